@@ -1,6 +1,6 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: install demo test test-long lint benchmark check-install
+.PHONY: install demo test test-long lint benchmark check-install pins
 
 install:
 	@bash scripts/install.sh
@@ -19,6 +19,9 @@ benchmark: install
 
 check-install: install
 	@bash scripts/check_install.sh
+
+pins:
+	@bash scripts/pin.sh
 
 lint: install
 	.venv/bin/ruff check

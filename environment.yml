@@ -1,15 +1,20 @@
-# DOLFINx from conda-forge, for platforms without the binary wheel. This file has not been tried.
+# DOLFINx, PETSc, MPI, gmsh and a C compiler from conda-forge, for any platform that has them.
+# On Linux x86-64, 'make install' takes the versions in conda-pins.txt.
 name: fem-inverse
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
-  - python>=3.12
-  - fenics-dolfinx=0.11
-  - petsc=*=*real*
+  - python=3.12
+  - fenics-dolfinx=0.11 # brings the compiler, MUMPS, hypre and CHOLMOD
+  - petsc=*=real*
   - petsc4py
-  - mpich
+  - mpich # or openmpi
   - mpi4py>=4
-  - c-compiler
+  - libblas=*=*openblas # left free, the solver takes BLIS with the slow reference LAPACK
+  - liblapack=*=*openblas
+  - occt=*=novtk* # for gmsh; the other build brings ffmpeg and 60 more packages
+  - mesalib # draws without a display
   - python-gmsh>=4.13
   - jinja2>=3.1
   - matplotlib-base>=3.9

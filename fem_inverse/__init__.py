@@ -7,10 +7,10 @@ import sys
 import warnings
 from contextlib import suppress
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fem_inverse import stack as _stack
 from fem_inverse.errors import FemInverseError, InputError, SetupError, SolveError
 
 if TYPE_CHECKING:
@@ -124,16 +124,14 @@ _HOMES = {
 
 _APPLICATIONS = ("semg", "sensorimotor")  # packages with public names of their own
 
-_NO_DOLFINX = """fem_inverse needs DOLFINx 0.11, which is not installed. In the checkout, run one of
-    pip install ".[binary]"               (Linux x86-64)
-    conda env create -f environment.yml   (any platform)"""
+_PROGRAM = Path(sys.argv[0]).name if sys.argv else ""
+_IS_COMMAND = _PROGRAM == "fem-inverse" or (_PROGRAM == "-m" and "fem_inverse" in sys.orig_argv)
 
-if find_spec("dolfinx") is None:
-    if Path(sys.argv[0]).name != "fem-inverse":  # the command says so itself, when it matters
-        warnings.warn(_NO_DOLFINX, stacklevel=2)
-else:
-    with suppress(ImportError, RuntimeError):  # the doctor command must still start
-        import_module("mpi4py.MPI")  # the binary DOLFINx finds the MPI library only after this
+if not _IS_COMMAND:  # which takes its signals first, and says itself what is missing
+    if not _stack.has_dolfinx():
+        warnings.warn(_stack.NO_DOLFINX, stacklevel=2)
+    with suppress(ImportError, RuntimeError):  # the first use will say why
+        _stack.load_mpi()
 
 
 def __getattr__(name: str) -> Any:
@@ -141,8 +139,8 @@ def __getattr__(name: str) -> Any:
         return import_module(f"fem_inverse.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'fem_inverse' has no attribute '{name}'")
-    if not _HOMES[name].startswith("io.") and find_spec("dolfinx") is None:
-        raise SetupError(_NO_DOLFINX)
+    if not _HOMES[name].startswith("io."):
+        _stack.load_dolfinx()
     return getattr(import_module(f"fem_inverse.{_HOMES[name]}"), name)
 
 

@@ -1,48 +1,83 @@
-"""Ctrl-C and SIGTERM, put off until an iteration can end in order.
+"""Ctrl-C and SIGTERM, put off until the work can end in order.
 
-Only the command turns this on. In a script or a notebook, Ctrl-C stays Python's own.
+Only the command takes the signals. In a script or a notebook they stay Python's own, and `held`
+merely delays them past code that an exception must not cut through.
 """
 
 import signal
+import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from math import inf
+from time import monotonic
+from typing import TYPE_CHECKING
 
-from mpi4py import MPI
-
-from fem_inverse.parallel import largest
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 REASON = "it was interrupted"
+
+_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+_ECHO = 0.1  # seconds; a launcher passes on a signal that the process has just got itself
 
 
 @dataclass
 class _State:
     enabled: bool = False
+    raising: bool = False
+    saving: bool = False  # whether the command can make use of an unfinished result
     depth: int = 0
+    holding: bool = False
     received: int = 0
+    moment: float = -inf
 
 
 _state = _State()
 
 
 def enable() -> None:
-    """Handle both signals from now on. Call it from the main thread."""
+    """Note the signals from now on, but for those that are ignored, as under nohup."""
     _state.enabled = True
-    for number in signal.SIGINT, signal.SIGTERM:
-        signal.signal(number, _handle)
+    for number in _SIGNALS:
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _handle)
+    report = sys.unraisablehook  # of an exception in a destructor; `requested` makes up for it
+    sys.unraisablehook = lambda lost: lost.exc_type is KeyboardInterrupt or report(lost)
+
+
+def save_last_iterate() -> None:
+    """From now on, let a signal in a `deferred` block end the iteration with a result."""
+    _state.saving = True
+
+
+@contextmanager
+def raising() -> Iterator[None]:
+    """The command's work, where a signal raises KeyboardInterrupt. Later ones are ignored."""
+    try:
+        _state.raising = True
+        if _state.received:
+            raise KeyboardInterrupt
+        yield
+    finally:
+        _state.raising = False
+        for number in _SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
 
 
 def _handle(number: int, _: object) -> None:
-    repeated, _state.received = number == _state.received == signal.SIGINT, number
-    if repeated or not _state.depth:
+    if monotonic() - _state.moment < _ECHO:
+        return
+    repeated = number == _state.received == signal.SIGINT
+    _state.received, _state.moment = number, monotonic()
+    if _state.raising and (repeated or not (_state.saving and _state.depth)):
         raise KeyboardInterrupt
 
 
 @contextmanager
 def deferred() -> Iterator[None]:
     """In this block a signal is only noted, for `requested`. A second Ctrl-C ends it at once."""
-    if _state.enabled:
-        enable()  # again, since PETSc takes SIGTERM when it is loaded
     _state.depth += 1
     try:
         yield
@@ -55,10 +90,35 @@ def received() -> int:
     return _state.received
 
 
-def requested(comm: MPI.Intracomm) -> bool:
+def requested(comm: "MPI.Intracomm") -> bool:
     """Whether any rank has got a signal. All then know of it. Collective."""
-    if _state.enabled:
-        number = int(largest(comm, _state.received))
-        _state.received = _state.received or number
-        return number > 0
-    return False
+    if not _state.enabled:
+        return False
+    from fem_inverse.parallel import largest  # late, since `enable` comes before MPI
+
+    number = int(largest(comm, _state.received))
+    _state.received = _state.received or number
+    if number and not _state.saving:
+        raise KeyboardInterrupt
+    return number > 0
+
+
+@contextmanager
+def held() -> Iterator[None]:
+    """Run Python's handlers of the signals only after this short block, whoever has set them."""
+    if _state.holding or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    noted: list[int] = []
+    handlers = {int(n): handler for n in _SIGNALS if callable(handler := signal.getsignal(n))}
+    try:
+        for number in handlers:
+            signal.signal(number, lambda number, _: noted.append(number))
+        _state.holding = True
+        yield
+    finally:
+        _state.holding = False
+        for number, handler in reversed(handlers.items()):  # Ctrl-C last, as it raises
+            signal.signal(number, handler)
+        for number in noted:
+            handlers[number](number, None)

@@ -1,16 +1,13 @@
 """Collective helpers. Every function here must be called by all ranks of its communicator."""
 
 import logging
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
-from threadpoolctl import threadpool_limits
 
 from fem_inverse.errors import FemInverseError
 
@@ -104,11 +101,3 @@ def warn(comm: MPI.Intracomm, message: str, *arguments: object) -> None:
     """Log a warning once, on rank 0. Does not communicate."""
     if comm.rank == 0:
         logger.warning(message, *arguments)
-
-
-@cache
-def limit_blas_threads() -> None:
-    """Give each rank of an MPI job one BLAS thread, unless the user has chosen a number."""
-    chosen = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-    if MPI.COMM_WORLD.size > 1 and not any(name in os.environ for name in chosen):
-        threadpool_limits(1, user_api="blas")

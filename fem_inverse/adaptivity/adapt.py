@@ -17,10 +17,10 @@ from fem_inverse.adaptivity.stage import Stage
 from fem_inverse.adaptivity.system import Statement, System
 from fem_inverse.errors import InputError, require_choice, require_count, require_number
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
-from fem_inverse.parallel import limit_blas_threads
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.refinement import require_refinable
 from fem_inverse.pde.spaces import new_vector
+from fem_inverse.threads import limit_threads
 
 
 def adapt(
@@ -88,7 +88,7 @@ def adapt(
         A file that keeps the run's progress. If it exists, the run goes on from it.
     """
     began = perf_counter()
-    limit_blas_threads()
+    limit_threads()
     if not isinstance(model, Model):
         raise InputError(f"model must be a Model, not {type(model).__name__}.")
     require_choice("algorithm", algorithm, ALGORITHMS)

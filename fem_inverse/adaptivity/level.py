@@ -45,7 +45,7 @@ class Level:
         self.space = stage.blank(system.space).function_space
         self.constraints = Constraints(self.space, stage.bcs)
         self.linear_in_state = model.operators.linear_in_state
-        strategy = strategy_for(self.space, model.solver)
+        strategy = strategy_for(self.space, model.solver, model.petsc_options)
         self.equation = SteadyEquation(self, self.constraints, strategy, model.petsc_options)
         self.zero = new_vector(self.space)
         self.scratch = stage.blank(system.space)

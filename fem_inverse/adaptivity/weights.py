@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from fem_inverse.adaptivity.level import Level, Point, Triple
 from fem_inverse.errors import InputError
+from fem_inverse.optimize.options import calling_back
 from fem_inverse.pde.forms import adopted, times, transpose_times
 from fem_inverse.pde.spaces import Array, load, new_vector, subspaces
 
@@ -93,7 +94,8 @@ class Weights:
         ksp.setType("gmres")
         ksp.pc.setType("jacobi")
         ksp.setTolerances(rtol=1e-2, atol=0.0, max_it=30)
-        ksp.solve(clear(transposed(load)), solution)
+        with calling_back():
+            ksp.solve(clear(transposed(load)), solution)
         ksp.destroy()
         shell.destroy()
         return clear(project(solution))

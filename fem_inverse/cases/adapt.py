@@ -10,7 +10,7 @@ from pydantic import Field, PlainValidator, WrapValidator, model_validator
 
 import fem_inverse as fi
 from fem_inverse.cases.mesh import Mesh
-from fem_inverse.cases.python_model import PythonFunction, blaming, load_function
+from fem_inverse.cases.python_model import PythonFunction, load_function, user_code
 from fem_inverse.cases.schema import (
     Bound,
     Count,
@@ -156,13 +156,13 @@ class Adapt(Task):
         return self
 
     def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
-        with blaming(self.model.python):
+        with user_code(self.model.python):
             result = self._solver(comm)(callback=lambda _: True)
         return {"unknowns": result.unknowns, "controls": len(result.control)}
 
     def run(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
         start = time.perf_counter()
-        with blaming(self.model.python):
+        with user_code(self.model.python):
             solve = self._solver(comm)
             setup_time = time.perf_counter() - start
             result = solve(checkpoint=checkpoint)

@@ -1,8 +1,9 @@
-"""A copy of a case to edit, with the files that it names beside it."""
+"""A copy of a case to edit, with the files that it names and those that they include."""
 
+import os
 import shutil
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -11,30 +12,49 @@ import tomli_w
 
 from fem_inverse.cases.case import Case
 from fem_inverse.errors import InputError
+from fem_inverse.io.includes import includes
 
 
 def copy_case(case: Case, folder: Path) -> list[Path]:
     """Write the case and its files into `folder`, and return them, the case first. Serial."""
-    targets = {case.path: folder / f"{case.path.stem}.toml"}
-    for source in dict.fromkeys(case.files.values()):
-        numbered = (folder / f"{source.stem}-{n}{source.suffix}" for n in count(2))
-        targets[source] = folder / source.name
-        while list(targets.values()).count(targets[source]) > 1:
-            targets[source] = next(numbered)
-    text = _repoint(case.text, {old: targets[path].name for old, path in case.files.items()})
+    own = folder / f"{case.path.stem}.toml"
+    sources, names = {own: case.path}, {}  # the source of each copy; where each named file goes
+    for named in dict.fromkeys(case.files.values()):
+        family = next(
+            family
+            for family in _placings(named, folder)
+            if all(sources.get(copy, source) == source for copy, source in family.items())
+        )
+        sources |= family
+        names[named] = next(iter(family)).relative_to(folder).as_posix()
+    text = _repoint(case.text, {old: names[path] for old, path in case.files.items()})
     try:
-        for target in targets.values():
-            if target.exists() or target.is_symlink():
-                raise InputError(f"{target} exists, and is not overwritten. Name another folder.")
-        folder.mkdir(parents=True, exist_ok=True)
-        for source in set(case.files.values()):
-            shutil.copyfile(source, targets[source])
-        targets[case.path].write_text(text, encoding="utf-8")
+        for copy in sources:
+            if copy.exists() or copy.is_symlink():
+                raise InputError(f"{copy} exists, and is not overwritten. Name another folder.")
+        for copy, source in sources.items():
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            if copy != own:
+                shutil.copyfile(source, copy)
+        own.write_text(text, encoding="utf-8")
     except OSError as error:
         raise InputError(
             f"Cannot write into {folder}: {error.strerror}. Name another folder."
         ) from None
-    return list(targets.values())
+    return list(sources)
+
+
+def _placings(named: Path, folder: Path) -> Iterator[dict[Path, Path]]:
+    """Ways to copy a file with all that it includes, which must keep their places around it."""
+    family = [named, *includes(named, absolute=False)]
+    top = os.path.commonpath([path.parent for path in family])
+    yield {folder / path.relative_to(top): path for path in family}
+    for number in count(2):
+        other = folder / f"{named.stem}-{number}"
+        if len(family) == 1:
+            yield {other.with_name(other.name + named.suffix): named}
+        else:
+            yield {other / path.relative_to(top): path for path in family}
 
 
 def _repoint(text: str, names: Mapping[str, str]) -> str:

@@ -23,7 +23,7 @@ from fem_inverse.cases.identify_tables import (
     Solver,
 )
 from fem_inverse.cases.mesh import Mesh
-from fem_inverse.cases.python_model import blaming, load_function
+from fem_inverse.cases.python_model import load_function, user_code
 from fem_inverse.cases.schema import Table
 from fem_inverse.cases.task import Outcome, Task
 from fem_inverse.errors import InputError
@@ -74,7 +74,7 @@ class Identify(Task):
     excludes: ClassVar = {"model.python": ("boundary", "parameter.degree")}
 
     def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
-        with blaming(self.model.python):
+        with user_code(self.model.python):
             setup = self.set_up(comm)
             from fem_inverse.identification.identify import check
 
@@ -82,7 +82,7 @@ class Identify(Task):
 
     def run(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
         start = time.perf_counter()
-        with blaming(self.model.python):
+        with user_code(self.model.python):
             setup = self.set_up(comm)
             truth = self._truth(setup.models[0])
             setup_time = time.perf_counter() - start

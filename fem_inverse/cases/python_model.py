@@ -2,15 +2,15 @@
 
 import inspect
 import runpy
-import sys
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import PlainValidator, ValidationInfo
 
+from fem_inverse.cases.helpers import helpers_of
 from fem_inverse.cases.schema import Files
 from fem_inverse.cases.source import spell
 from fem_inverse.errors import FemInverseError, InputError, SetupError, unknown
@@ -28,11 +28,15 @@ PythonFunction = Annotated[str, PlainValidator(_locate)]
 
 
 @contextmanager
-def blaming(reference: str | None) -> Iterator[None]:
-    """Turn an exception that passed through the user's file into one message with its line."""
+def user_code(reference: str | None) -> Iterator[None]:
+    """The block in which a user's model runs, if the case has one, with the modules beside it.
+
+    An exception that passed through the user's file becomes one message with its line.
+    """
     path = reference and reference.rpartition(":")[0]
     try:
-        yield
+        with helpers_of(Path(path)) if path else nullcontext():
+            yield
     except SetupError:
         raise
     except (Exception, SystemExit) as error:
@@ -52,11 +56,9 @@ def blaming(reference: str | None) -> Iterator[None]:
 def load_function(reference: str, kind: type = object) -> Callable[..., Any]:
     """Run the user's file, and return its function, which must give a `kind`.
 
-    Call it with the domain, if the task has one, and then the table of options.
+    Call it inside `user_code`, with the domain if the task has one, and the table of options.
     """
     path, _, name = reference.rpartition(":")
-    if (folder := str(Path(path).parent)) not in sys.path:
-        sys.path.append(folder)
     defined = runpy.run_path(path, run_name="user_model")
     function = defined.get(name)
     if not callable(function):

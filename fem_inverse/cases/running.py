@@ -4,7 +4,9 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +16,21 @@ from mpi4py import MPI
 
 from fem_inverse import interrupts
 from fem_inverse.cases.case import RESULTS, Case, load_case
+from fem_inverse.cases.inputs import Inputs
 from fem_inverse.cases.source import TypedText
 from fem_inverse.cases.task import Outcome
 from fem_inverse.errors import InputError
-from fem_inverse.io.archives import Arrays, remove_archive
+from fem_inverse.io.archives import Arrays, read_archive, remove_archive
 from fem_inverse.io.checkpoints import Checkpoint
+from fem_inverse.io.claims import claimed
 from fem_inverse.io.results import SUMMARY, check_destination, numbered_folder
 from fem_inverse.io.stored import read_result
-from fem_inverse.parallel import from_root, on_root
+from fem_inverse.parallel import from_root, on_root, warn
 
 CHECKPOINT = "checkpoint.npz"
 _LIMITS = ("max_iterations", "max_refinements", "max_unknowns", "max_starts")
 _MARK = "# fingerprint: "  # begins the first line of a result's case.toml
+_INPUTS = "# inputs: "  # begins the second, if the run has used files that the case does not name
 
 
 def run(
@@ -116,39 +121,80 @@ def run_case(
     """
     check_saving(folder or RESULTS, force=force, resume=resume)
     identity = from_root(comm, lambda: fingerprint(case))
+    inputs = from_root(comm, lambda: Inputs.beside(case.files.values()))
     given = folder or (from_root(comm, lambda: latest_folder(case.path.stem)) if resume else None)
-    if given and from_root(comm, lambda: _is_done(given, identity, force=force, resume=resume)):
-        return None, given
-    check_destination(given or RESULTS, force or resume or given is None, comm)
-    progress = _Progress(case.path.stem, given, identity, resume)
-    outcome = case.settings.run(comm, progress)
-    text = f"{_MARK}{identity}\n{tomli_w.dumps(outcome.settings, multiline_strings=True)}"
-    with interrupts.deferred():
-        home, result = progress.folder(comm), outcome.result
-        result.save(home, force=True, case=text, setup_time=outcome.setup_time, figures=figures)
-        if result.converged or not progress.current:
-            on_root(comm, lambda: remove_archive(home / CHECKPOINT))
+    with ExitStack() as claims:
+        if given:
+            claims.enter_context(claimed(given, comm))
+            if from_root(comm, lambda: _is_done(given, identity, inputs, force, resume)):
+                return None, given
+        check_destination(given or RESULTS, force or resume or given is None, comm)
+        earlier = from_root(comm, lambda: _stamp(given))
+        progress = _Progress(case.path.stem, given, identity, inputs, resume, claims)
+        with inputs.recording():
+            outcome = case.settings.run(comm, progress)
+        marks = f"{_MARK}{identity}\n" + (f"{_INPUTS}{inputs}\n" if inputs.digests else "")
+        text = marks + tomli_w.dumps(outcome.settings, multiline_strings=True)
+        with interrupts.deferred():
+            home, result = progress.folder(comm), outcome.result
+            if from_root(comm, lambda: _stamp(home)) not in (earlier, None):
+                home = _elsewhere(home, comm)
+            options = {"case": text, "setup_time": outcome.setup_time, "figures": figures}
+            result.save(home, force=True, **options)
+            if result.converged or not progress.current:
+                on_root(comm, lambda: remove_archive(home / CHECKPOINT))
     return outcome, home
+
+
+def _stamp(folder: Path | None) -> bytes | None:
+    """What tells the result in a folder from any other."""
+    with suppress(OSError):
+        return (folder / SUMMARY).read_bytes() if folder else None
+    return None
+
+
+def _elsewhere(folder: Path, comm: MPI.Intracomm) -> Path:
+    """A new folder inside one that another job has taken, as it can where locks do not work."""
+    other = numbered_folder("other-run", comm, folder)
+    warn(comm, "Another run has saved its result in '%s'. This one goes to '%s'.", folder, other)
+    return other
 
 
 class _Progress(Checkpoint):
     """The checkpoint in a run's folder. Bad input touches neither, as they wait for an iterate."""
 
-    def __init__(self, stem: str, folder: Path | None, identity: str, resume: bool) -> None:
+    def __init__(
+        self,
+        stem: str,
+        folder: Path | None,
+        identity: str,
+        inputs: Inputs,
+        resume: bool,
+        claims: ExitStack,
+    ) -> None:
         super().__init__((folder or RESULTS) / CHECKPOINT, identity)
-        self._stem, self._folder = stem, folder
+        self._stem, self._folder, self._inputs, self._claims = stem, folder, inputs, claims
         self.current = resume  # whether a checkpoint in the folder is this run's
 
     def folder(self, comm: MPI.Intracomm) -> Path:
-        self._folder = self._folder or numbered_folder(self._stem, comm, RESULTS)
+        if self._folder is None:
+            self._folder = numbered_folder(self._stem, comm, RESULTS)
+            self._claims.enter_context(claimed(self._folder, comm))
         return self._folder
 
     def load(self, comm: MPI.Intracomm, task: str) -> Arrays | None:
         return super().load(comm, task) if self.current else None
 
-    def save(self, comm: MPI.Intracomm, *arguments: Any, **options: Any) -> None:
+    def save(
+        self,
+        comm: MPI.Intracomm,
+        task: str,
+        contents: Callable[[], Mapping[str, Any]],
+        *,
+        now: bool = False,
+    ) -> None:
         self.path, self.current = self.folder(comm) / CHECKPOINT, True
-        super().save(comm, *arguments, **options)
+        super().save(comm, task, lambda: {**contents(), "inputs": str(self._inputs)}, now=now)
 
 
 def fingerprint(case: Case) -> str:
@@ -185,7 +231,7 @@ def latest_folder(stem: str) -> Path:
     return RESULTS / found[0]
 
 
-def _is_done(folder: Path, identity: str, *, force: bool, resume: bool) -> bool:
+def _is_done(folder: Path, identity: str, inputs: Inputs, force: bool, resume: bool) -> bool:
     """Whether this case has converged there. Refuses what would lose another run's work."""
     unfinished = (folder / CHECKPOINT).exists()
     if unfinished and not (force or resume):
@@ -193,12 +239,33 @@ def _is_done(folder: Path, identity: str, *, force: bool, resume: bool) -> bool:
             f"The folder '{folder}' holds an unfinished run. Go on with --resume, or start anew "
             "with --force."
         )
-    if not resume or unfinished or not (folder / SUMMARY).exists():
+    if not resume:
         return False
-    result = read_result(folder)
-    if not (result.case or "").startswith(_MARK + identity):
+    result = None if unfinished or not (folder / SUMMARY).exists() else read_result(folder)
+    if result and not (result.case or "").startswith(_MARK + identity):
         raise InputError(
             f"The result in '{folder}' belongs to another case, or the case's files have changed. "
             "Choose another folder, or replace it with --force."
         )
-    return bool(result.converged)
+    require_same_inputs(folder, inputs)
+    return bool(result and result.converged)
+
+
+def require_same_inputs(folder: Path, inputs: Inputs) -> None:
+    """Refuse to go on with the run in `folder`, if a file that it has used has changed since."""
+    listed = "{}"
+    if (folder / CHECKPOINT).exists():
+        listed = str((read_archive(folder / CHECKPOINT) or {}).get("inputs", listed))
+    else:
+        with suppress(OSError), (folder / "case.toml").open(encoding="utf-8") as file:
+            lines = [line for line in islice(file, 2) if line.startswith(_INPUTS)]
+            listed = lines[0].removeprefix(_INPUTS) if lines else listed
+    try:
+        changed = inputs.changed(dict(json.loads(listed)))
+    except (TypeError, ValueError):
+        changed = ["case.toml"]
+    if changed:
+        raise InputError(
+            f"The run in '{folder}' used {', '.join(changed[:5])}, which has changed since or is "
+            "gone. Choose another folder, or start anew with --force."
+        )

@@ -5,7 +5,6 @@ dispatches, and no claim waits for a rank that is busy, as one-sided MPI calls m
 """
 
 import gc
-import os
 import shutil
 import sys
 import tempfile
@@ -13,20 +12,19 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 
 from mpi4py import MPI
-from threadpoolctl import threadpool_limits
 
 from fem_inverse import interrupts
-from fem_inverse.errors import InputError, SolveError, require_count
+from fem_inverse.errors import InputError, SetupError, SolveError, require_count
 from fem_inverse.parallel import anywhere, from_root, lasting
+from fem_inverse.stack import load_dolfinx
+from fem_inverse.threads import one_thread
 
 CLAIMS = ".fem-inverse-claims-"
 
 _PATIENCE = 60.0  # seconds that a failed rank waits for the rest of its group
-_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 @dataclass
@@ -79,9 +77,8 @@ def check_group_size(size: int, comm: MPI.Intracomm) -> None:
 @contextmanager
 def grouped(comm: MPI.Intracomm, size: int, folder: Path | None) -> Iterator[Group]:
     """This rank's group, with its claims in `folder`. Collective; all ranks leave together."""
-    for library in "scipy.linalg", "petsc4py.PETSc":
-        with suppress(ImportError):  # PETSc starts on all ranks at once, even those with no run.
-            import_module(library)
+    with suppress(SetupError):  # PETSc starts on all ranks at once, even those with no run.
+        load_dolfinx()
     number, groups = comm.rank // size, comm.size // size
     spare = MPI.Intracomm(lasting(comm).Split(number, comm.rank))
     claims = from_root(comm, lambda: _scratch(folder)) if groups > 1 else None
@@ -96,9 +93,8 @@ def grouped(comm: MPI.Intracomm, size: int, folder: Path | None) -> Iterator[Gro
             return False
         return True
 
-    chosen = any(name in os.environ for name in _THREADS)
     try:
-        with threadpool_limits(None if chosen else 1, user_api="blas"):
+        with one_thread():
             yield Group(lasting(spare), spare, claim)
     finally:
         gc.unfreeze()

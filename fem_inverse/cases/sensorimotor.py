@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from pydantic import AfterValidator, Field, model_validator
 
-from fem_inverse.cases.python_model import PythonFunction, blaming, load_function
+from fem_inverse.cases.python_model import PythonFunction, load_function, user_code
 from fem_inverse.cases.schema import (
     Count,
     File,
@@ -140,7 +140,7 @@ class Sensorimotor(Task):
 
         model, data = self.model, self.data
         if model.python:
-            with together(comm), blaming(model.python):
+            with together(comm), user_code(model.python):
                 system = _own_system(model.python, model.options or {})
             if data.file:
                 return system, read_measured(data.file, system, comm=comm), None

@@ -10,7 +10,7 @@ from pydantic import Field, PlainValidator, ValidationInfo, model_validator
 import fem_inverse as fi
 from fem_inverse.cases.identify_tables import Component
 from fem_inverse.cases.mesh import Mesh
-from fem_inverse.cases.python_model import PythonFunction, blaming, load_function
+from fem_inverse.cases.python_model import PythonFunction, load_function, user_code
 from fem_inverse.cases.schema import (
     Count,
     Expression,
@@ -165,7 +165,7 @@ class Sensors(Task):
         return self
 
     def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
-        with blaming(self.model.python):
+        with user_code(self.model.python):
             keywords = self._keywords(comm)
             keywords.update(max_iterations=0, sensors=None)
             table = self._sensitivities(comm)
@@ -174,7 +174,7 @@ class Sensors(Task):
 
     def run(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
         start = time.perf_counter()
-        with blaming(self.model.python):
+        with user_code(self.model.python):
             keywords, table = self._keywords(comm), self._sensitivities(comm)
             setup_time = time.perf_counter() - start
             result = fi.place_sensors(table, **keywords)

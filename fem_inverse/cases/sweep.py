@@ -149,6 +149,8 @@ def _attempt(study: Study, index: int, folder: Path | None, options: Options, gr
     error = group.agree(error)
     if solved:
         group.tidy()
+    if error is not None and interrupts.requested(group.comm):  # it has ended gmsh or the compiler
+        return {"status": PENDING}
     return row if error is None else {"status": FAILED, "failure": " ".join(error.split())}
 
 

@@ -1,6 +1,5 @@
 """The folder of a sweep, whose ``sweep.json`` says which study its runs belong to."""
 
-import fcntl
 import json
 import os
 import shutil
@@ -10,18 +9,21 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
-from fem_inverse.cases.running import CHECKPOINT
+from fem_inverse.cases.inputs import Inputs
+from fem_inverse.cases.running import CHECKPOINT, require_same_inputs
 from fem_inverse.cases.scheduling import CLAIMS
 from fem_inverse.cases.study import Study, folder_name
 from fem_inverse.errors import InputError
 from fem_inverse.io.archives import remove_archive
+from fem_inverse.io.claims import LOCK, claim
 from fem_inverse.io.results import SUMMARY
 from fem_inverse.io.stored import read_result
 
 FORMAT = 1
 PLAN = "sweep.json"
 
-_DRAFT, _LOCK = ".sweep.json.part", ".sweep.lock"
+_DRAFT = ".sweep.json.part"
+_LOCKS = LOCK, ".sweep.lock"  # a killed sweep of the first release leaves the second
 
 
 @contextmanager
@@ -30,28 +32,28 @@ def occupied(
 ) -> Iterator[None]:
     """Make `folder` ready for the study, and keep other sweeps out of it. For one rank."""
     plan = {"format": FORMAT, "fingerprint": identity, "vary": dict(study.vary)}
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / _LOCK).open("a")
-    except OSError as error:
-        raise _unwritable(folder, error) from None
-    with lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"Another sweep is running in '{folder}'. Wait, or choose another folder."
-            ) from None
-        except OSError:
-            pass  # Some cluster file systems have no locks.
-        try:
-            _prepare(folder, plan, force=force, resume=resume)
-            yield
-        finally:
-            (folder / _LOCK).unlink(missing_ok=True)
+    with claim(folder):
+        _prepare(folder, plan, force=force, resume=resume)
+        if resume:
+            _require_same_inputs(folder, study)
+        yield
+
+
+def _require_same_inputs(folder: Path, study: Study) -> None:
+    """Before any run goes on, so that no table mixes the results of old and new files."""
+    known: dict[frozenset[Path], Inputs] = {}
+    for index in range(len(study)):
+        if (home := folder / folder_name(index, len(study))).is_dir():
+            files = frozenset(study.case(index).files.values())
+            known[files] = known.get(files) or Inputs.beside(files)
+            require_same_inputs(home, known[files])
 
 
 def _prepare(folder: Path, plan: dict[str, Any], *, force: bool, resume: bool) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise _unwritable(folder, error) from None
     earlier = _read_plan(folder)
     if not force:
         _refuse_other_work(folder, plan, earlier, resume=resume)
@@ -61,7 +63,7 @@ def _prepare(folder: Path, plan: dict[str, Any], *, force: bool, resume: bool) -
         if force and earlier:
             for index in range(earlier["runs"]):
                 _remove_result(folder / folder_name(index, earlier["runs"]))
-            _remove_result(folder)
+            _remove_result(folder, keep_lock=True)
         if force or not earlier:
             with (folder / _DRAFT).open("w", encoding="utf-8") as file:
                 json.dump(plan, file, indent=2)
@@ -90,7 +92,7 @@ def _refuse_other_work(
     folder: Path, plan: dict[str, Any], earlier: dict[str, Any] | None, *, resume: bool
 ) -> None:
     if earlier is None:
-        if not {path.name for path in folder.iterdir()} - {_DRAFT, _LOCK}:
+        if not {path.name for path in folder.iterdir()} - {_DRAFT, *_LOCKS}:
             return
         cause = "is not empty, and holds no sweep. Choose another"
     elif not resume:
@@ -106,7 +108,7 @@ def _refuse_other_work(
     )
 
 
-def _remove_result(folder: Path) -> None:
+def _remove_result(folder: Path, *, keep_lock: bool = False) -> None:
     """Remove the files that a run has made, and the folder too if it holds no others."""
     if not folder.is_dir():
         return
@@ -114,6 +116,8 @@ def _remove_result(folder: Path) -> None:
         for name in sorted(read_result(folder).files, key=SUMMARY.__ne__):
             (folder / Path(name).name).unlink(missing_ok=True)
     remove_archive(folder / CHECKPOINT)
+    if not keep_lock:
+        (folder / LOCK).unlink(missing_ok=True)
     shutil.rmtree(folder / ".fem-inverse-staging", ignore_errors=True)
     with suppress(OSError):
         folder.rmdir()

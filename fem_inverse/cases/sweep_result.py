@@ -153,6 +153,11 @@ class Sweep(Result):
             records.append(head | {key: value for key, value in row.items() if key not in head})
         return records
 
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        """A sweep holds only its table, so it is pickled as itself."""
+        comm = MPI.COMM_WORLD if self.comm == MPI.COMM_WORLD else MPI.COMM_SELF
+        return Sweep, (self._study, self._rows, self.folder, self.timings, comm)
+
     def _repr_html_(self) -> str:
         brief = self.table[[*self._study.vary, "status", *self._quantities()[:_PANELS]]]
         return super()._repr_html_() + brief.to_html(max_rows=20, float_format="{:.4g}".format)

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from fem_inverse import __version__
+from fem_inverse import __version__, interrupts
 from fem_inverse.cases.source import built_in_cases, description
 from fem_inverse.cli.display import progress, say, show
 from fem_inverse.cli.doctor import examine
@@ -105,11 +105,10 @@ def run(
 ) -> None:
     """Solve a case, and write its result folder and report."""
     comm = world()
-    from fem_inverse import interrupts
     from fem_inverse.cases.case import load_case
     from fem_inverse.cases.running import run_case
 
-    interrupts.enable()
+    interrupts.save_last_iterate()
     loaded = load_case(case, changes or (), comm)
     with progress(f"Running {case}"):
         outcome, folder = run_case(loaded, out, force=force, resume=resume, comm=comm)
@@ -149,13 +148,12 @@ def sweep(
 ) -> None:
     """Run a case for every combination of some keys' values."""
     comm = world()
-    from fem_inverse import interrupts
     from fem_inverse.cases.running import check_saving, latest_folder
     from fem_inverse.cases.study import Study, parse_vary
     from fem_inverse.cases.sweep import Options, run_study
     from fem_inverse.parallel import from_root
 
-    interrupts.enable()
+    interrupts.save_last_iterate()
     check_saving(out or Path(), force=force, resume=resume)
     study = Study.of(case, parse_vary(vary), changes or (), comm)
     if resume and out is None:

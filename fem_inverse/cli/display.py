@@ -1,6 +1,7 @@
 """What rank 0 shows. Text is never read as markup."""
 
 import logging
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
@@ -18,6 +19,8 @@ def _console(*, stderr: bool = False) -> Console:
     return Console(
         stderr=stderr,
         quiet=not is_root(),
+        # Open MPI gives each rank a terminal, even if the job's output goes to a file.
+        force_terminal=False if "OMPI_COMM_WORLD_SIZE" in os.environ else None,
         markup=False,
         emoji=False,
         highlight=False,

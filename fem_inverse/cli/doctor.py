@@ -1,6 +1,5 @@
 """Tests of the installation. Each runs in its own process, so a crash is only a finding."""
 
-import os
 import shutil
 import subprocess
 import sys
@@ -9,31 +8,37 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from fem_inverse.environment import child_environment
+from fem_inverse.stack import INSTALL
+
 _TIME_LIMIT = 60
-_LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "OMPI_COMM_", "OMPI_MCA_orte", "PRTE_")
-_INSTALL = (
-    'in the checkout, pip install ".[binary]" (Linux x86-64) or conda env create -f environment.yml'
-)
 
 _DOLFINX = """
-from mpi4py import MPI
-import dolfinx, dolfinx.fem.petsc, numpy
-assert dolfinx.__version__.startswith("0.11"), f"found {dolfinx.__version__}, not 0.11"
-assert dolfinx.default_scalar_type == numpy.float64, "this build is not for real doubles"
+import warnings
+warnings.simplefilter("ignore")
+from fem_inverse.stack import load_dolfinx
+load_dolfinx()
+import dolfinx
 print(dolfinx.__version__)
 """
 _COMPILER = """
-import cffi, os, sysconfig
+import cffi, os
+from fem_inverse.environment import compiler
+os.environ["CC"] = compiler()
 builder = cffi.FFI()
 builder.set_source("probe", "int probe(void) { return 0; }")
 builder.compile()
-print(os.environ.get("CC") or sysconfig.get_config_var("CC"))
+print(compiler().partition(" -")[0])
 """
 _MUMPS = """
 from mpi4py import MPI
 from petsc4py import PETSc
 assert PETSc.Sys.hasExternalPackage("mumps"), "PETSc was built without MUMPS"
-print("in PETSc", ".".join(map(str, PETSc.Sys.getVersion())))
+others = (
+    ("with " if PETSc.Sys.hasExternalPackage(name.lower()) else "without ") + name
+    for name in ("CHOLMOD", "hypre")
+)
+print("in PETSc " + ".".join(map(str, PETSc.Sys.getVersion())), *others, sep=", ")
 """
 _GMSH = """
 import gmsh
@@ -67,11 +72,11 @@ class Finding(NamedTuple):
 
 def examine() -> Iterator[Finding]:
     """Try each requirement in turn."""
-    yield _probe("DOLFINx", _DOLFINX, _INSTALL)
+    yield _probe("DOLFINx", _DOLFINX, INSTALL)
     yield _probe(
         "C compiler", _COMPILER, "sudo apt install gcc python3-dev, or conda install c-compiler"
     )
-    yield _probe("MUMPS", _MUMPS, _INSTALL)
+    yield _probe("MUMPS", _MUMPS, INSTALL)
     yield _probe(
         "gmsh",
         _GMSH,
@@ -86,7 +91,7 @@ def _launcher() -> Finding:
     home = Path(sys.executable).parent
     own = shutil.which("mpirun", path=home)
     launcher = shutil.which("mpirun") or own
-    cure = f"put {home} first on PATH" if own and own != launcher else _INSTALL
+    cure = f"put {home} first on PATH" if own and own != launcher else INSTALL
     if launcher is None:
         return Finding("MPI launcher", "there is no mpirun", cure)
     finding = _probe("MPI launcher", _RANKS, cure, [launcher, "-n", "2"])
@@ -94,8 +99,6 @@ def _launcher() -> Finding:
 
 
 def _probe(name: str, program: str, cure: str, launcher: Sequence[str] = ()) -> Finding:
-    # Under mpirun, a child that inherits the launcher's variables would try to join the job.
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
     try:
         with tempfile.TemporaryDirectory() as scratch:
             done = subprocess.run(
@@ -106,7 +109,7 @@ def _probe(name: str, program: str, cure: str, launcher: Sequence[str] = ()) -> 
                 errors="replace",
                 timeout=_TIME_LIMIT,
                 cwd=scratch,
-                env=environment,
+                env=child_environment(),
             )
     except subprocess.TimeoutExpired:
         return Finding(name, f"no answer in {_TIME_LIMIT} s", cure)
@@ -114,7 +117,9 @@ def _probe(name: str, program: str, cure: str, launcher: Sequence[str] = ()) -> 
         return Finding(name, str(error), cure)
     if done.returncode == 0:
         return Finding(name, done.stdout.strip().rpartition("\n")[2], None)
-    cause = done.stderr.strip().rpartition("\n")[2].removeprefix("AssertionError: ")
+    cause = done.stderr.strip().rpartition("\n")[2]
+    cause = cause.removeprefix("AssertionError: ").removeprefix("fem_inverse.errors.SetupError: ")
+    cause = cause.partition(" To get")[0]
     if cause.startswith("ModuleNotFoundError"):
-        cure = _INSTALL
+        cure = INSTALL
     return Finding(name, cause or f"ended with status {done.returncode}", cure)

@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any, NamedTuple, NoReturn
 
 from fem_inverse.errors import SetupError
+from fem_inverse.stack import load_mpi
 
 PATIENCE = 3.0  # seconds that a failed rank waits for the others
 
@@ -15,6 +16,7 @@ PATIENCE = 3.0  # seconds that a failed rank waits for the others
 def _world() -> Any:
     """MPI's world, or None where MPI does not load: `doctor` must still be able to say so."""
     try:
+        load_mpi()
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         return None

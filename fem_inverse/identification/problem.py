@@ -1,6 +1,6 @@
 """`InverseProblem`: misfit plus weighted regulariser, as an objective for the optimisers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cached_property
 from math import inf, sqrt
@@ -28,7 +28,7 @@ from fem_inverse.pde.forms import MatrixForm, times
 from fem_inverse.pde.gradients import gradient
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.solvers import LinearSolver
-from fem_inverse.pde.spaces import bounding_box, global_indices, new_vector
+from fem_inverse.pde.spaces import Array, bounding_box, components, global_indices, new_vector
 
 _MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12, "ksp_atol": 0.0}
 
@@ -177,6 +177,20 @@ class InverseProblem:
                 raise SolveError("The logarithm of the parameter is out of range.")
             parameter.exp()
         return parameter
+
+    def random_vector(self, random: np.random.Generator) -> PETSc.Vec:
+        """A rough unknown with values between 0 and 1, which no partition of the mesh changes."""
+        model = self.model
+        if model.count is not None:
+            return model.vector(random.random(model.count))
+        low, high = bounding_box(model.mesh)
+
+        def ripple() -> Callable[[Array], Array]:
+            """A wave that is far shorter than a cell, and so is noise at the nodes."""
+            k, phase = random.uniform(1e4, 2e4, len(low)) / (high - low).max(), random.random()
+            return lambda x: np.sin((x[: len(k)].T - low) @ k + np.pi * phase) ** 2
+
+        return model.vector([ripple() for _ in components(model.parameter_space)])
 
     def at(self, m: PETSc.Vec, near: Any = None) -> Estimate:
         return Estimate(self, m.copy(), near)

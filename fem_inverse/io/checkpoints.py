@@ -12,7 +12,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.io.archives import Arrays, read_archive, write_archive
 from fem_inverse.parallel import anywhere, from_root, inform, logger, on_root
 
-FORMAT = 1
+FORMAT = 2
 _PAUSE, _THRIFT = 1.0, 20  # between writes: seconds, and multiples of the time that one takes
 
 type CheckpointLike = Checkpoint | str | os.PathLike[str] | None

@@ -1,6 +1,5 @@
 """Result folders: choosing one, filling it without risk to what it held, and its summary."""
 
-import fcntl
 import json
 import math
 import os
@@ -9,7 +8,7 @@ import re
 import shutil
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -18,9 +17,10 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_inverse.errors import InputError
+from fem_inverse.io.claims import LOCK, claim
 from fem_inverse.parallel import from_root, logger, on_root, together
 
-FORMAT = 1
+FORMAT = 2
 SUMMARY = "summary.json"
 
 _WORK = ".fem-inverse-staging"
@@ -155,7 +155,7 @@ def _present(path: Path) -> bool:
 
 def _occupied(folder: Path) -> bool:
     interrupted = (folder / _WORK / "journal").exists()
-    return interrupted or any(path.name != _WORK for path in folder.iterdir())
+    return interrupted or any(path.name not in (_WORK, LOCK) for path in folder.iterdir())
 
 
 def _earlier_files(folder: Path) -> set[str]:
@@ -188,30 +188,20 @@ class _Publication:
         self.folder, self.force = folder, force
         self.work = folder / _WORK
         self.new, self.old, self.journal = (self.work / name for name in ("new", "old", "journal"))
-        self.lock: int | None = None
-        self.created = False
+        self._exits = ExitStack()
 
     def __enter__(self) -> "_Publication":
         return self
 
     def __exit__(self, *failure: object) -> None:
-        if self.lock is None:
-            return
-        try:
-            with _writing(self.folder):
-                self._tidy()
-            if self.created:
-                with suppress(OSError):  # It is empty only after a failure.
-                    self.folder.rmdir()
-        finally:
-            os.close(self.lock)
+        with _writing(self.folder):
+            self._exits.close()
 
     def open(self) -> None:
         _check(self.folder, force=True)
         with _writing(self.folder):
-            self.created = not self.folder.exists()
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self.lock = self._locked()
+            self._exits.enter_context(claim(self.folder))
+            self._exits.callback(self._tidy)
             self._tidy()
             _check(self.folder, self.force)
             self.new.mkdir(parents=True)
@@ -229,19 +219,6 @@ class _Publication:
             for source, target in moves:
                 source.rename(target)
             self.journal.unlink()
-
-    def _locked(self) -> int:
-        descriptor = os.open(self.folder, os.O_RDONLY)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(descriptor)
-            raise InputError(
-                f"Another run is writing to '{self.folder}'. Wait, or choose another folder."
-            ) from None
-        except OSError:
-            logger.debug("The file system of '%s' has no locks", self.folder)
-        return descriptor
 
     def _moves(self) -> list[tuple[Path, Path]]:
         arriving = sorted((path.name for path in self.new.iterdir()), key=SUMMARY.__eq__)

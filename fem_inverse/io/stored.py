@@ -1,23 +1,30 @@
 """A result folder, opened again."""
 
+import io
 import json
 import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
+from mpi4py import MPI
 
 from fem_inverse.errors import InputError
-from fem_inverse.io.results import FORMAT, SUMMARY
+from fem_inverse.io.results import FORMAT, SUMMARY, staged
 
+_FIELDS = "fields.vtu"
 _TEXT = dict.fromkeys(("name", "channel", "trial", "motor_unit", "label", "series"), str)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StoredResult:
     """What any task or sweep has saved. The entries of its summary are attributes too.
+
+    A result that is pickled, as by a worker of a process pool, arrives as one of these. It then
+    holds its files in memory, without the figures, and its `folder` is None.
 
     Attributes
     ----------
@@ -28,8 +35,9 @@ class StoredResult:
         The text of the case file.
     """
 
-    folder: Path
+    folder: Path | None
     _summary: dict[str, Any]
+    _memory: dict[str, bytes] | None = None
 
     def summary(self) -> dict[str, Any]:
         """The entries of ``summary.json``."""
@@ -37,24 +45,47 @@ class StoredResult:
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
-        paths = (self._file(name) for name in self._summary["files"] if name.endswith(".csv"))
+        names = (name for name in self._summary["files"] if name.endswith(".csv"))
         options: dict[str, Any] = {"dtype": _TEXT, "keep_default_na": False, "na_values": [""]}
-        return {p.stem: pd.read_csv(p, **options) for p in paths}
+        return {Path(n).stem: pd.read_csv(io.BytesIO(self._bytes(n)), **options) for n in names}
 
     @cached_property
     def fields(self) -> Any:
+        if not self._holds(_FIELDS):
+            return None
         import pyvista
 
-        return pyvista.read(self._file("fields.vtu")) if self._holds("fields.vtu") else None
+        if self._memory is None:
+            return pyvista.read(self._file(_FIELDS))
+        with TemporaryDirectory() as scratch:
+            Path(scratch, _FIELDS).write_bytes(self._bytes(_FIELDS))
+            return pyvista.read(Path(scratch, _FIELDS))
 
     @cached_property
     def case(self) -> str | None:
-        return self._file("case.toml").read_text("utf-8") if self._holds("case.toml") else None
+        if not self._holds("case.toml"):
+            return None
+        return io.TextIOWrapper(io.BytesIO(self._bytes("case.toml")), "utf-8").read()
+
+    def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> Path:
+        """Write the result's files into a folder, and return its path. Does not communicate.
+
+        The folder must be empty or absent, unless `force` is set to replace an earlier result.
+        """
+        path = Path(folder).expanduser()
+        with staged(path, MPI.COMM_SELF, force=force) as stage:
+            for name in self._summary["files"]:
+                (stage / Path(name).name).write_bytes(self._bytes(name))
+        return path
 
     def _holds(self, name: str) -> bool:
         return name in self._summary["files"]
 
+    def _bytes(self, name: str) -> bytes:
+        return self._file(name).read_bytes() if self._memory is None else self._memory[name]
+
     def _file(self, name: str) -> Path:
+        assert self.folder is not None
         path = self.folder / Path(name).name
         if not path.is_file():
             raise InputError(f"The result {self.folder} has lost its file {path.name}.")
@@ -65,15 +96,16 @@ class StoredResult:
             return vars(self)["_summary"][name]
         except KeyError:
             raise AttributeError(
-                f"The result has no '{name}'. See its summary and tables."
+                f"A stored result has no '{name}'. See its summary(), tables and fields."
             ) from None
 
     def _repr_html_(self) -> str:
         shown = {k: v for k, v in self._summary.items() if not isinstance(v, dict | list)}
-        return str(pd.Series(shown, dtype=object).to_frame(str(self.folder)).to_html())
+        return str(pd.Series(shown, dtype=object).to_frame(str(self.folder or self.task)).to_html())
 
     def __repr__(self) -> str:
-        return f"<StoredResult {self.folder}: {self.task}, converged={self.converged}>"
+        place = self.folder or "in memory"
+        return f"<StoredResult {place}: {self.task}, converged={self.converged}>"
 
 
 def read_result(folder: str | os.PathLike[str]) -> StoredResult:
@@ -93,3 +125,8 @@ def read_result(folder: str | os.PathLike[str]) -> StoredResult:
             "Upgrade fem-inverse."
         )
     return StoredResult(path, summary)
+
+
+def from_memory(files: dict[str, bytes]) -> StoredResult:
+    """The result that consists of these files, by name."""
+    return StoredResult(None, json.loads(files[SUMMARY]), files)

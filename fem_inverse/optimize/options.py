@@ -2,7 +2,8 @@
 
 import itertools
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from petsc4py import PETSc
@@ -31,9 +32,24 @@ def apply_options(target: Any, options: Options, owner: object) -> None:
     weakref.finalize(owner, _forget, list(entries))
     target.setOptionsPrefix(prefix)
     try:
-        target.setFromOptions()
+        with calling_back():
+            target.setFromOptions()
     except PETSc.Error as error:
         raise InputError(f"PETSc refuses the solver options: {cause(error)}") from error
+
+
+@contextmanager
+def calling_back() -> Iterator[None]:
+    """Let what Python raises inside a PETSc solver, Ctrl-C included, come out as itself."""
+    try:
+        yield
+    except PETSc.Error as error:
+        origin: BaseException = error
+        while isinstance(origin, PETSc.Error) and origin.__cause__ is not None:
+            origin = origin.__cause__
+        if origin is error:
+            raise
+        raise origin from origin.__cause__
 
 
 def cause(error: PETSc.Error) -> str:

@@ -10,7 +10,7 @@ from fem_inverse.errors import require_choice
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.line_search import attempt
 from fem_inverse.optimize.newton import HESSIANS
-from fem_inverse.optimize.options import apply_options, reason_name
+from fem_inverse.optimize.options import apply_options, calling_back, reason_name
 from fem_inverse.optimize.progress import Progress
 from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Point, Stopping
 
@@ -61,7 +61,8 @@ def tao(
     if (ksp := solver.getKSP()) and not any("pc_type" in key for key in petsc_options or {}):
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(_Preconditioner(bridge))
-    solver.solve()
+    with calling_back():
+        solver.solve()
     name = reason_name(PETSc.TAO.ConvergedReason, solver.getConvergedReason())
     solver.destroy()
     return bridge.result or progress.end(f"TAO stopped with {name}")

@@ -1,6 +1,7 @@
 """The Taylor test of an objective's derivatives."""
 
 from dataclasses import dataclass
+from functools import partial
 from math import inf, sqrt
 
 import numpy as np
@@ -37,14 +38,14 @@ def taylor_test(
 ) -> TaylorRates:
     """Check the derivative and the Hessian at `m` against values nearby. Collective.
 
-    The default direction is random, with entries in proportion to those of `m`.
+    The default direction is random, with entries in proportion to those of `m`. For an
+    `InverseProblem` it is the same field on any number of ranks.
     """
-    random = np.random.default_rng([seed, m.comm.rank])
     typical = m.norm(PETSc.NormType.INFINITY) or 1.0
-    a, b = m.duplicate(), m.duplicate()
-    for vector in (a, b):
-        sizes = np.where(m.array_r == 0, typical, abs(m.array_r))
-        vector.array[:] = sizes * random.uniform(0, 1, m.local_size)
+    draw = getattr(objective, "random_vector", partial(_random_vector, m))
+    a, b = (draw(np.random.default_rng([seed, k])) for k in range(2))
+    for vector in a, b:
+        vector.array[:] *= np.where(m.array_r == 0, typical, abs(m.array_r))
     a = a if direction is None else direction
 
     here = objective.at(m)
@@ -67,3 +68,11 @@ def taylor_test(
     return TaylorRates(
         rate(first), rate(second), asymmetry, *(tuple(v.tolist()) for v in (steps, first, second))
     )
+
+
+def _random_vector(like: PETSc.Vec, random: np.random.Generator) -> PETSc.Vec:
+    """Entries between 0 and 1 that depend on their global index, and not on who owns them."""
+    random.bit_generator.advance(like.getOwnershipRange()[0])  # type: ignore[attr-defined]
+    vector = like.duplicate()
+    vector.array[:] = random.random(like.local_size)
+    return vector

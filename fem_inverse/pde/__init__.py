@@ -1,5 +1,7 @@
 """Models, their linearisations and solvers, point observation and meshes."""
 
-from fem_inverse.parallel import limit_blas_threads
+from fem_inverse.stack import load_dolfinx
+from fem_inverse.threads import limit_threads
 
-limit_blas_threads()
+load_dolfinx()
+limit_threads()

@@ -7,7 +7,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_inverse.errors import SolveError
-from fem_inverse.optimize.options import reason_name
+from fem_inverse.optimize.options import calling_back, reason_name
 from fem_inverse.parallel import largest
 from fem_inverse.pde.block_products import BlockMatrix, GaussSeidel
 from fem_inverse.pde.forms import dense_matrix
@@ -61,7 +61,8 @@ def block_cg(
             batch, filled = slice(first, first + width), min(width, count - first)
             load.zeroEntries()
             load.array.reshape(-1, width)[:, :filled] = given[:, batch]
-            ksp.solve(load, solution)
+            with calling_back():
+                ksp.solve(load, solution)
             _require_convergence(ksp)
             solutions[:, batch] = solution.array_r.reshape(-1, width)[:, :filled]
             iterations = max(iterations, ksp.getIterationNumber())

@@ -11,6 +11,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fem_inverse.jit import kernel
 from fem_inverse.pde.spaces import Array
 
 type Indices = NDArray[np.integer]
@@ -85,7 +86,7 @@ def _coupling(matrix: PETSc.Mat) -> tuple[Indices, scipy.sparse.csr_array, Indic
     return border, entries, foreign
 
 
-@numba.njit(cache=True)
+@kernel()
 def _diagonal_places(starts: Indices, columns: Indices) -> Indices:
     places = starts[:-1].copy()
     for i in range(len(places)):
@@ -93,7 +94,7 @@ def _diagonal_places(starts: Indices, columns: Indices) -> Indices:
     return places
 
 
-@numba.njit(cache=True, fastmath={"contract"}, inline="always")
+@numba.njit(fastmath={"contract"}, inline="always")
 def _row_times(
     first: int, last: int, columns: Indices, values: Array, x: Array, out: Array
 ) -> None:
@@ -112,7 +113,7 @@ def _row_times(
             out[c] += a0 * x[j0, c]
 
 
-@numba.njit(cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def _add_rows(
     first: Indices,
     last: Indices,
@@ -129,7 +130,7 @@ def _add_rows(
             out[i, c] += factor * row[c]
 
 
-@numba.njit(cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def _sweep(
     first: Indices,
     last: Indices,

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from fem_inverse.errors import InputError, require_choice
 from fem_inverse.parallel import concatenate, lasting
 from fem_inverse.pde.dirichlet import Dirichlet
+from fem_inverse.pde.partition import partitioner
 from fem_inverse.pde.spaces import bounding_box
 
 type Name = str | int
@@ -197,10 +198,13 @@ def box(
             f"The cells of the box {points.tolist()} are too small to tell apart so far from the "
             "origin. Move the origin nearer to the box."
         )
+    deal = partitioner(lasting(comm), count)
     if dim == 1:
-        return Domain.from_mesh(dolfinx.mesh.create_interval(comm, divisions[0], points[:, 0]))
-    create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
-    return Domain.from_mesh(create(comm, list(points), divisions, CellType[cell]))
+        mesh = dolfinx.mesh.create_interval(comm, divisions[0], points[:, 0], partitioner=deal)
+    else:
+        create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
+        mesh = create(comm, list(points), divisions, CellType[cell], partitioner=deal)
+    return Domain.from_mesh(mesh)
 
 
 def _corners(corners: ArrayLike) -> NDArray[np.float64]:

@@ -1,12 +1,8 @@
 """Compiling UFL forms, and assembling them into PETSc objects."""
 
-import fcntl
-import shutil
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import dolfinx
@@ -17,58 +13,23 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
 
-from fem_inverse.errors import InputError, SetupError
-from fem_inverse.parallel import lasting, on_root, total
+from fem_inverse import interrupts
+from fem_inverse.errors import InputError
+from fem_inverse.parallel import lasting, total
+from fem_inverse.pde.compiler import compiled
 from fem_inverse.pde.spaces import Array, new_vector
 
 Compiler = Callable[[ufl.Form], fem.Form]
 
 
-@contextmanager
-def _exclusive(cache: Path) -> Iterator[None]:
-    """Hold a folder of the cache alone, after clearing what a killed compilation has left in it."""
-    try:
-        cache.mkdir(parents=True, exist_ok=True)
-        lock = (cache / "lock").open("ab", buffering=0)
-    except OSError as error:
-        raise SetupError(
-            f"Cannot write to the form cache {cache}: {error.strerror}. "
-            "Set XDG_CACHE_HOME to a folder that you can write to."
-        ) from error
-    with lock:
-        with suppress(OSError):  # some cluster file systems have no locks
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            if lock.seek(0, 2) > 0:
-                for source in cache.glob("libffcx_*.c"):
-                    if not source.with_suffix(".c.cached").exists():
-                        source.unlink()
-            lock.write(b"compiling")
-        yield
-        lock.truncate(0)
-
-
-@contextmanager
-def _compiling(comm: MPI.Intracomm, key: str) -> Iterator[dict[str, Any]]:
-    """The options of the just-in-time compiler, while rank 0 holds that part of its cache."""
-    cache = dolfinx.jit.get_options()["cache_dir"] / "fem_inverse" / key
-    with ExitStack() as stack:
-        on_root(comm, lambda: stack.enter_context(_exclusive(cache)))
-        try:
-            yield {"cache_dir": cache, "timeout": 600}
-        except Exception as error:
-            if not any(shutil.which(name) for name in ("cc", "gcc", "clang")):
-                raise SetupError(
-                    "Compiling a form needs a C compiler. On Debian or Ubuntu, run: "
-                    "sudo apt-get install gcc libc6-dev"
-                ) from error
-            raise
-
-
 def compile_form(form: ufl.Form) -> fem.Form:
     """Compile a form, or fetch it from the cache. Collective."""
-    comm = lasting(form.ufl_domain().ufl_cargo().comm)
-    with _compiling(comm, form.signature()[:16]) as options:
-        return fem.form(_sharing_tags(form), jit_options=options, jit_comm=comm)
+    comm, tagged = form.ufl_domain().ufl_cargo().comm, _sharing_tags(form)
+    return compiled(
+        comm,
+        form.signature()[:16],
+        lambda comm, options: fem.form(tagged, jit_options=options, jit_comm=comm),
+    )
 
 
 def _sharing_tags(form: ufl.Form) -> ufl.Form:
@@ -87,8 +48,11 @@ def _sharing_tags(form: ufl.Form) -> ufl.Form:
 
 def compile_expression(expression: Any, points: Array, comm: MPI.Intracomm) -> fem.Expression:
     """Compile an expression for evaluation at points of the reference cell. Collective."""
-    with _compiling(comm, "expressions") as options:
-        return fem.Expression(expression, points, comm=lasting(comm), jit_options=options)
+    return compiled(
+        comm,
+        "expressions",
+        lambda comm, options: fem.Expression(expression, points, comm=comm, jit_options=options),
+    )
 
 
 def derivative(form: ufl.Form, variable: Any, direction: Any) -> ufl.Form:
@@ -169,8 +133,10 @@ class MatrixForm(_Assembler):
             pattern.finalize()
             comm = lasting(self.compiled.mesh.comm)
             into = adopted(dolfinx.cpp.la.petsc.create_matrix(comm, pattern))
-        dolfinx.fem.petsc.assemble_matrix(into, self.compiled)
-        into.assemble()
+        form = self.compiled
+        with interrupts.held():  # a matrix that is left half assembled can never be used again
+            dolfinx.fem.petsc.assemble_matrix(into, form)
+            into.assemble()
         self._latest = into
         return into
 

@@ -21,9 +21,11 @@ from dolfinx.io.gmsh import cell_perm_array, ufl_mesh
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fem_inverse.environment import child_environment
 from fem_inverse.errors import InputError, SetupError, unknown
 from fem_inverse.parallel import anywhere, lasting, on_root, warn
 from fem_inverse.pde.domain import MAX_CELLS, Domain, Indices
+from fem_inverse.pde.partition import partitioner
 
 type Arrays = dict[str, NDArray[Any]]
 
@@ -87,8 +89,8 @@ def read_mesh(
     cell_type = dolfinx.mesh.CellType[geometry.ufl_cell().cellname]
     cells = arrays["cell_nodes"]
     cells = np.ascontiguousarray(cells[:, cell_perm_array(cell_type, cells.shape[1])])
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    mesh = dolfinx.mesh.create_mesh(comm, cells, geometry, arrays["x"], partitioner)
+    deal = partitioner(lasting(comm), comm.bcast(len(cells)))
+    mesh = dolfinx.mesh.create_mesh(comm, cells, geometry, arrays["x"], deal)
 
     dim = mesh.topology.dim
     regions = _groups(mesh, dim, cells, arrays["cell_part"], header["cell"])
@@ -204,6 +206,7 @@ def _run_worker(file: Path, scratch: Path, request: dict[str, Any]) -> Arrays:
         stdin=subprocess.DEVNULL,
         capture_output=True,
         errors="replace",
+        env=child_environment(),
     )
     if (scratch / "refusal.txt").exists():
         reason = (scratch / "refusal.txt").read_text(encoding="utf-8")

@@ -25,6 +25,7 @@ from fem_inverse.pde.operators import Operators
 from fem_inverse.pde.spaces import Array, components, load, new_vector, sizes
 from fem_inverse.pde.steady import SteadyEquation
 from fem_inverse.pde.transfer import interpolate
+from fem_inverse.threads import limit_threads
 
 
 class Model:
@@ -107,12 +108,13 @@ class Model:
     def configure(self, *, solver: str = "auto", petsc_options: Options | None = None) -> None:
         """Choose how the state equation is solved.
 
-        `solver` is "direct" (MUMPS), "iterative" (multigrid) or "auto", which goes by size.
+        `solver` is "direct" (CHOLMOD or MUMPS), "iterative" (multigrid) or "auto", by size.
         `petsc_options` are any of PETSc's KSP, PC and SNES options, and override that choice.
         """
-        strategy = strategy_for(self.state_space, solver)
+        options = {key.lstrip("-"): value for key, value in (petsc_options or {}).items()}
+        strategy = strategy_for(self.state_space, solver, options)
         self.solver, self.iterative = solver, isinstance(strategy, Iterative)
-        self.petsc_options = {key.lstrip("-"): v for key, v in (petsc_options or {}).items()}
+        self.petsc_options = options
         self.equation = SteadyEquation(
             self.operators, self.constraints, strategy, self.petsc_options
         )
@@ -154,6 +156,7 @@ class Model:
         `guess` is a state to start a nonlinear solve from. The point stays valid whatever else is
         solved, as long as the constants and functions in the weak form are left alone.
         """
+        limit_threads()  # again, since this may be a forked worker
         PETSc.garbage_cleanup(self.comm)
         m = self.vector(parameter)
         return Linearization(self.equation, m, self.equation.solve(m, self.initial_state, guess))

@@ -1,19 +1,16 @@
 """Making a mesh of the cells that each rank has cut, and sending their data after them."""
 
-from typing import Any
-
 import dolfinx.mesh
 import numpy as np
 import ufl
-from dolfinx.graph import adjacencylist
-from dolfinx.mesh import GhostMode, Mesh
+from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from fem_inverse.parallel import lasting
+from fem_inverse.pde.partition import FEWEST_CELLS, by_ranges, partitioner
 from fem_inverse.pde.spaces import Array
 
 _IMBALANCE = 1.25  # the most cells of a rank, relative to the mean
-_FEWEST_CELLS = 50  # for each rank; a smaller mesh is not worth a new partition
 
 
 class Redistribution:
@@ -27,15 +24,11 @@ class Redistribution:
         self._comm = comm = lasting(like.comm)
         counts = np.array(comm.allgather(len(cells)))
         starts = np.cumsum(counts) - counts
-        uneven = counts.mean() >= _FEWEST_CELLS and counts.max() > _IMBALANCE * counts.mean()
-        if comm.size == 1:
-            partitioner = None
-        elif balance and uneven:
-            partitioner = dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
-        else:
-            partitioner = _staying(comm.rank, starts)
+        uneven = counts.mean() >= FEWEST_CELLS and counts.max() > _IMBALANCE * counts.mean()
+        stay = comm.size > 1 and not (balance and uneven)
+        deal = by_ranges(comm, starts) if stay else partitioner(comm, counts.sum())
         geometry = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
-        self.mesh = dolfinx.mesh.create_mesh(comm, cells, geometry, points, partitioner)
+        self.mesh = dolfinx.mesh.create_mesh(comm, cells, geometry, points, deal)
 
         self._wanted = origins = np.array(self.mesh.topology.original_cell_index)
         if comm.size > 1:
@@ -62,20 +55,3 @@ def _exchange(comm: MPI.Intracomm, rows: Array, sent: Array, received: Array) ->
     result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
     comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
     return result
-
-
-def _staying(rank: int, starts: Array) -> Any:
-    """A partitioner that leaves each cell here, and makes it a ghost of its neighbours' ranks."""
-
-    def destinations(comm: Any, parts: int, graph: Any, ghosts: bool) -> Any:
-        degrees = np.diff(graph.offsets)
-        cells = np.arange(len(degrees))
-        owners = np.searchsorted(starts, graph.array, side="right") - 1
-        pairs = np.unique((np.repeat(cells, degrees) * parts + owners)[owners != rank])
-        senders = np.append(cells, pairs // parts)
-        ranks = np.append(np.full(len(cells), rank), pairs % parts)
-        offsets = np.append(0, np.cumsum(np.bincount(senders)))
-        ranks = ranks[np.argsort(senders, kind="stable")]  # the owner comes first
-        return adjacencylist(ranks.astype(np.int32), offsets.astype(np.int32))._cpp_object
-
-    return dolfinx.mesh.create_cell_partitioner(destinations, GhostMode.shared_facet, 2)

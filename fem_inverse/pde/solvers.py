@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.errors import SolveError
-from fem_inverse.optimize.options import Options, apply_options, cause, reason_name
+from fem_inverse.optimize.options import Options, apply_options, calling_back, cause, reason_name
 from fem_inverse.parallel import anywhere, total
 from fem_inverse.pde.forms import times, transpose_times
 
@@ -19,10 +19,24 @@ _SINGULAR = (
     "the state (a body must be held against every rigid motion) and that no coefficient is zero."
 )
 _ACCEPTED_RESIDUAL = 1e-5  # relative, with scaled rows; a singular system leaves far more
+_FACTORIZATIONS = ("lu", "cholesky", "qr", "svd", "redundant")
+_CHOLMOD = {
+    "pc_factor_mat_solver_type": "cholmod",
+    "mat_cholmod_final_ll": True,  # since its LDL' would take an indefinite matrix without pivots
+    "mat_cholmod_print": 0,
+}
+
+
+def approximates(options: Options) -> bool:
+    """Whether these options choose a preconditioner that is no exact factorisation."""
+    return str(options.get("pc_type", "lu")).lower() not in _FACTORIZATIONS
 
 
 def direct(ksp: PETSc.KSP, symmetric: bool) -> Options:
-    """MUMPS, which keeps its ordering from one factorisation to the next."""
+    """MUMPS, which keeps its ordering from one factorisation to the next.
+
+    A `LinearSolver` tries CHOLMOD in its place, where that may do.
+    """
     # PORD fills least here and is quick to compute, but can abort on a small, full matrix.
     ordering = 4 if ksp.getOperators()[0].size[0] > 5000 else 2
     return {
@@ -51,7 +65,14 @@ class LinearSolver:
         self.solves = self.factorizations = self.iterations = 0
         self._strategy, self._options = strategy, dict(options or {})
         self._fingerprint: PETSc.Vec | None = None
-        self._configured = self._regular = False
+        self._configured = self._regular = self._cholmod = False
+        chosen = ("pc_factor_", "mat_mumps_", "pc_precision")
+        self._cholmod_allowed = (
+            self.comm.size == 1
+            and PETSc.Sys.hasExternalPackage("cholmod")
+            and not any(key.startswith(chosen) for key in self._options)
+        )
+        self._transposed: LinearSolver | None = None
         random = np.random.default_rng(self.comm.rank)
         self._probes = matrix.createVecs()
         for probe in self._probes:
@@ -70,34 +91,58 @@ class LinearSolver:
             raise SolveError("The matrix is not finite: the weak form gives NaN or infinity here.")
         if self._fingerprint is not None and self._fingerprint.equal(first):
             return
-        self._fingerprint, self._ready = first, False
+        self._fingerprint, self._ready, self._transposed = None, False, None
 
         size = abs(first.array_r) + abs(second.array_r) + abs(self.matrix.getDiagonal().array_r)
         self._row_scale = np.sqrt(np.where(size > 0, size, 1.0))
         skew = first - transpose_times(self.matrix, self._probes[0])
         if self.symmetric and anywhere(self.comm, abs(skew.array_r) > 1e-10 * size):
             self.symmetric = self._configured = False
+        self._fingerprint = first  # last, so that Ctrl-C leaves nothing half taken in
 
     def _set_up(self) -> None:
         if self._ready:
             return
-        if not self._configured:
-            self.ksp.reset()
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        try:
+            self._factorize()
+        except SolveError:
+            if not self._cholmod:
+                raise
+            self._cholmod_allowed = self._configured = False  # the matrix is not definite
+            self._factorize()
+
+    def _configure(self) -> None:
+        self.ksp.destroy()
+        self.ksp = PETSc.KSP().create(self.matrix.comm)
         self.ksp.setOperators(self.matrix)
-        if not self._configured:
-            options = {**self._strategy(self.ksp, self.symmetric), **self._options}
-            apply_options(self.ksp, options, owner=self)
-            self._configured = True
+        options = {**self._strategy(self.ksp, self.symmetric), **self._options}
+        if self.ksp.pc.getType() == "python":  # the strategy has built on the user's choice
+            options.pop("pc_type", None)
+        self._cholmod = (
+            self._cholmod_allowed
+            and options.get("pc_type") == "cholesky"
+            and self.matrix.getDiagonal().min()[1] > 0
+        )
+        apply_options(self.ksp, options | (_CHOLMOD if self._cholmod else {}), owner=self)
+
+    def _factorize(self) -> None:
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        if self._configured:
+            self.ksp.setOperators(self.matrix)
+        else:
+            self._configure()
+        self._configured = False  # and stays so, if the set-up is cut short
         self.ksp.pc.setReusePreconditioner(False)
         try:
-            self.ksp.setUp()
+            with calling_back():
+                self.ksp.setUp()
         except PETSc.Error as error:
-            self._configured = False
             raise SolveError(f"The linear solver cannot be set up: {cause(error)}") from error
+        if self._cholmod and self.ksp.pc.getFailedReason():
+            raise SolveError(_SINGULAR)
         self.ksp.pc.setReusePreconditioner(True)  # until `update` sees other entries
         self.factorizations += 1
-        self._ready = True
+        self._configured = self._ready = True
         if not self._regular:
             self._check_regularity()
 
@@ -113,6 +158,11 @@ class LinearSolver:
                 if self._negligible(defect, load):
                     self._regular = True
                     return
+            if self.is_direct and approximates(self._options):
+                raise SolveError(
+                    f"One application of pc_type = '{self._options['pc_type']}' does not solve the "
+                    "system. Remove ksp_type = 'preonly'."
+                )
             raise SolveError(_SINGULAR)
         finally:
             self._ready = self._regular
@@ -125,9 +175,23 @@ class LinearSolver:
     def solve(self, load: PETSc.Vec, *, transpose: bool = False, verify: bool = False) -> PETSc.Vec:
         """The solution, as a new vector. `verify` checks its residual too."""
         self._set_up()
+        if transpose and not self.symmetric and self.ksp.pc.getType() == "hypre":
+            return self._solve_with_transposed_copy(load)
+        with calling_back():
+            solution = self._apply(load, transpose and not self.symmetric)
+        self.solves += 1
+        self.iterations += self.ksp.getIterationNumber()
+        self._check(solution.array_r)
+        if verify and self.is_direct:
+            defect = (transpose_times if transpose else times)(self.matrix, solution) - load
+            if not self._negligible(defect, load):
+                raise SolveError(_SINGULAR)
+        return solution
+
+    def _apply(self, load: PETSc.Vec, transpose: bool) -> PETSc.Vec:
         solution = load.duplicate()
         solution.zeroEntries()
-        if transpose and not self.symmetric:
+        if transpose:
             self.ksp.solveTranspose(load, solution)
         elif self.ksp.getType() == "minres":  # which takes a large solution for a converged one
             self.ksp.pc.apply(load, solution)
@@ -136,13 +200,16 @@ class LinearSolver:
             solution.scale(size)
         else:
             self.ksp.solve(load, solution)
+        return solution
+
+    def _solve_with_transposed_copy(self, load: PETSc.Vec) -> PETSc.Vec:
+        """BoomerAMG's transposed cycle lacks most of its smoothers, and converges badly."""
+        if self._transposed is None:
+            copy = self.matrix.transpose(PETSc.Mat())
+            self._transposed = LinearSolver(copy, self._strategy, self._options)
+        solution = self._transposed.solve(load)
         self.solves += 1
-        self.iterations += self.ksp.getIterationNumber()
-        self._check(solution.array_r)
-        if verify and self.is_direct:
-            defect = (transpose_times if transpose else times)(self.matrix, solution) - load
-            if not self._negligible(defect, load):
-                raise SolveError(_SINGULAR)
+        self.iterations += self._transposed.ksp.getIterationNumber()
         return solution
 
     def solve_many(self, loads: PETSc.Mat) -> PETSc.Mat:

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.errors import SolveError
-from fem_inverse.optimize.options import Options, apply_options, reason_name
+from fem_inverse.optimize.options import Options, apply_options, calling_back, reason_name
 from fem_inverse.parallel import anywhere
 from fem_inverse.pde.dirichlet import Constraints
 from fem_inverse.pde.forms import times
@@ -144,7 +144,8 @@ class SteadyEquation[Forms: Residual]:
         snes.ksp.pc.setType("python")
         snes.ksp.pc.setPythonContext(step)
         apply_options(snes, {**_NEWTON, **self._newton_options}, owner=step)
-        snes.solve(None, u)
+        with calling_back():
+            snes.solve(None, u)
         code, steps = snes.getConvergedReason(), snes.getIterationNumber()
         snes.destroy()
         if step.failure or code <= 0:

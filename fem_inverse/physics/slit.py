@@ -16,6 +16,7 @@ from fem_inverse.errors import InputError, require_choice, require_count, requir
 from fem_inverse.parallel import lasting
 from fem_inverse.pde.domain import Domain
 from fem_inverse.pde.model import Model
+from fem_inverse.pde.partition import partitioner
 from fem_inverse.physics.setting import lagrange
 
 # The cells of one square, by its corners: lower left, lower right, upper left, upper right.
@@ -98,10 +99,11 @@ def slit_square(length: float, cells: int, cell: str, comm: MPI.Intracomm) -> Do
     require_choice("cell type", cell, _CORNERS)
     points, squares = _slit_grid(length, cells)
     corners = squares[:, _CORNERS[cell]].reshape(-1, len(_CORNERS[cell][0]))
+    deal = partitioner(lasting(comm), len(corners))
     if comm.rank > 0:
         points, corners = points[:0], corners[:0]
     geometry = ufl.Mesh(basix.ufl.element("P", cell, 1, shape=(2,)))
-    mesh = dolfinx.mesh.create_mesh(lasting(comm), corners, geometry, points)
+    mesh = dolfinx.mesh.create_mesh(lasting(comm), corners, geometry, points, deal)
 
     def along(axis: int, value: float) -> Any:
         return dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: x[axis] == value)

@@ -1,6 +1,6 @@
 """Rendering by PyVista, in a process of its own: without OpenGL, VTK may abort rather than raise.
 
-This file is also the script that the process runs, so it imports nothing from the package.
+This file is also the script that the process runs, where it imports nothing from the package.
 """
 
 import logging
@@ -42,6 +42,8 @@ def render(surfaces: Sequence[Surface], colour_map: str) -> list[NDArray[np.uint
 
     The image of a plane surface covers exactly its box.
     """
+    from fem_inverse.environment import child_environment
+
     if os.environ.get("FEM_INVERSE_RENDERER") == "matplotlib":
         return None
     try:
@@ -55,6 +57,7 @@ def render(surfaces: Sequence[Surface], colour_map: str) -> list[NDArray[np.uint
                 capture_output=True,
                 timeout=_PATIENCE,
                 check=True,
+                env=child_environment(),
             )
             images = [np.load(path.with_suffix(".npy")) for path in paths]
     except (OSError, subprocess.SubprocessError) as error:

@@ -2,15 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 from mpi4py import MPI
 
+from fem_inverse.errors import InputError
 from fem_inverse.io.results import check_destination, staged, summarise, write_summary
+from fem_inverse.io.stored import from_memory
 from fem_inverse.io.tables import write_table
 from fem_inverse.parallel import logger, on_root
 
@@ -117,6 +122,28 @@ class Result(ABC):
         contents = self.gather()
         return on_root(self.comm, lambda: contents.pictures[0].draw() if contents else None)
 
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        """Pickle the stored form, since meshes and communicators cannot leave their process."""
+        if self.comm.size > 1:
+            raise InputError(
+                f"A result on {self.comm.size} ranks cannot be pickled. Call its save(folder) on "
+                "all ranks, and open that with read_result."
+            )
+        with TemporaryDirectory(prefix="fem-inverse-") as scratch:
+            folder = self.save(scratch, figures=False)
+            return from_memory, ({path.name: path.read_bytes() for path in folder.iterdir()},)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A copy of the numbers, tables and functions. The mesh and the model are shared."""
+        twin = copy(self)
+        vars(twin).update({name: _copied(value, memo) for name, value in vars(self).items()})
+        return twin
+
     def _repr_html_(self) -> str:
         from fem_inverse.plot.report import card
 
@@ -148,6 +175,17 @@ class Result(ABC):
         page = report(self.title, summary, images, tables | dict(contents.excerpts), case)
         (stage / "report.html").write_text(page, encoding="utf-8")
         write_summary(stage, summary)
+
+
+def _copied(value: Any, memo: dict[int, Any]) -> Any:
+    if type(value) in (tuple, list):
+        return type(value)(_copied(entry, memo) for entry in value)
+    if hasattr(value, "function_space"):
+        function = value.copy()
+        function.name = value.name
+        return function
+    plain = isinstance(value, np.ndarray | pd.DataFrame | dict)
+    return deepcopy(value, memo) if plain else value
 
 
 def _drawn(pictures: Sequence[Picture]) -> list[tuple[Picture, bytes]]:

@@ -1,5 +1,6 @@
 """Motor units from surface EMG: a limb, its electrodes' responses, and the fit of fibres."""
 
+from fem_inverse import pde  # noqa: F401  # first, as it loads DOLFINx with care
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.files import (

@@ -40,7 +40,7 @@ def solve_block(conductor: Conductor, solver: str = "auto") -> Array:
 
 
 def _cholesky(direct: Strategy, columns: int, ksp: PETSc.KSP, symmetric: bool) -> Options:
-    """MUMPS without pivoting, and with one pass over the factor for all columns."""
+    """Where MUMPS factorises: without pivoting, and with one pass for all columns."""
     ksp.getOperators()[0].setOption(PETSc.Mat.Option.SPD, symmetric)
     return {**direct(ksp, symmetric), "mat_mumps_icntl_14": 20, "mat_mumps_icntl_27": columns}
 

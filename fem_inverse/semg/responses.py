@@ -15,7 +15,6 @@ from fem_inverse.parallel import (
     from_root,
     inform,
     lasting,
-    limit_blas_threads,
     on_root,
 )
 from fem_inverse.pde.domain import Domain
@@ -32,6 +31,7 @@ from fem_inverse.semg.signals import Signals, checked_times
 from fem_inverse.semg.source import Source, nodes, wave_matrix
 from fem_inverse.semg.store import location, read, write
 from fem_inverse.semg.table import OutsideMuscle, Table
+from fem_inverse.threads import limit_threads
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,7 +108,7 @@ def impulse_responses(
         The folder in which responses are kept. True is one in the user's cache.
     """
     began, comm = perf_counter(), lasting(comm)
-    limit_blas_threads()
+    limit_threads()
     require_choice("solver", solver, ("auto", "direct", "iterative"))
     if require_count("degree", degree, least=1) > 3:
         raise InputError(f"degree must be 1, 2 or 3, not {degree}.")

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from fem_inverse.environment import cache_home
 from fem_inverse.io.archives import Arrays, read_archive, write_archive
+from fem_inverse.io.includes import includes
 from fem_inverse.parallel import logger
 
 FORMAT = 1
@@ -17,17 +19,18 @@ FORMAT = 1
 
 def location(store: bool | str | os.PathLike[str], mesh: Path, facts: Mapping[str, Any]) -> Path:
     """The file for a mesh or its script, and for the other things that determine the responses."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = cache / "fem_inverse" / "responses" if isinstance(store, bool) else Path(store)
+    folder = cache_home() / "fem_inverse" / "responses" if isinstance(store, bool) else Path(store)
     with mesh.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256")
+    for included in includes(mesh):
+        digest.update(included.read_bytes())
     digest.update(json.dumps(facts, sort_keys=True, default=np.ndarray.tolist).encode())
     return folder.expanduser() / f"{digest.hexdigest()[:32]}.npz"
 
 
 def read(path: Path) -> Arrays | None:
     """The stored arrays, or None if there are none or the file is damaged."""
-    if not path.is_file():
+    if not os.access(path, os.F_OK):  # which also holds in a folder that cannot be entered
         return None
     arrays = read_archive(path) or {}
     if arrays.pop("format", None) == FORMAT and arrays.pop("key", None) == path.stem:

@@ -12,13 +12,14 @@ from fem_inverse import interrupts
 from fem_inverse.errors import InputError, require_choice, require_count
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.optimize.global_search import multistart, trlwaroa
-from fem_inverse.parallel import from_root, inform, lasting, limit_blas_threads
+from fem_inverse.parallel import from_root, inform, lasting
 from fem_inverse.sensorimotor import uncertainty
 from fem_inverse.sensorimotor.landscape import EXACT, Landscape, box
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.objective import Objective
 from fem_inverse.sensorimotor.result import Inference
 from fem_inverse.sensorimotor.system import System
+from fem_inverse.threads import limit_threads
 
 
 def identify(
@@ -61,7 +62,7 @@ def identify(
         A file that keeps the search's progress. If it exists, the search goes on from it.
     """
     began, comm = perf_counter(), lasting(comm)
-    limit_blas_threads()
+    limit_threads()
     require_choice("method", method, ("multistart", "trlwaroa"))
     if not (isinstance(system, System) and isinstance(data, Moments)):
         raise InputError("Give a System, and then Moments, such as those of read_reaches.")

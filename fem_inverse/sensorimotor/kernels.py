@@ -16,12 +16,14 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from fem_inverse.jit import kernel
+
 type Array = NDArray[Any]
 
 PARTIAL, SEEING, SEEN = 0, 1, 2  # with a filter; the controller and the moments without one
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-compiled = njit(cache=True, nogil=True, **_OPTIONS)
+compiled = kernel(nogil=True, **_OPTIONS)
 part = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)  # only kernels call it
 
 

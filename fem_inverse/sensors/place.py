@@ -16,7 +16,6 @@ from fem_inverse.errors import (
     require_number,
     require_options,
 )
-from fem_inverse.parallel import limit_blas_threads
 from fem_inverse.sensors.design import Design, DesignProblem
 from fem_inverse.sensors.insertion import gcg, spinat
 from fem_inverse.sensors.layout import Layout, as_layout
@@ -28,6 +27,7 @@ from fem_inverse.sensors.sensitivities import Sensitivities, as_sensitivities, s
 from fem_inverse.sensors.start import empty_design, first_design
 from fem_inverse.sensors.statement import CRITERIA, choose_criterion, prior_root
 from fem_inverse.sensors.sweeps import best
+from fem_inverse.threads import limit_threads
 
 METHODS: dict[str, tuple[Callable[..., Certified], int]] = {
     "multi-pdap": (multi_pdap, 500),
@@ -108,7 +108,7 @@ def place_sensors(
         Gets each row of the history. Returning True ends the run.
     """
     began = perf_counter()
-    limit_blas_threads()
+    limit_threads()
     if (cost is None) == (budget is None):
         raise InputError("Give either cost or budget: the price of a unit of weight, or their sum.")
     cost = None if cost is None else require_number("cost", cost)

@@ -11,13 +11,14 @@ from mpi4py import MPI
 
 from fem_inverse.cases.reproduce.findings import Comparison, Finding, Row, Skipped, Tolerance
 from fem_inverse.optimize import global_search as search
-from fem_inverse.parallel import from_root, lasting, limit_blas_threads
+from fem_inverse.parallel import from_root, lasting
 from fem_inverse.plot import style
 from fem_inverse.plot.result import Picture
 from fem_inverse.sensorimotor.kernels import Array
 from fem_inverse.sensorimotor.landscape import Landscape, box
 from fem_inverse.sensorimotor.objective import Objective
 from fem_inverse.sensorimotor.reach import PAPER_THETA, planar_reach
+from fem_inverse.threads import limit_threads
 
 SAMPLES, SUCCESS, GAMMAS = 10_000, -0.999, (0.6, 0.7, 0.8)
 TABLE_II = {  # by upper bound and v, for each gamma: the mean starts, and the successes of 10 runs
@@ -70,7 +71,7 @@ class Experiment:
 def findings(comm: MPI.Intracomm, quick: bool) -> Iterator[Finding]:
     """Each table and figure in turn. Collective."""
     comm, seeds = lasting(comm), {2: 1} if quick else {2: 3, 20: 2}
-    limit_blas_threads()
+    limit_threads()
     system = planar_reach()
     objective = Objective(system, from_root(comm, lambda: system.solve(PAPER_THETA).moments))
     landscapes = {upper: Landscape(objective, box(system, None, upper, {})) for upper in seeds}

@@ -1,6 +1,7 @@
 """The topics by name, and one run of them into a result folder."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -12,6 +13,7 @@ from fem_inverse.cases.case import RESULTS
 from fem_inverse.cases.reproduce.findings import Finding, Skipped
 from fem_inverse.cases.reproduce.result import Reproduction
 from fem_inverse.errors import require_choice
+from fem_inverse.io.claims import claimed
 from fem_inverse.io.results import check_destination, numbered_folder
 
 TOPICS = {
@@ -39,15 +41,16 @@ def reproduce(
     """
     if topic is not None:
         require_choice("topic", topic, TOPICS)
-    check_destination(folder or RESULTS, force or folder is None, comm)
-    topics, found, start = [topic] if topic else list(TOPICS), [], perf_counter()
-    for name in topics:
-        for finding in _findings(name, comm, quick):
-            watch(finding)
-            found.append(finding)
-    result = Reproduction(comm, topics, found, {"solve": perf_counter() - start})
-    folder = folder or numbered_folder(f"reproduce-{topic or 'all'}", comm, RESULTS)
-    return result, result.save(folder, force=force)
+    with claimed(folder, comm) if folder else nullcontext():
+        check_destination(folder or RESULTS, force or folder is None, comm)
+        topics, found, start = [topic] if topic else list(TOPICS), [], perf_counter()
+        for name in topics:
+            for finding in _findings(name, comm, quick):
+                watch(finding)
+                found.append(finding)
+        result = Reproduction(comm, topics, found, {"solve": perf_counter() - start})
+        folder = folder or numbered_folder(f"reproduce-{topic or 'all'}", comm, RESULTS)
+        return result, result.save(folder, force=force)
 
 
 def _findings(topic: str, comm: MPI.Intracomm, quick: bool) -> Iterator[Finding]:
