@@ -32,27 +32,25 @@ def main(rows, jobs):
         print(json.dumps(answer))
 
 
-def peer(name, packages, without_dependencies=()):
-    """The Python of a peer's own environment, which is built on first use."""
+def peer(name, packages, *, on_ours=False):
+    """The Python of a peer's own environment, which is built on first use.
+
+    With `on_ours` it sees our packages too, and so runs on the same DOLFINx.
+    """
     home = HERE.parent / f".venv-{name}"
     python, ready = home / "bin" / "python", home / "ready"
-    if not ready.exists():
+    recipe = repr((sys.base_prefix, packages, on_ours))
+    if not ready.exists() or ready.read_text() != recipe:
         print(f"Installing {name} in {home}", file=sys.stderr)
-        subprocess.run([sys.executable, "-m", "venv", "--clear", home], check=True)
-        install = [python, "-m", "pip", "install", "--quiet"]
-        subprocess.run([*install, *packages], check=True)
-        if without_dependencies:
-            subprocess.run([*install, "--no-deps", *without_dependencies], check=True)
-        ready.touch()
+        options = ["--clear", *["--system-site-packages"] * on_ours]
+        subprocess.run([sys.executable, "-m", "venv", *options, home], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
+        ready.write_text(recipe)
     return python
 
 
 def dolfinx_adjoint():
-    """It asks for `fenics-dolfinx`, which the binary wheel provides under another name."""
-    needs = ["dolfinx-solver-real==0.11.0.post0", "pyadjoint-ad", "scipy", "h5py", "packaging"]
-    return peer(
-        "dolfinx-adjoint", [*needs, "setuptools"], ["dolfinx-adjoint==0.4.0", "fenicsx-compat"]
-    )
+    return peer("dolfinx-adjoint", ["dolfinx-adjoint==0.4.0"], on_ours=True)
 
 
 def header():

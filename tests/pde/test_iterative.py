@@ -2,6 +2,7 @@ import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import fem
+from petsc4py import PETSc
 from ufl import TestFunction as Test
 from ufl import TrialFunction as Trial
 from ufl import as_vector, div, dot, dx, grad, inner, split, sym
@@ -71,9 +72,9 @@ MODELS = {
 }
 
 
-def derivatives(model, solver):
+def derivatives(model, solver, **options):
     """State, gradient and Hessian action of half the squared norm of the state."""
-    model.configure(solver=solver)
+    model.configure(solver=solver, petsc_options=options)
     model.at(1.0)  # the preconditioner must follow a change of the matrix
     point, direction = model.at(BUMP), model.vector("x*y")
     adjoint, change = point.adjoint(point.state), point.tangent(direction)
@@ -87,6 +88,29 @@ def test_iterative_equals_direct(name):
     model = MODELS[name]()
     for exact, found in zip(*(derivatives(model, s) for s in ("direct", "iterative")), strict=True):
         assert (found - exact).norm() < 1e-8 * exact.norm()
+
+
+@both
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("preconditioner", ["gamg", "hypre"])
+def test_a_named_multigrid_equals_direct(name, preconditioner):
+    if not PETSc.Sys.hasExternalPackage("hypre") and preconditioner == "hypre":
+        pytest.skip("needs hypre")
+    model = MODELS[name]()
+    exact = derivatives(model, "direct")
+    found = derivatives(model, "iterative", pc_type=preconditioner)
+    assert model.at(BUMP).solver.ksp.getIterationNumber() < 250
+    for wanted, given in zip(exact, found, strict=True):
+        assert (given - wanted).norm() < 1e-8 * wanted.norm()
+
+
+@pytest.mark.parametrize("preconditioner", ["gamg", "ilu", "jacobi"])
+def test_a_preconditioner_alone_gets_a_krylov_method(preconditioner):
+    model = MODELS["scalar"]()
+    exact = model.solve(BUMP).x.array.copy()
+    model.configure(petsc_options={"pc_type": preconditioner})
+    assert model.at(BUMP).solver.ksp.pc.getType() == preconditioner
+    np.testing.assert_allclose(model.solve(BUMP).x.array, exact, atol=1e-8)
 
 
 @both
