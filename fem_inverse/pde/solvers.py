@@ -23,6 +23,7 @@ _FACTORIZATIONS = ("lu", "cholesky", "qr", "svd", "redundant")
 _CHOLMOD = {
     "pc_factor_mat_solver_type": "cholmod",
     "mat_cholmod_final_ll": True,  # since its LDL' would take an indefinite matrix without pivots
+    "mat_cholmod_final_asis": False,  # or PETSc does not read the line above
     "mat_cholmod_print": 0,
 }
 

@@ -15,12 +15,14 @@ from fem_inverse.cases.running import run_case
 SAMPLES = Path(__file__).parent / "1"
 
 
-def test_a_result_opens_whole_and_its_case_runs():
-    stored = fi.read_result(SAMPLES / "identify")
-    assert (stored.format, stored.task, stored.converged) == (1, "identify", False)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_result_opens_whole_and_its_case_runs(version):
+    folder = SAMPLES.with_name(str(version)) / "identify"
+    stored = fi.read_result(folder)
+    assert (stored.format, stored.task, stored.converged) == (version, "identify", False)
     assert stored.tables["history"].objective.iloc[-1] == pytest.approx(stored.objective, rel=1e-14)
     assert stored.tables["parameter"].value.max() == pytest.approx(stored.fields["parameter"].max())
-    again = load_case(str(SAMPLES / "identify" / "case.toml")).settings.run(MPI.COMM_WORLD)
+    again = load_case(str(folder / "case.toml")).settings.run(MPI.COMM_WORLD)
     first = stored.tables["history"].objective[0]
     assert again.result.history.objective[0] == pytest.approx(first, rel=1e-6)
 
@@ -31,6 +33,18 @@ def test_a_checkpoint_is_taken_up(task, tmp_path, caplog):
     with caplog.at_level("INFO", "fem_inverse"):
         outcome, _ = run_case(load_case(str(SAMPLES / f"{task}.toml")), tmp_path, resume=True)
     assert "Going on from" in caplog.text and outcome.result.converged
+
+
+def test_a_checkpoint_of_format_2_knows_its_helpers(tmp_path, caplog):
+    study = shutil.copytree(SAMPLES.with_name("2"), tmp_path / "study")
+    original = (study / "loads.py").read_bytes()
+    (study / "loads.py").write_text("SOURCE = 20")
+    with pytest.raises(fi.InputError, match="loads.py, which has changed"):
+        fi.run(study / "identify.toml", out=study / "identify", resume=True)
+    (study / "loads.py").write_bytes(original)
+    with caplog.at_level("INFO", "fem_inverse"):
+        assert fi.run(study / "identify.toml", out=study / "identify", resume=True).converged
+    assert "Going on from" in caplog.text
 
 
 def test_stored_responses_are_used(tmp_path, monkeypatch):
@@ -45,7 +59,7 @@ def test_stored_responses_are_used(tmp_path, monkeypatch):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    (tmp_path / "summary.json").write_text('{"format": 2, "files": []}')
+    (tmp_path / "summary.json").write_text('{"format": 1000, "files": []}')
     with pytest.raises(fi.InputError, match="Upgrade"):
         fi.read_result(tmp_path)
     with pytest.raises(fi.InputError, match="holds no result"):

@@ -56,9 +56,9 @@ def test_an_indefinite_first_matrix_and_the_users_choice_go_to_mumps(model):
 
 
 def test_a_semidefinite_matrix_is_called_singular(capfd):
-    model = fi.diffusion(fi.box([[0, 0], [1, 1]], 8), source="x - 0.5")
+    V = fem.functionspace(fi.box([[0, 0], [1, 1]], 8).mesh, ("P", 1))
     with pytest.raises(fi.SolveError, match="singular"):
-        model.solve(1.0)
+        fi.Model(wave, state=V, parameter=V).solve(0.0)
     assert capfd.readouterr() == ("", "")
 
 

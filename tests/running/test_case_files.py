@@ -103,7 +103,7 @@ def test_a_sweep_does_not_mix_old_and_new_helpers(study, tmp_path):
 def plate(study, width):
     script = """SetFactory("OpenCASCADE"); Include "parts/shape.geo"; // Include "none.geo";
     Mesh.MeshSizeMin = 0.4; Mesh.MeshSizeMax = 0.4;"""
-    shape = 'Include "../sizes.geo"; Rectangle(1) = {0, 0, 0, width, 1};'
+    shape = 'Include "../sizes.geo";\nRectangle(1) = {0, 0, 0, width, 1};'
     files = {"plate.geo": script, "parts/shape.geo": shape, "sizes.geo": f"width = {width};"}
     return study(files={k: v + "\n" for k, v in files.items()} | {"case.toml": PLATE})
 
