@@ -1,6 +1,6 @@
 """Control -lap(u) + u^3 = f + q[0] + q[1] x on an L-shaped plate. The optimum is q = (1, 2)."""
 
-from mpi4py import MPI  # isort: skip (MPI must load before DOLFINx)
+from mpi4py import MPI  # isort: skip (the wheel of DOLFINx needs MPI loaded first)
 from dolfinx.fem import functionspace
 from ufl import SpatialCoordinate, as_vector, atan2, div, dot, grad, pi, sin
 

@@ -1,6 +1,6 @@
 """Find the conductivity a in -div(a (1 + beta u^2) grad u) = 0 from noisy values of u."""
 
-from mpi4py import MPI  # isort: skip (MPI must load before DOLFINx)
+from mpi4py import MPI  # isort: skip (the wheel of DOLFINx needs MPI loaded first)
 import numpy as np
 from dolfinx.fem import functionspace
 from ufl import dot, dx, grad

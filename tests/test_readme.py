@@ -37,13 +37,25 @@ def test_the_readme_program_recovers_its_coefficient(tmp_path):
     assert (folder / "report.html").is_file()
 
 
+@pytest.mark.parametrize(
+    "page", sorted((ROOT / "docs" / "gallery").glob("*.md")), ids=lambda p: p.stem
+)
+def test_a_gallery_page_shows_its_program_and_what_that_prints(page, tmp_path):
+    program = ROOT / "problems" / f"{page.stem.replace('-', '_')}.py"
+    printed = subprocess.check_output(
+        [sys.executable, program], cwd=tmp_path, text=True, timeout=280
+    )
+    assert f"```python\n{program.read_text('utf-8')}```" in page.read_text("utf-8")
+    assert f"```text\n{printed}```" in page.read_text("utf-8")
+
+
 def test_links_lead_to_files_and_the_readme_lists_every_page():
-    pages = sorted((ROOT / "docs").glob("*.md"))
+    pages = sorted((ROOT / "docs").rglob("*.md"))
     for page in (ROOT / "README.md", *pages):
         for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
     readme = (ROOT / "README.md").read_text("utf-8")
-    assert [page.name for page in pages if f"(docs/{page.name})" not in readme] == []
+    assert [page.name for page in pages if f"({page.relative_to(ROOT)})" not in readme] == []
 
 
 @pytest.mark.parametrize("name", ["case_keys.py", "interface.py"])
