@@ -5,13 +5,13 @@ set -euo pipefail
 
 selection="($1) and parallel[match]"
 
-# The serial tests run as two halves at once.
+# The serial tests run as two halves at once, so neither may take all cores.
 half=(tests/{adaptivity,cases,identification,pde,physics,semg})
 log=$(mktemp)
 trap 'rm -f "$log"' EXIT
-pytest -q -p no:cacheprovider -m "$selection" "${half[@]}" >"$log" 2>&1 &
+OMP_NUM_THREADS=1 pytest -q -p no:cacheprovider -m "$selection" "${half[@]}" >"$log" 2>&1 &
 status=0
-pytest -q -m "$selection" "${half[@]/#/--ignore=}" || status=$?
+OMP_NUM_THREADS=1 pytest -q -m "$selection" "${half[@]/#/--ignore=}" || status=$?
 wait $! || status=$?
 cat "$log"
 [[ $status == 0 ]] || exit $status

@@ -36,7 +36,7 @@ def test_taylor_rates_and_direct_derivative(examples, objective, kind):
             model, data, objective=objective, weight=1e-3, transform=transform
         )
         m = problem.vector("2 + x")
-        rates = fi.taylor_test(problem, m)
+        rates = fi.taylor_test(problem, m, step=0.01)  # where the fourth-order term has faded
         assert rates.gradient == pytest.approx(2, abs=0.1)
         quadratic = objective == "ee" and transform is None
         assert rates.hessian == (np.inf if quadratic else pytest.approx(3, abs=0.1))

@@ -121,8 +121,8 @@ def test_the_earlier_result_outlives_a_kill(tmp_path, moment):
 def test_two_runs_cannot_write_to_one_folder(tmp_path):
     with staged(tmp_path, SELF) as stage:
         (stage / "a.csv").write_text("first")
-        with pytest.raises(InputError, match="Another run"):
-            save(tmp_path, {"a.csv": "second"}, force=True)
+        with pytest.raises(InputError, match="Another run"), ThreadPoolExecutor() as other:
+            other.submit(save, tmp_path, {"a.csv": "second"}, force=True).result()
     assert contents(tmp_path) == {"a.csv": "first"}
 
 
@@ -145,7 +145,7 @@ def test_the_summary_is_strict_json(tmp_path):
     found = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)
     assert found.pop("versions")["numpy"] == np.__version__
     assert found == {
-        "format": 1,
+        "format": 2,
         "task": "demo",
         "converged": True,
         "iterations": 4,
