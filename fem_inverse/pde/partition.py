@@ -24,20 +24,20 @@ def partitioner(comm: MPI.Intracomm, cells: int) -> Any:
     if dolfinx.has_ptscotch:
         return _with_ghosts(dolfinx.graph.partitioner_scotch())
     if cells < FEWEST_CELLS * comm.size:
-        return by_ranges(comm, np.arange(comm.size) * cells // comm.size)
+        return by_ranges(np.arange(comm.size) * cells // comm.size)
     return dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
 
 
-def by_ranges(comm: MPI.Intracomm, starts: Array) -> Any:
+def by_ranges(starts: Array) -> Any:
     """A partitioner that gives rank r the cells from the input's number `starts[r]` on."""
 
     def owner(numbers: Array) -> Array:
         return np.searchsorted(starts, numbers, side="right") - 1
 
-    def destinations(_: Any, parts: int, graph: Any, ghosts: bool) -> Any:
+    def destinations(holders: MPI.Intracomm, parts: int, graph: Any, ghosts: bool) -> Any:
         degrees = np.diff(graph.offsets)
         cells = np.arange(len(degrees))
-        owners = owner((comm.exscan(len(cells)) or 0) + cells)
+        owners = owner((holders.exscan(len(cells)) or 0) + cells)  # maybe rank 0 alone
         origins, neighbours = np.repeat(cells, degrees), owner(graph.array)
         pairs = np.unique((origins * parts + neighbours)[neighbours != owners[origins]])
         senders, ranks = np.append(cells, pairs // parts), np.append(owners, pairs % parts)

@@ -26,7 +26,7 @@ class Redistribution:
         starts = np.cumsum(counts) - counts
         uneven = counts.mean() >= FEWEST_CELLS and counts.max() > _IMBALANCE * counts.mean()
         stay = comm.size > 1 and not (balance and uneven)
-        deal = by_ranges(comm, starts) if stay else partitioner(comm, counts.sum())
+        deal = by_ranges(starts) if stay else partitioner(comm, counts.sum())
         geometry = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
         self.mesh = dolfinx.mesh.create_mesh(comm, cells, geometry, points, deal)
 
