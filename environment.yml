@@ -3,10 +3,9 @@
 name: fem-inverse
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12
-  - fenics-dolfinx=0.11 # brings the compiler, MUMPS, hypre and CHOLMOD
+  - conda-forge::fenics-dolfinx=0.11 # brings the compiler, MUMPS, hypre and CHOLMOD
   - petsc=*=real*
   - petsc4py
   - mpich # or openmpi

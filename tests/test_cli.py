@@ -163,6 +163,17 @@ def test_doctor_names_what_is_missing_and_its_cure():
     assert done.stdout.startswith("ok      DOLFINx       0.11")
 
 
+def test_doctor_gives_the_complaint_of_a_launcher(tmp_path, monkeypatch):
+    from fem_inverse.cli import doctor
+
+    complaint = "prterun has detected an attempt to run as root."
+    (tmp_path / "mpirun").write_text(f"#!/bin/sh\necho '{complaint}\nAdvice\n-----' >&2; exit 1")
+    (tmp_path / "mpirun").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    finding = doctor._launcher()
+    assert finding.detail.startswith(complaint) and "--allow-run-as-root" in finding.cure
+
+
 def test_an_unknown_topic_is_refused():
     assert_refused(command("reproduce", "elastografy"), "Did you mean 'elastography'")
 

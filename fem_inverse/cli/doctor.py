@@ -95,6 +95,8 @@ def _launcher() -> Finding:
     if launcher is None:
         return Finding("MPI launcher", "there is no mpirun", cure)
     finding = _probe("MPI launcher", _RANKS, cure, [launcher, "-n", "2"])
+    if "as root" in finding.detail:
+        finding = finding._replace(cure="work as another user, or pass --allow-run-as-root")
     return finding._replace(detail=f"{finding.detail} ({launcher})")
 
 
@@ -117,7 +119,9 @@ def _probe(name: str, program: str, cure: str, launcher: Sequence[str] = ()) -> 
         return Finding(name, str(error), cure)
     if done.returncode == 0:
         return Finding(name, done.stdout.strip().rpartition("\n")[2], None)
-    cause = done.stderr.strip().rpartition("\n")[2]
+    lines = done.stderr.strip("-\n ").splitlines() or [""]
+    ruled = done.stderr.rstrip().endswith("---")  # as Open MPI complains, with the cause first
+    cause = lines[0 if ruled else -1]
     cause = cause.removeprefix("AssertionError: ").removeprefix("fem_inverse.errors.SetupError: ")
     cause = cause.partition(" To get")[0]
     if cause.startswith("ModuleNotFoundError"):
