@@ -13,7 +13,7 @@ for the parameters. The matrices are small, so a step allocates nothing: `room` 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+from numba import njit, uintp
 from numpy.typing import NDArray
 
 from fem_inverse.jit import kernel
@@ -22,6 +22,7 @@ type Array = NDArray[Any]
 
 PARTIAL, SEEING, SEEN = 0, 1, 2  # with a filter; the controller and the moments without one
 
+_WORTH_BLAS = 1000  # multiplications; below, the call itself takes longer than a loop
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 compiled = kernel(nogil=True, **_OPTIONS)
 part = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)  # only kernels call it
@@ -62,9 +63,42 @@ def _clear(out: Array) -> None:
 
 
 @part
+def _is_sparse(matrix: Array) -> bool:
+    count = 0
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            count += matrix[i, j] != 0.0
+    return bool(3 * count <= matrix.size)
+
+
+@part
 def _product(out: Array, left: Array, right: Array) -> None:
     """out = left' right."""
-    np.dot(left.T, right, out)
+    if left.size * right.shape[1] <= _WORTH_BLAS:
+        _small_product(out, left, right)
+    elif _is_sparse(left):
+        _clear(out)
+        _add(out, 1.0, left, right)
+    else:
+        np.dot(left.T, right, out)
+
+
+@part
+def _small_product(out: Array, left: Array, right: Array) -> None:
+    last_row, last_column = len(out) - 1, out.shape[1] - 1
+    for i in range(0, last_row + 1, 2):  # two rows by four columns at a time, in registers
+        f, g = uintp(i), uintp(min(i + 1, last_row))  # unsigned, to spare the test of the sign
+        for j in range(0, last_column + 1, 4):
+            a, b = uintp(j), uintp(min(j + 1, last_column))
+            c, d = uintp(min(j + 2, last_column)), uintp(min(j + 3, last_column))
+            fa = fb = fc = fd = ga = gb = gc = gd = 0.0
+            for k in range(len(left)):
+                x, y = left[k, f], left[k, g]
+                p, q, r, s = right[k, a], right[k, b], right[k, c], right[k, d]
+                fa, fb, fc, fd = fa + x * p, fb + x * q, fc + x * r, fd + x * s
+                ga, gb, gc, gd = ga + y * p, gb + y * q, gc + y * r, gd + y * s
+            out[f, a], out[f, b], out[f, c], out[f, d] = fa, fb, fc, fd
+            out[g, a], out[g, b], out[g, c], out[g, d] = ga, gb, gc, gd
 
 
 @part
@@ -91,8 +125,11 @@ def _sandwich(
 ) -> None:
     """out += scale * left' middle right, for a symmetric middle."""
     half = room[: right.size].reshape(right.shape)
-    whole = room[right.size : right.size + out.size].reshape(out.shape)
     _product(half, middle, right)
+    if _is_sparse(left):
+        _add(out, scale, left, half)
+        return
+    whole = room[right.size : right.size + out.size].reshape(out.shape)
     _product(whole, left, half)
     _accumulate(out, scale, whole)
 
