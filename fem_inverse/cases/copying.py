@@ -19,10 +19,11 @@ def copy_case(case: Case, folder: Path) -> list[Path]:
     """Write the case and its files into `folder`, and return them, the case first. Serial."""
     own = folder / f"{case.path.stem}.toml"
     sources, names = {own: case.path}, {}  # the source of each copy; where each named file goes
+    options = list(_texts(tomllib.loads(case.text)))
     for named in dict.fromkeys(case.files.values()):
         family = next(
             family
-            for family in _placings(named, folder)
+            for family in _placings(named, folder, options)
             if all(sources.get(copy, source) == source for copy, source in family.items())
         )
         sources |= family
@@ -44,9 +45,21 @@ def copy_case(case: Case, folder: Path) -> list[Path]:
     return list(sources)
 
 
-def _placings(named: Path, folder: Path) -> Iterator[dict[Path, Path]]:
+def _texts(value: Any, within: bool = False) -> Iterator[str]:
+    """The texts among the options of a user's model, which may name its files."""
+    if isinstance(value, dict):
+        for key, entry in value.items():
+            yield from _texts(entry, within or key == "options")
+    elif isinstance(value, list):
+        for entry in value:
+            yield from _texts(entry, within)
+    elif within and isinstance(value, str):
+        yield value
+
+
+def _placings(named: Path, folder: Path, options: list[str]) -> Iterator[dict[Path, Path]]:
     """Ways to copy a file with all that it includes, which must keep their places around it."""
-    family = [named, *includes(named, absolute=False)]
+    family = [named, *includes(named, absolute=False, texts=options)]
     top = os.path.commonpath([path.parent for path in family])
     yield {folder / path.relative_to(top): path for path in family}
     for number in count(2):

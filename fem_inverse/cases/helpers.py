@@ -5,11 +5,12 @@ import os
 import site
 import sys
 import sysconfig
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cache
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader, all_suffixes
+from importlib.util import source_from_cache
 from pathlib import Path
 from types import CodeType, FrameType
 from typing import Any
@@ -19,7 +20,12 @@ from fem_inverse.environment import cache_home
 
 _SYSTEM = "/dev", "/etc", "/proc", "/sys", "/usr"
 
-_watching: ContextVar["_Helpers | None"] = ContextVar("helpers", default=None)
+_PACKAGE = str(Path(__file__).parents[1])
+_WRITING = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND
+
+_turn = threading.RLock()  # the process has only one sys.modules
+_watching: list["_Helpers"] = []
+_noting = threading.local()
 
 
 @contextmanager
@@ -28,23 +34,24 @@ def helpers_of(model: Path) -> Iterator[None]:
 
     They go before any others of the same name but installed ones, whether those are loaded or
     not. Afterwards `sys.path` and those modules are as they were. What the user's code imports
-    or opens is noted in the run's inputs.
+    or opens is noted in the run's inputs. Threads take turns.
     """
-    importlib.invalidate_caches()
-    helpers, path = _Helpers(model), sys.path.copy()
-    hidden = _unload(helpers.names)
-    sys.path.append(str(model.parent))
-    sys.meta_path.insert(sys.meta_path.index(PathFinder), helpers)
-    _watch_opened_files()
-    token = _watching.set(helpers)
-    try:
-        yield
-    finally:
-        _watching.reset(token)
-        sys.meta_path.remove(helpers)
-        sys.path[:] = path
-        _unload(helpers.names)
-        sys.modules.update(hidden)
+    with _turn:
+        importlib.invalidate_caches()
+        helpers, path = _Helpers(model), sys.path.copy()
+        hidden = _unload(helpers.names)
+        sys.path.append(str(model.parent))
+        sys.meta_path.insert(sys.meta_path.index(PathFinder), helpers)
+        _watch_files()
+        _watching.append(helpers)
+        try:
+            yield
+        finally:
+            _watching.pop()
+            sys.meta_path.remove(helpers)
+            sys.path[:] = path
+            _unload(helpers.names)
+            sys.modules.update(hidden)
 
 
 def _unload(packages: set[str]) -> dict[str, Any]:
@@ -57,7 +64,8 @@ class _Helpers:
 
     def __init__(self, model: Path) -> None:
         self._folder, self._usual = str(model.parent), {*sys.path, *_installation()}
-        self.sources = {str(model)}
+        self.sources, self._record = {str(model)}, inputs.current()
+        self._threads = set(threading.enumerate())
         self.names = set(filter(self._is_helper, _module_names(model.parent)))
 
     def _is_helper(self, name: str) -> bool:
@@ -83,8 +91,8 @@ class _Helpers:
             return None
         if spec is not None and spec.origin is not None:
             self.sources.add(spec.origin)
-            if record := inputs.current():
-                record.read(Path(spec.origin))
+            if self._record:
+                self._record.read(Path(spec.origin))
             if isinstance(spec.loader, SourceFileLoader):
                 spec.loader = _FromSource(name, spec.origin)
         return spec
@@ -99,26 +107,39 @@ class _Helpers:
         own = PathFinder.find_spec(name, added)
         return own is not None and own.origin == getattr(PathFinder.find_spec(name), "origin", "")
 
-    def opened(self, path: Path, flags: int, frame: FrameType | None) -> None:
-        """Note a file if the user's code is at work, and it is no library's own."""
-        while frame is not None and frame.f_code.co_filename not in self.sources:
-            if frame.f_code.co_filename.startswith("<frozen importlib"):
-                return
-            frame = frame.f_back
-        record = inputs.current()
-        if frame is None or record is None or not self._is_users(path):
+    def note(self, event: str, arguments: tuple[Any, ...], frame: FrameType) -> None:
+        """Note a file or a search for files, if it is the user's and no library's own."""
+        if self._record is None or not self._user_is_at_work(frame):
             return
-        (record.written if flags & os.O_ACCMODE else record.read)(path)
+        path = Path(os.path.abspath(os.fsdecode(arguments[0])))  # noqa: PTH100
+        if event == "open" and path.suffix == ".pyc" and path.parent.name == "__pycache__":
+            path = Path(source_from_cache(path))
+        if not self._is_users(path):
+            return
+        if event == "open":
+            (self._record.written if arguments[2] & _WRITING else self._record.read)(path)
+        elif event == "glob.glob/2":
+            self._record.searched(Path(arguments[2] or "").absolute(), os.fsdecode(arguments[0]))
+        elif event != "os.listdir":
+            self._record.searched(path, "**/" * event.endswith("rglob") + str(arguments[1]))
+        elif path != Path(self._folder):  # where logs and results come and go
+            self._record.searched(path, "*")
+
+    def _user_is_at_work(self, frame: FrameType | None) -> bool:
+        """In the user's code, or in a thread that it has started, but not in a library's import."""
+        started = threading.current_thread() not in self._threads
+        while frame is not None and frame.f_code.co_filename not in self.sources:
+            if frame.f_code.co_name == "_find_and_load":
+                return False
+            started &= not frame.f_code.co_filename.startswith(_PACKAGE)
+            frame = frame.f_back
+        return frame is not None or started
 
     def _is_users(self, path: Path) -> bool:
         steps = Path(os.path.relpath(path, self._folder)).parts
         if any(step == "__pycache__" or (step[0] == "." and step != "..") for step in steps):
             return False
-        caches = (
-            str(cache_home()),
-            os.environ.get("NUMBA_CACHE_DIR"),
-            str(Path(__file__).parents[1]),
-        )
+        caches = str(cache_home()), os.environ.get("NUMBA_CACHE_DIR"), _PACKAGE
         others = (*_SYSTEM, *filter(None, caches), sys.prefix, sys.base_prefix, *_installation())
         foreign = (folder for folder in others if not Path(self._folder).is_relative_to(folder))
         return not any(map(path.is_relative_to, foreign))
@@ -151,16 +172,18 @@ def _is_installed(folder: str) -> bool:
 
 
 @cache  # Python cannot remove such a hook, so there is one, which is idle outside a run.
-def _watch_opened_files() -> None:
+def _watch_files() -> None:
+    events = {"open", "os.listdir", "glob.glob/2", "pathlib.Path.glob", "pathlib.Path.rglob"}
+
     def hook(event: str, arguments: tuple[Any, ...]) -> None:
-        if event != "open" or (helpers := _watching.get()) is None:
+        if event not in events or not _watching or getattr(_noting, "busy", False):
             return
         if isinstance(arguments[0], str | bytes | os.PathLike):
-            token = _watching.set(None)  # since noting a file opens it
+            _noting.busy = True  # since noting a file opens it
             try:
-                path = Path(os.path.abspath(os.fsdecode(arguments[0])))  # noqa: PTH100
-                helpers.opened(path, arguments[2], sys._getframe())
+                for helpers in _watching[-1:]:
+                    helpers.note(event, arguments, sys._getframe(1))
             finally:
-                _watching.reset(token)
+                _noting.busy = False
 
     sys.addaudithook(hook)

@@ -3,6 +3,7 @@
 They are what a gmsh script includes, and what a user's Python imports or opens.
 """
 
+import glob
 import hashlib
 import json
 import os
@@ -13,6 +14,8 @@ from pathlib import Path
 from typing import Self
 
 from fem_inverse.io.includes import includes
+
+_SEARCH = "the list of "  # begins the name of a pattern
 
 _current: ContextVar["Inputs | None"] = ContextVar("inputs", default=None)
 
@@ -45,6 +48,21 @@ class Inputs:
             for included in includes(path):
                 self.read(included)
 
+    def searched(self, folder: Path, pattern: str) -> None:
+        """Note which files match a pattern, since one more may change the answer."""
+        whole = os.path.join(glob.escape(os.path.relpath(folder, self.home)), pattern)  # noqa: PTH118
+        if os.path.isabs(pattern):  # noqa: PTH117
+            whole = os.path.relpath(pattern, self.home)
+        name = _SEARCH + os.path.normpath(whole)
+        self.digests.setdefault(name, self._present(name) or "")
+
+    def _present(self, name: str) -> str | None:
+        if not name.startswith(_SEARCH):
+            return digest(self.home / name)
+        found = glob.glob(name.removeprefix(_SEARCH), root_dir=self.home, recursive=True)  # noqa: PTH207
+        files = sorted(path for path in found if "__pycache__" not in path)
+        return hashlib.sha256(os.fsencode("\0".join(files))).hexdigest()[:32]
+
     def written(self, path: Path) -> None:
         """Note that this file is the run's own product, such as a log, and so no input."""
         name = os.path.relpath(path, self.home)
@@ -54,7 +72,7 @@ class Inputs:
     def changed(self, earlier: Mapping[str, str]) -> list[str]:
         """Those files of an earlier run of the same case that differ now, or are gone."""
         for name in earlier.keys() - self.digests.keys():
-            if found := digest(self.home / name):
+            if found := self._present(name):
                 self.digests[name] = found
         return sorted(name for name in earlier if self.digests.get(name) != earlier[name])
 

@@ -10,15 +10,16 @@ from pathlib import Path
 
 # A comment, or a text in quotes with the command before it if that writes the file.
 _GEO_TOKEN = re.compile(r'//[^\n]*|/\*.*?\*/|(\b(?:Save|Print)\b[^;"]*|>\s*)?"([^"\n]*)"', re.S)
+_FILE_PATTERN = re.compile(r"[\w./-]*\*[\w*-]*\.\w+")  # as "loads/*.txt"
 _PLACEHOLDER = re.compile(r"%[-+0-9.]*[a-z]")  # of gmsh's Sprintf
 
 
-def includes(script: Path, *, absolute: bool = True) -> list[Path]:
+def includes(script: Path, *, absolute: bool = True, texts: Iterable[str] = ()) -> list[Path]:
     """What a gmsh script or a Python file names, and what those name in turn.
 
     For gmsh these are the files of Include, Merge and ShapeFromFile. For Python they are the
-    modules beside it that it imports, and the files whose names stand in it as text. Without
-    `absolute`, files that are named by their absolute path are left out.
+    modules beside it that it imports, and the files whose names or patterns stand in it, or in
+    `texts`. Without `absolute`, files that are named by their absolute path are left out.
     """
     found, waiting = {script: None}, [script]
     while waiting:
@@ -29,7 +30,7 @@ def includes(script: Path, *, absolute: bool = True) -> list[Path]:
             if suffix == ".geo":
                 named = _named_by_gmsh(current, absolute)
             elif suffix == ".py":
-                named = _named_by_python(current, script.parent)
+                named = _named_by_python(current, script.parent, texts)
             for path in (Path(os.path.normpath(path)) for path in named):
                 if path not in found and os.path.isfile(path):  # noqa: PTH113  # never raises
                     found[path] = None
@@ -50,15 +51,23 @@ def _named_by_gmsh(script: Path, absolute: bool) -> Iterator[Path]:
                 yield from (script.parent / match for match in sorted(matches))
 
 
-def _named_by_python(source: Path, home: Path) -> Iterator[Path]:
+def _named_by_python(source: Path, home: Path, given: Iterable[str]) -> Iterator[Path]:
     nodes = list(ast.walk(ast.parse(source.read_bytes())))
-    constants = (node.value for node in nodes if isinstance(node, ast.Constant))
+    constants = [*given, *(node.value for node in nodes if isinstance(node, ast.Constant))]
     texts = [text for text in constants if isinstance(text, str) and _is_relative_path(text)]
-    folders = list(dict.fromkeys([home, source.parent]))
+    imported = [a.name for node in nodes if isinstance(node, ast.Import) for a in node.names]
+    beside = (home.parent / text for text in texts if text.strip("./"))  # HERE.parent / "common"
+    packages = (home / name.replace(".", "/") for name in imported if name != "fem_inverse")
+    folders = list(
+        dict.fromkeys([home, source.parent, *filter(os.path.isdir, (*beside, *packages))])
+    )
     for _ in range(2):  # as in Path(__file__).parent / "data" / "2024"
         inner = (folder / text for folder in folders for text in texts)
         folders = list(dict.fromkeys([*folders, *filter(os.path.isdir, inner)]))
     yield from (folder / text for folder in folders for text in texts)
+    for pattern in filter(_FILE_PATTERN.fullmatch, texts):
+        for folder in folders:
+            yield from (folder / name for name in glob.glob(pattern, root_dir=folder))  # noqa: PTH207
 
     modules = [text for text in texts if all(map(str.isidentifier, text.split(".")))]
     for node in nodes:

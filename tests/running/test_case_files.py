@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -134,3 +135,73 @@ def test_two_ranks_note_the_helpers_too(study, command, tmp_path):
     case.with_name("loads.py").write_text("SOURCE = 3")
     errors = command("run", case, "--out", "out", "--resume", ranks=2).finish(2)[1]
     assert errors.count("loads.py, which has changed") == 1
+
+
+HERE = """import importlib.util as iu, numpy as np, pathlib
+HERE = pathlib.Path(__file__).parent
+"""
+BY_LOCATION = """spec = iu.spec_from_file_location("s", HERE / "s.py")
+s = iu.module_from_spec(spec); spec.loader.exec_module(s); SOURCE = s.S"""
+IN_A_THREAD = """from concurrent.futures import ThreadPoolExecutor
+SOURCE = float(ThreadPoolExecutor(1).submit(np.loadtxt, HERE / "s.txt").result())"""
+SUMMED = "import glob, os; SOURCE = sum(float(np.loadtxt(HERE / 'loads' / p)) for p in {})"
+SEARCHES = (
+    "(HERE / 'loads').glob('*.txt')",
+    "glob.glob(f'{HERE}/loads/*')",
+    "os.listdir(HERE / 'loads')",
+)
+
+
+@pytest.mark.parametrize(
+    ("head", "files", "changed"),
+    [
+        (BY_LOCATION, {"s.py": "S = 1"}, {"s.py": "S = 2.5"}),
+        (IN_A_THREAD, {"s.txt": "1"}, {"s.txt": "2"}),
+        ("SOURCE = float((HERE / 's').open('r+').read())", {"s": "1"}, {"s": "2"}),
+        *((SUMMED.format(s), {"loads/a.txt": "1"}, {"loads/b.txt": "2"}) for s in SEARCHES),
+    ],
+    ids=["by location", "thread", "r+", "Path.glob", "glob", "listdir"],
+)
+def test_resume_knows_files_however_they_are_read(study, tmp_path, head, files, changed):
+    case = study(HERE + head, files=files)
+    fi.run(case)  # leaves bytecode
+    for _ in range(2):
+        assert fi.run(case, out=tmp_path / "out", resume=True).converged
+    with pytest.raises(fi.InputError, match="has changed"):
+        fi.run(study(HERE + head, files=changed), out=tmp_path / "out", resume=True)
+
+
+@pytest.mark.parametrize(
+    ("head", "files"),
+    [
+        (
+            "import sys; sys.path.insert(0, str(HERE.parent / 'common')); from s import SOURCE",
+            {"../common/s.py": "SOURCE = 3"},
+        ),
+        (SUMMED.format(SEARCHES[0]), {"loads/a.txt": "1", "loads/b.txt": "2"}),
+        (
+            "import importlib.resources as r, lab; SOURCE = int(r.read_text(lab, 's.txt'))",
+            {"lab/__init__.py": "", "lab/s.txt": "3"},
+        ),
+    ],
+    ids=["beside", "pattern", "package"],
+)
+def test_a_copy_has_the_files_of_other_folders(study, tmp_path, head, files):
+    case = study(HERE + head, files=files, name="old/study")
+    copy = copy_case(load_case(str(case)), tmp_path / "copy")[0]
+    shutil.rmtree(tmp_path / "old")
+    assert fi.run(copy).parameter.x.array.mean() == pytest.approx(6, rel=0.02)
+
+
+def test_a_copy_has_the_files_of_the_options(study, tmp_path):
+    case = study(files={"s.txt": "3"})
+    case.write_text(case.read_text() + 'model.options.table = "s.txt"')
+    assert tmp_path / "copy" / "s.txt" in copy_case(load_case(str(case)), tmp_path / "copy")
+
+
+def test_cases_in_threads_keep_their_helpers(study):
+    head = "import time; time.sleep(0.05); from s import SOURCE"
+    cases = [study(head, files={"s.py": f"SOURCE = {s}"}, name=f"s{s}") for s in (1, 3)]
+    with ThreadPoolExecutor(2) as threads:
+        found = [result.parameter.x.array.mean() for result in threads.map(fi.run, 2 * cases)]
+    assert found == pytest.approx([2, 6, 2, 6], rel=0.02)
