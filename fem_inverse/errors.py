@@ -7,6 +7,9 @@ from math import isfinite
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 
 class FemInverseError(Exception):
     """Base of the errors that this package raises on purpose, on every rank alike."""
@@ -64,3 +67,13 @@ def require_count(name: str, value: Any, *, least: int = 0) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def real_array(name: str, value: Any) -> NDArray[np.float64]:
+    """Numbers as an array of floats. NumPy would drop imaginary parts with a mere warning."""
+    if np.iscomplexobj(value):
+        raise InputError(
+            f"{name} is complex, but must be real. Give its real and imaginary parts as separate "
+            "components."
+        )
+    return np.asarray(value, dtype=np.float64)

@@ -15,6 +15,7 @@ from fem_inverse.adaptivity.result import Adaptation, conclude
 from fem_inverse.adaptivity.search import ALGORITHMS, Iteration, Search, Settings
 from fem_inverse.adaptivity.stage import Stage
 from fem_inverse.adaptivity.system import Statement, System
+from fem_inverse.doubts import doubting
 from fem_inverse.errors import InputError, require_choice, require_count, require_number
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.pde.model import Model
@@ -23,6 +24,7 @@ from fem_inverse.pde.spaces import new_vector
 from fem_inverse.threads import limit_threads
 
 
+@doubting
 def adapt(
     model: Model,
     objective: Functional | None = None,

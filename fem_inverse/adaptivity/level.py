@@ -227,6 +227,16 @@ class Point:
         du, slope = self.reduced
         return self.complete(self.residual, du, solve_free(self.hessian, -slope, free))
 
+    @cached_property
+    def blind(self) -> bool:
+        """Whether the goal is zero whatever the state, as when no quadrature point sees it."""
+        if self.goal != 0:
+            return False
+        random, other = np.random.default_rng(0), self.w.u.copy()
+        other.array[:] += random.uniform(-1, 1, other.local_size)
+        self.level.put(Triple(other, self.w.q + random.random(len(self.w.q)), self.w.lam))
+        return self.level.number(self._system.I) == 0
+
     def dual(self, free: Array) -> Triple:
         """The z with L'' z = -I'."""
         level = self.level

@@ -11,11 +11,13 @@ from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, real_array
+from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.parallel import total
-from fem_inverse.pde.forms import fix_quadrature
+from fem_inverse.pde.admission import require_ingredients
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.points import quadrature
+from fem_inverse.pde.rules import fix_quadrature
 from fem_inverse.pde.spaces import Array
 
 type Functional = Callable[..., Any]
@@ -31,10 +33,10 @@ class ControlProblem(NamedTuple):
 
 def functional(name: str, given: Functional, model: Model) -> ufl.Form:
     """The user's objective or goal as one form in the model's own state and parameter."""
-    if not callable(given):
+    if not callable(given) or isinstance(given, ufl.Form | ufl.core.expr.Expr) or _is_data(given):
         raise InputError(
             f"The {name} must be a function of (u, q) that returns a scalar form, "
-            f"not {type(given).__name__}."
+            f"not {type(given).__name__}.{' To fit data, call identify.' * _is_data(given)}"
         )
     u, q = model.operators.u, model.operators.m
     try:
@@ -47,7 +49,12 @@ def functional(name: str, given: Functional, model: Model) -> ufl.Form:
     form = sum((_integral(name, term, model) for term in terms), ufl.Form([]))
     if not {u, q} & set(form.coefficients()):
         raise InputError(f"The {name} depends on neither the state nor the control.")
+    require_ingredients(name, form, model.mesh)
     return fix_quadrature(form)
+
+
+def _is_data(given: Any) -> bool:
+    return isinstance(given, PointData | FieldData)
 
 
 def _integral(name: str, term: Any, model: Model) -> ufl.Form:
@@ -110,7 +117,7 @@ def controls(
 
 def _numbers(name: str, value: Any, count: int) -> Array:
     try:
-        numbers = np.broadcast_to(np.asarray(value, dtype=float), count).copy()
+        numbers = np.broadcast_to(real_array(name, value), count).copy()
     except (TypeError, ValueError):
         numbers = np.array([np.nan])
     if np.isnan(numbers).any():

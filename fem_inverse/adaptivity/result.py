@@ -64,6 +64,7 @@ class Adaptation(Result):
     tolerance: float | None
     history: pd.DataFrame
     timings: Mapping[str, float]
+    warnings: list[str] = field(default_factory=list)
     details: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -113,11 +114,11 @@ def conclude(search: Search, converged: bool, reason: str, *, setup: float) -> A
         cells = indicators.function_space.dofmap.list[: len(estimate.indicators), 0]
         indicators.x.array[cells] = estimate.indicators
         indicators.x.scatter_forward()
-    errors = {
+    errors: dict[str, Any] = {
         "mesh_estimate": estimate.mesh if estimate else nan,
         "iteration_estimate": estimate.iteration if estimate else nan,
     }
-    rows = [asdict(row) for row in (*history[:-1], replace(history[-1], **errors))]  # type: ignore[arg-type]
+    rows = [asdict(row) for row in (*history[:-1], replace(history[-1], **errors))]
     for row in rows:
         row |= {f"q{i + 1}": value for i, value in enumerate(row.pop("control"))}
     return Adaptation(

@@ -13,11 +13,18 @@ from fem_inverse.adaptivity.journal import Journal
 from fem_inverse.adaptivity.level import Level, Point, Triple
 from fem_inverse.adaptivity.newton import Newton
 from fem_inverse.adaptivity.problem import Controls
+from fem_inverse.doubts import doubt
 from fem_inverse.errors import SolveError
 from fem_inverse.parallel import anywhere, inform
 from fem_inverse.pde.spaces import new_vector, sizes
 
 ALGORITHMS = ("fully-adaptive", "mesh-adaptive", "global")
+
+_UNSEEN = (
+    "No quadrature point of the first mesh sees the goal, so all cells are refined until one does. "
+    "The estimate leaves out the error of integrating so small a feature. Give its region cells "
+    "of its own, or take a wider, smooth weight."
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +91,9 @@ class Search:
             self.journal.finish(self.point, [*map(asdict, self.history)])
             if interrupts.requested(self.point.level.stage.mesh.comm):
                 return False, interrupts.REASON
-            if self._within_tolerance():
+            if self.point.blind:
+                doubt(self.point.level.stage.mesh.comm, _UNSEEN)
+            if self._within_tolerance() and not self.point.blind:
                 return True, "the estimate is within the tolerance"
             if options.max_refinements is not None and self.refinements >= options.max_refinements:
                 done = f"the limit of {self.refinements} refinements was reached"
@@ -181,6 +190,7 @@ class Search:
     def _refined(self) -> Level:
         level, options = self.point.level, self.settings
         local = level.stage.mesh.ufl_cell().is_simplex and options.algorithm != "global"
+        local = local and not self.point.blind
         marked = self.estimate.marked(options.marking) if self.estimate and local else None
         self.journal.mark(level.stage.mesh, marked)
         return Level(level.system, level.stage.refined(marked))

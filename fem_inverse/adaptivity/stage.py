@@ -17,6 +17,7 @@ from fem_inverse.pde.domain import Domain
 from fem_inverse.pde.forms import compile_form
 from fem_inverse.pde.refinement import Refinement, portable
 from fem_inverse.pde.spaces import Array
+from fem_inverse.pde.transfer import require_transferable
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,9 @@ class Stage:
         model = statement.model
         forms = model.operators.form, statement.objective, statement.goal
         data = {f: f for form in forms for f in form.coefficients() if f is not model.operators.u}
-        if any(f.function_space.mesh is not model.mesh for f in data):
-            raise InputError("Each function in the forms must live on the model's mesh.")
+        for function in data:
+            require_transferable(function)
+            function.x.scatter_forward()
         marks = [integral.subdomain_data() for form in forms for integral in form.integrals()]
         if not all(isinstance(tags, MeshTags | None) for tags in marks):
             raise InputError("Only measures with MeshTags can be carried to a finer mesh.")

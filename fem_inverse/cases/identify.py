@@ -33,7 +33,7 @@ from fem_inverse.parallel import inform
 # The keywords of `identify`, each with its table and key in a case.
 KEYWORDS = {
     "regularization": ("regularization", "kind"),
-    **{key: ("regularization", key) for key in ("weight", "reference", "tv_epsilon")},
+    **{key: ("regularization", key) for key in ("weight", "reference", "tv_epsilon", "scale")},
     **{key: ("parameter", key) for key in ("initial", "lower", "upper", "transform")},
     **{key: ("data", key) for key in ("loss", "huber_width")},
     **{key: ("solver", key) for key in Solver.annotations() if key not in ("linear", "petsc")},
@@ -93,8 +93,11 @@ class Identify(Task):
         if truth is not None:
             from fem_inverse.identification.synthetic import errors
 
-            found = errors(result.parameter, truth)
-            result = replace(result, truth=truth, details={**result.details, **found})
+            formulas = self._true_formulas(setup.models[0])
+            # Data from the inversion's own mesh come from the interpolant, which is then the truth.
+            found = errors(result.parameter, formulas if formulas and self._finer else truth)
+            details = {**result.details, **found}
+            result = replace(result, truth=truth, true_formulas=formulas, details=details)
             figures |= found
         settings = self._resolved(setup.mesh)
         settings["regularization"].setdefault("kind", result.details["regularization"])
@@ -169,6 +172,13 @@ class Identify(Task):
         if truth is None:
             return None
         return model.field(truth) if model.count is None else np.full(model.count, truth, float)
+
+    def _true_formulas(self, model: Any) -> list[str]:
+        """One for each component of a scalar or vector field, and none for any other parameter."""
+        space, truth = model.parameter_space, self.data.truth
+        if model.count is not None or space.ufl_element().is_mixed or len(space.value_shape) > 1:
+            return []
+        return [*map(str, truth if isinstance(truth, list) else [truth] * space.value_size)]
 
     def _keywords(self) -> dict[str, Any]:
         values = {

@@ -235,6 +235,9 @@ class Regularization(Table):
         "What the penalty measures from; initial for l2, else 0"
     )
     tv_epsilon: Positive | None = about("The slope below which total variation is smoothed")
+    scale: list[Positive] | None = about(
+        "The typical size of each component, if their units differ"
+    )
 
     @classmethod
     def displaced(cls, key: str, value: object, table: Mapping[str, Any]) -> Sequence[str]:

@@ -59,7 +59,7 @@ def run(
     check_saving(out, force=force, resume=resume)
     loaded = load_case(os.fspath(case), as_changes(changes), comm)
     if out is None:
-        return loaded.settings.run(comm).result
+        return loaded.settings.solve(comm).result
     folder = Path(from_root(comm, lambda: out)).expanduser()
     outcome, _ = run_case(loaded, folder, force=force, resume=resume, comm=comm)
     return outcome.result if outcome else read_result(folder)
@@ -132,7 +132,7 @@ def run_case(
         earlier = from_root(comm, lambda: _stamp(given))
         progress = _Progress(case.path.stem, given, identity, inputs, resume, claims)
         with inputs.recording():
-            outcome = case.settings.run(comm, progress)
+            outcome = case.settings.solve(comm, progress)
         marks = f"{_MARK}{identity}\n" + (f"{_INPUTS}{inputs}\n" if inputs.digests else "")
         text = marks + tomli_w.dumps(outcome.settings, multiline_strings=True)
         with interrupts.deferred():

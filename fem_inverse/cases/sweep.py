@@ -127,7 +127,7 @@ def _attempt(study: Study, index: int, folder: Path | None, options: Options, gr
         with _quiet():
             case = study.case(index)
             if folder is None:
-                outcome: Any = case.settings.run(group.comm)
+                outcome: Any = case.settings.solve(group.comm)
                 summary = outcome.result.summary()
                 summary["timings"]["setup"] += outcome.setup_time
             else:

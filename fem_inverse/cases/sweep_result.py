@@ -36,6 +36,7 @@ def summary_row(summary: Mapping[str, Any]) -> Row:
     stopped = INTERRUPTED if interrupts.REASON in str(summary.get("reason")) else NOT_CONVERGED
     own = {key: value for key, value in summary.items() if key not in ("format", "versions")}
     row = {f"summary.{key}" if key in _OWN else key: value for key, value in _scalars(own)}
+    row["warnings"] = " ".join(summary.get("warnings", [])) or None
     return row | {"status": CONVERGED if summary["converged"] else stopped}
 
 
@@ -75,6 +76,13 @@ class Sweep(Result):
     @cached_property
     def table(self) -> pd.DataFrame:
         return pd.DataFrame(self._records(typed=False))
+
+    @property
+    def warnings(self) -> list[str]:  # type: ignore[override]
+        """Those of the first runs that have any. The table has all."""
+        rows = enumerate(self._rows)
+        found = [f"{self._study.name(i)}: {r['warnings']}" for i, r in rows if r.get("warnings")]
+        return found[:10] + [f"{len(found) - 10} more runs have warnings."] * (len(found) > 10)
 
     @cached_property
     def counts(self) -> dict[str, int]:

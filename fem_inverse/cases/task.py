@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from mpi4py import MPI
 
 from fem_inverse.cases.schema import Count, Table
+from fem_inverse.doubts import gathering, with_doubts
 from fem_inverse.io.checkpoints import CheckpointLike
 
 FORMAT = 1
@@ -56,3 +57,9 @@ class Task(Table):
     @abstractmethod
     def run(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
         """Solve the problem. A long task keeps its progress in `checkpoint`. Collective."""
+
+    def solve(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
+        """As `run`. The result's warnings include those from reading and meshing."""
+        with gathering() as doubts:
+            outcome = self.run(comm, checkpoint)
+        return replace(outcome, result=with_doubts(outcome.result, doubts))

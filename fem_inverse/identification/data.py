@@ -10,12 +10,13 @@ from dolfinx import fem
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from fem_inverse.errors import InputError, unknown
+from fem_inverse.errors import InputError, real_array, unknown
 from fem_inverse.identification.smoothing import LocalFit
 from fem_inverse.io.fields import is_field_file, read_field
 from fem_inverse.io.tables import Table, read_table
 from fem_inverse.parallel import from_root, inform
 from fem_inverse.pde.spaces import Array, describe_box
+from fem_inverse.pde.spaces import components as parts_of
 
 AXES = ("x", "y", "z")
 VECTOR = ("ux", "uy", "uz")
@@ -75,6 +76,7 @@ class PointData:
                 f"{what.shape}."
             )
         self.components = component_names(components, what.shape[1])
+        self.by_position = components is None
         if len(self.components) != what.shape[1]:
             raise InputError(f"values has {what.shape[1]} columns for {self.components}.")
         spread = _per_value(1.0 if noise is None else noise, what, "noise")
@@ -144,7 +146,8 @@ class FieldData:
     ) -> None:
         if not isinstance(function, fem.Function):
             raise InputError(f"FieldData needs a DOLFINx function, not {function!r}.")
-        size = function.function_space.value_size
+        real_array("The measured field", function.x.array[:0])
+        size, self.by_position = len(parts_of(function.function_space)), components is None
         self.function, self.noise, self.weights = function, noise, weights
         self.components = component_names(components, size)
         self.entries = [component_index(name) for name in self.components]
@@ -159,7 +162,9 @@ class FieldData:
 
 def _columns(given: ArrayLike, what: str) -> Array:
     try:
-        array = np.asarray(given, dtype=float)
+        array = real_array(what, given)
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be an array of numbers: {error}") from error
     if array.ndim not in (1, 2):

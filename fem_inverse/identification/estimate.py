@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.errors import InputError, SolveError, require_choice
@@ -15,7 +16,7 @@ from fem_inverse.identification.preconditioners import (
 )
 from fem_inverse.identification.regularization import Quadratic
 from fem_inverse.identification.terms import MisfitTerm
-from fem_inverse.optimize.dense import dense
+from fem_inverse.optimize.dense import dense, gather, scatter
 from fem_inverse.optimize.protocol import Operator
 from fem_inverse.pde.iterative import strategy_for
 from fem_inverse.pde.spaces import Array, sizes
@@ -41,7 +42,8 @@ class Estimate:
         self.penalty: Any = problem.regularizer.at(m, near.penalty if near else None)
         self.misfit = sum(term.value for term in self.terms)
         self.value = self.misfit + problem.weight * self.penalty.value
-        self.resolution = 1e-21 * sum(term.scale for term in self.terms)
+        self.misfit_scale = sum(term.scale for term in self.terms)
+        self.resolution = 1e-21 * self.misfit_scale
 
         # What was measured for the preconditioner is handed on until the iterates have moved away.
         self._anchor: PETSc.Vec = self.parameter
@@ -93,6 +95,32 @@ class Estimate:
             self._bend = abs(self.problem.probe.dot(self._misfit_gauss_newton(self.problem.probe)))
         return self._bend
 
+    def response_to_factor(self) -> float:
+        """The misfit's curvature along a common factor on the parameter."""
+        change = self.parameter / self._chain(self.problem.model.vector(1.0))
+        return max(change.dot(self._misfit_gauss_newton(change)), 1e-300) if change.norm() else 0.0
+
+    @cached_property
+    def information(self) -> Array:
+        """The misfit's Gauss-Newton matrix, on every rank. For a few numbers."""
+        matrix = dense(self._misfit_gauss_newton, self.m)
+        return np.asarray((matrix + matrix.T) / 2)
+
+    @cached_property
+    def insensitive(self) -> Array:
+        """Which of a few numbers move the fit by rounding errors alone.
+
+        Their `information` is tiny, and unlike a true one it is quite another a hair away.
+        """
+        bends = self.information.diagonal()
+        sizes = np.ones(len(bends)) if self.problem.logarithmic else gather(self.m)
+        tiny: Array = (bends * sizes**2 < 1e-14 * self.misfit_scale) & (bends * sizes**2 > 0)
+        unsteady = np.zeros_like(tiny)
+        for hair in (1e-9, -1e-9) if tiny.any() else ():
+            beside = self.problem.at(self.m + scatter(hair * sizes, self.m), self)
+            unsteady |= abs(beside.information.diagonal() - bends) > 1e-3 * bends
+        return np.asarray(tiny & unsteady)
+
     def precondition(self, dual: PETSc.Vec) -> PETSc.Vec:
         if self._inverse is None:
             self._inverse = self._preconditioner()
@@ -101,7 +129,8 @@ class Estimate:
     def _preconditioner(self) -> Operator:
         problem, model = self.problem, self.problem.model
         if model.count is not None:
-            return dense_inverse(self.gauss_newton, self.m)
+            matrix = self.information + problem.weight * dense(self.penalty.gauss_newton, self.m)
+            return dense_inverse(matrix, self.insensitive & (problem.weight == 0), self.m)
         affordable = sizes(model.state_space)[1] < _FACTORABLE[model.mesh.topology.dim]
         if problem.objective != "ols" and affordable:
             with suppress(SolveError):

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from fem_inverse.io.formulas import Formula
 from fem_inverse.pde.grids import Grid
 from fem_inverse.plot import style
 from fem_inverse.plot.charts import history_figure, values_figure
+from fem_inverse.plot.exact import Exact
 from fem_inverse.plot.fields import field_figure
 from fem_inverse.plot.points import fit_figure
 from fem_inverse.plot.result import Picture
@@ -72,10 +74,15 @@ def _parameter_pictures(result: "Identification", grid: Grid | None) -> Iterator
         components = [None] if fields[name].ndim == 1 else range(fields[name].shape[1])
         for i in components:
             label = symbol + part + ("" if i is None else f"[{i}]")
-            draw = partial(
-                field_figure, grid, titles, label, component=i, logarithmic=result.logarithmic
-            )
+            options: dict[str, Any] = {"component": i, "logarithmic": result.logarithmic}
+            if "truth" in titles and result.true_formulas:
+                options["exact"] = {"true": _at_points(result.true_formulas[i or 0])}
+            draw = partial(field_figure, grid, titles, label, **options)
             yield Picture(f"{name}_{i}" if i else name, f"{heading}: {label}", caption, draw)
+
+
+def _at_points(formula: str) -> Exact:
+    return lambda points: Formula(formula)(points.T)
 
 
 def _fit_pictures(fits: Sequence["Fit"]) -> Iterator[Picture]:

@@ -11,26 +11,33 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_inverse import interrupts
+from fem_inverse.doubts import doubt, doubting, unheard
 from fem_inverse.errors import InputError, require_choice, require_count, require_number
 from fem_inverse.identification.continuation import coarse_start
+from fem_inverse.identification.diagnosis import FLOOR, diagnose
 from fem_inverse.identification.estimate import Estimate
 from fem_inverse.identification.journal import Journal
 from fem_inverse.identification.observation import Data
 from fem_inverse.identification.problem import InverseProblem
 from fem_inverse.identification.result import Identification
+from fem_inverse.identification.saddles import lower_ground
+from fem_inverse.identification.scales import rounding_of, typical_sizes
 from fem_inverse.identification.weights import Search, first_weight, rms_residual
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.methods import choose_method
 from fem_inverse.optimize.protocol import Iteration, Minimum, Point, Stopping
-from fem_inverse.parallel import anywhere, inform, largest, warn
+from fem_inverse.parallel import anywhere, inform, largest
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.spaces import bounding_box, sizes
 
 _OUTSIDE = "Points dropped as they lie outside the mesh: %d"
+_SADDLE = "The gradient vanishes here, but this is no minimum. Start from another value."
+_ESCAPES = 10
 _LINE_SEARCH_METHODS = ("newton-cg", "lbfgs", "tao")  # a flow is wanted from its true start
 
 
+@doubting
 def identify(
     model: Model | Sequence[Model],
     data: Data | fem.Function | Sequence[Data | fem.Function],
@@ -46,6 +53,7 @@ def identify(
     weight: float | str | None = None,
     reference: Any = None,
     tv_epsilon: float | None = None,
+    scale: Sequence[float] | None = None,
     method: str = "newton-cg",
     hessian: str = "auto",
     tolerance: float = 1e-10,
@@ -84,6 +92,10 @@ def identify(
     tv_epsilon : float
         The slope below which total variation is smoothed. By default a tenth of the largest
         initial value (1 for "log") over the longest side of the mesh.
+    scale : sequence of float
+        The typical size of each component, if they differ in units. Each is then regularised as
+        if it had the size of the largest. Where a rule finds the weight, the default is the size
+        of `initial`, or of the bounds.
     method : "newton-cg", "lbfgs", "tao", or a continuous method
         The latter are "gradient-flow", "newton-flow", "blended-flow", "heavy-ball" and "ptc".
         `options` are further keywords of the method.
@@ -108,6 +120,9 @@ def identify(
     if isinstance(first, Model):
         if reference is None and (regularization == "l2" or first.count is not None):
             reference = initial
+        ruled = isinstance(weight, str) or (weight is None and first.count is None)
+        if scale is None and ruled and transform is None:
+            scale = typical_sizes(first, initial=initial, upper=upper, lower=lower)
         if regularization == "tv" and tv_epsilon is None and transform is None:
             height = largest(first.comm, abs(first.vector(initial, "initial").array_r)) or 1.0
             tv_epsilon = 0.1 * height / np.ptp(bounding_box(first.mesh), axis=0).max()
@@ -121,16 +136,18 @@ def identify(
         weight=0.0 if weight is None or isinstance(weight, str) else weight,
         reference=reference,
         tv_epsilon=tv_epsilon,
+        scale=scale,
         transform=transform,
     )
     rule = _weight_rule(problem, weight)
     start, bounds = _start_and_bounds(problem, initial, lower, upper)
     for observation in problem.observations:
         if observation.outside:
-            warn(problem.comm, _OUTSIDE, observation.outside)
+            doubt(problem.comm, _OUTSIDE, observation.outside)
+    before = _counts(problem)
     journal = Journal(problem, Checkpoint.of(checkpoint))
 
-    def solve(weight: float, start: PETSc.Vec, rough: bool = False) -> Minimum:
+    def solve(weight: float, start: PETSc.Vec, tolerance: float = stopping.tolerance) -> Minimum:
         def monitor(step: Iteration, point: Point) -> bool | None:
             if not journal.record({**asdict(step), "weight": weight}, point):
                 return False
@@ -138,32 +155,46 @@ def identify(
             inform(problem.comm, "%4d  J = %.8e  gradient = %.2e", *figures)
             return callback(step) if callback else None
 
-        stop = replace(stopping, tolerance=max(stopping.tolerance, 1e-6)) if rough else stopping
-        start = journal.begin(start)
-        return minimize(
-            problem.with_weight(weight), start, bounds=bounds, stopping=stop, monitor=monitor
+        objective, stop = problem.with_weight(weight), replace(stopping, tolerance=tolerance)
+        for _ in range(_ESCAPES):
+            found = minimize(
+                objective, journal.begin(start), bounds=bounds, stopping=stop, monitor=monitor
+            )
+            if (lower := lower_ground(found, bounds)) is None:
+                return found
+            if method not in _LINE_SEARCH_METHODS or not limit:
+                break
+            inform(problem.comm, "This is no minimum. Leaving it along a negative curvature.")
+            start = lower
+        doubt(problem.comm, _SADDLE)
+        return replace(
+            found, converged=False, reason="the last iterate is stationary, but no minimum"
         )
 
-    prepared, trials = perf_counter(), None
+    prepared, trials, given = perf_counter(), None, start
     coarse = continuation and objective == "ols" and method in _LINE_SEARCH_METHODS and limit
     with interrupts.deferred():
         if rule is not None:
-            search = Search(solve, start, first_weight(problem.at(start)))
+            search = Search(solve, start, first_weight(problem.at(start)), stopping.tolerance)
             minimum = search.discrepancy() if rule == "discrepancy" else search.l_curve()
             trials = pd.DataFrame(search.trials).sort_values("weight", ignore_index=True)
         else:
             if coarse and not journal.resumed:
                 rough = Stopping(max(tolerance, 1e-2), max_iterations=min(limit, usual_limit // 5))
-                start = coarse_start(
-                    problem,
-                    start,
-                    bounds,
-                    lambda J, m, box: minimize(J, m, bounds=box, stopping=rough),
-                )
+                with unheard():
+                    start = coarse_start(
+                        problem,
+                        start,
+                        bounds,
+                        lambda J, m, box: minimize(J, m, bounds=box, stopping=rough),
+                    )
             minimum = solve(problem.weight, start)
         journal.save(now=not minimum.converged)
+        if limit and minimum.reason != interrupts.REASON:
+            minimum = diagnose(minimum, given, bounds)
+    counts = {name: count - before[name] for name, count in _counts(problem).items()}
     timings = {"setup": prepared - began, "solve": perf_counter() - prepared}
-    return _result(minimum, method, pd.DataFrame(journal.rows), trials, timings)
+    return _result(minimum, method, pd.DataFrame(journal.rows), trials, timings, counts)
 
 
 def check(*arguments: Any, **keywords: Any) -> dict[str, int]:
@@ -192,25 +223,35 @@ def _start_and_bounds(
     problem: InverseProblem, initial: Any, lower: Any, upper: Any
 ) -> tuple[PETSc.Vec, Bounds]:
     model, start = problem.model, problem.vector(initial, "initial")
-    given = model.vector(initial)
+    given = model.vector(initial, "initial")
     low, high = (
         None if side is None else model.vector(side, name)
         for name, side in (("lower", lower), ("upper", upper))
     )
     below, above = Bounds(low, high).arrays
-    if anywhere(model.comm, below > above):
+    slack = rounding_of(model, given, low, high)  # as in a formula at x = -1e-18
+    if anywhere(model.comm, below > above + slack):
         raise InputError("lower must not exceed upper.")
-    if anywhere(model.comm, (given.array_r < below) | (given.array_r > above)):
+    if low is not None:
+        low.array[:] = np.minimum(below, above)
+    if anywhere(model.comm, (given.array_r < below - slack) | (given.array_r > above + slack)):
         raise InputError("initial must lie within the bounds lower and upper.")
     if model.positive and anywhere(model.comm, given.array_r <= 0):
         raise InputError(f"initial must be positive, as {model.name} is.")
     if model.positive and low is None and not problem.logarithmic and problem.objective != "ee":
-        low = 1e-6 * given
+        low = FLOOR * given
     for side in (low, high):
         if side is not None and problem.logarithmic:
             with np.errstate(divide="ignore"):
                 side.array[:] = np.log(np.maximum(side.array_r, 0.0))
     return start, Bounds(low, high)
+
+
+def _counts(problem: InverseProblem) -> dict[str, int]:
+    """The work of the models' solvers since they were made."""
+    solvers = {observation.model.equation.solver for observation in problem.observations} - {None}
+    names = "solves", "factorizations"
+    return {name: sum(getattr(solver, name) for solver in solvers) for name in names}
 
 
 def _result(
@@ -219,19 +260,13 @@ def _result(
     history: pd.DataFrame,
     trials: pd.DataFrame | None,
     timings: dict[str, float],
+    counts: dict[str, int],
 ) -> Identification:
     point = minimum.point
     assert isinstance(point, Estimate)
     problem, model = point.problem, point.problem.model
     cases = list(zip(problem.observations, point.terms, strict=True))
     states = tuple(observation.model.function(term.state) for observation, term in cases)
-    solvers = [o.model.equation.solver for o in problem.observations if o.model.equation.solver]
-    if model.positive and anywhere(model.comm, point.parameter.array_r <= 0):
-        warn(
-            model.comm,
-            "%s is not positive everywhere. Set lower, or transform = 'log'.",
-            model.name,
-        )
     return Identification(
         comm=problem.comm,
         parameter=model.present(point.parameter),
@@ -255,8 +290,8 @@ def _result(
             "unknowns": sizes(model.state_space)[1],
             "parameters": point.m.size,
             "inner_iterations": int(history.inner_iterations.sum()),
-            "solves": sum(solver.solves for solver in solvers),
-            "factorizations": sum(solver.factorizations for solver in solvers),
+            **counts,
+            **({} if problem.scale is None else {"scale": list(problem.scale)}),
         },
         logarithmic=problem.logarithmic,
     )

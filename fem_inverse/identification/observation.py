@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, real_array
 from fem_inverse.identification.data import VECTOR, FieldData, PointData, component_index
 from fem_inverse.identification.result import Fit
 from fem_inverse.io.formulas import Formula
@@ -21,7 +21,7 @@ from fem_inverse.pde.spaces import (
     new_vector,
     subspaces,
 )
-from fem_inverse.pde.transfer import values_at
+from fem_inverse.pde.transfer import share_mesh, values_at, warn_unless_covered
 
 Data = PointData | FieldData
 
@@ -41,12 +41,18 @@ class Observation:
 
     def __init__(self, model: Model, data: Data) -> None:
         self.model, self.data, self.comm = model, data, model.comm
-        self.which = _indices(model, data.components)
+        self.names = _names(model, data)
+        self.which = [component_index(name) for name in self.names]
         self.scattered = isinstance(data, PointData)
         if isinstance(data, PointData):
             self._at_points(data)
         else:
             self._everywhere(data)
+        if not anywhere(self.comm, self.weights):
+            raise InputError(
+                "The weights are zero at every point where the misfit is taken. For data on a "
+                "boundary or in a thin region, use PointData."
+            )
 
     def _at_points(self, data: PointData) -> None:
         points = _in_dimension(data, self.model.mesh.geometry.dim)
@@ -74,11 +80,12 @@ class Observation:
         degree = max(components(space)[i].element.embedded_superdegree for i in self.which)
         reference, self.points, weights = quadrature(space.mesh, 2 * degree)
         self.matrix = evaluation_in_cells(space, reference, self.which)
-        if source.mesh is space.mesh:
+        if share_mesh(source, space):
             sample = evaluation_in_cells(source, reference, data.entries)
             values = times(sample, new_vector(source, data.function.x.array)).array_r.copy()
         else:
             _require_cover(bounding_box(source.mesh), bounding_box(space.mesh))
+            warn_unless_covered(data.function, space, "The measured field")
             values = values_at(data.function, self.points, data.entries)
         self.measured, self.measure = values.reshape(-1, len(self.which)), weights[:, None]
         self.used, self.outside, self.dropped = int(total(self.comm, len(weights))), 0, 0
@@ -92,7 +99,8 @@ class Observation:
 
     def _sample(self, value: Any) -> Array:
         function = value if callable(value) else Formula(value)
-        return np.broadcast_to(np.transpose(np.atleast_2d(function(self.points.T))), self.shape)
+        values = real_array("noise or weights", function(self.points.T))
+        return np.broadcast_to(np.atleast_2d(values).T, self.shape)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -109,13 +117,16 @@ class Observation:
         return transpose_times(self.matrix, rows)
 
     def fit(self, state: PETSc.Vec) -> Fit:
-        names, predicted = self.data.components, self.predict(state)
-        return Fit(self.points, names, self.measured, predicted, self.scattered)
+        return Fit(self.points, self.names, self.measured, self.predict(state), self.scattered)
 
 
-def _indices(model: Model, names: tuple[str, ...]) -> list[int]:
+def _names(model: Model, data: Data) -> tuple[str, ...]:
+    """The measured components. A third unnamed column is uz only if the state has one."""
     everything = len(components(model.state_space))
     first = len(components(subspaces(model.state_space)[0]))
+    names = data.components
+    if data.by_position and 1 < first < len(names) <= everything:
+        names = (*names[:first], *(f"u{i}" for i in range(first, len(names))))
     for name in names:
         limit = first if name in VECTOR and first > 1 else everything
         if component_index(name) >= limit:
@@ -123,7 +134,7 @@ def _indices(model: Model, names: tuple[str, ...]) -> list[int]:
                 f"The data hold the component {name}, but the model's state has only {limit}. "
                 "Choose those to use with components."
             )
-    return [component_index(name) for name in names]
+    return names
 
 
 def _in_dimension(data: PointData, dim: int) -> Array:

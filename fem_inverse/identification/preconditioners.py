@@ -1,17 +1,17 @@
 """Approximate inverses of the Hessian, which keep iteration counts level under refinement."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from math import sqrt
 
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.optimize.dense import dense, gather, scatter
+from fem_inverse.optimize.dense import gather, scatter
 from fem_inverse.optimize.protocol import Operator
 from fem_inverse.pde.forms import times
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.solvers import LinearSolver, Strategy
-from fem_inverse.pde.spaces import Array, bounding_box
+from fem_inverse.pde.spaces import Array, bounding_box, components
 
 
 def smooth_probe(model: Model) -> PETSc.Vec:
@@ -19,12 +19,13 @@ def smooth_probe(model: Model) -> PETSc.Vec:
     if model.count is not None:
         return model.vector(1.0)
     low, high = bounding_box(model.mesh)[:, :, None]
+    sides = np.where(high - low > 1e-9 * (high - low).max(), high - low, np.inf)  # a flat surface
 
     def waves(x: Array) -> Array:
-        phase = np.pi * (x[: len(low)] - low) / (high - low)
+        phase = np.pi * (x[: len(low)] - low) / sides
         return np.asarray(np.cos(phase).sum(axis=0) + np.cos(2 * phase).prod(axis=0))
 
-    return model.vector([waves] * model.parameter_space.value_size)
+    return model.vector([waves] * len(components(model.parameter_space)))
 
 
 def shifted_regularizer(
@@ -78,10 +79,10 @@ def factored_hessian(
     return inverse
 
 
-def dense_inverse(operator: Operator, like: PETSc.Vec) -> Callable[[PETSc.Vec], PETSc.Vec]:
-    """The inverse of a semidefinite operator on a few numbers, whatever their scales."""
-    matrix = dense(operator, like)
+def dense_inverse(matrix: Array, frozen: Array, like: PETSc.Vec) -> Operator:
+    """The inverse of a semidefinite matrix, whatever the scales. It is zero on `frozen` numbers."""
     scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / (2 * np.outer(scale, scale)))
+    scale[frozen] = np.inf
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     root = vectors / scale[:, None] / np.sqrt(np.maximum(values, 1e-10))
     return lambda dual: scatter(root @ (root.T @ gather(dual)), like)

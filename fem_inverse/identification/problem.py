@@ -22,6 +22,7 @@ from fem_inverse.identification.preconditioners import (
     smooth_probe,
 )
 from fem_inverse.identification.regularization import Quadratic, TotalVariation
+from fem_inverse.identification.scales import stretch
 from fem_inverse.identification.terms import Misfit
 from fem_inverse.parallel import anywhere, largest, total
 from fem_inverse.pde.forms import MatrixForm, times
@@ -58,6 +59,7 @@ class InverseProblem:
         weight: float = 0.0,
         reference: Any = None,
         tv_epsilon: float | None = None,
+        scale: Any = None,
         transform: str | None = None,
     ) -> None:
         cases = _load_cases(model, data)
@@ -80,6 +82,8 @@ class InverseProblem:
             raise InputError(f"The Huber loss is for the objective 'ols', not '{objective}'.")
         self.regularization = regularization or ("h1" if self.model.count is None else "l2")
         self.observations = [Observation(*case) for case in cases]
+        self.scale = scale
+        self._stretch = None if scale is None else stretch(self.model, scale)
         self.misfits = self._misfits(width)
         self.regularizer = self._regularizer(reference, tv_epsilon)
         self._settings: dict[str, Any] = {
@@ -88,13 +92,26 @@ class InverseProblem:
             "huber_width": huber_width,
             "regularization": regularization,
             "transform": transform,
+            "scale": scale,
             "tv_epsilon": getattr(self.regularizer, "epsilon", None),
         }
-        self._reference = None if reference is None else self.model.field(reference)
+        self._reference = (
+            None
+            if reference is None
+            else self.model.field(self.model.vector(reference, "reference"))
+        )
 
     def _misfits(self, width: float) -> list[Misfit]:
         noise = self._typical_noise()
+        self.misfit_variance: float | None = None
+        """What turns the inverse of the misfit's Hessian into a covariance, if that is known."""
         if self.objective == "ols":
+            sets = [each for each in self.observations if each.scattered and each.noise is not None]
+            share = len(sets) / (sum(each.used for each in sets) or 1)
+            for each in sets:  # a reading counts by its noise, and not by the size of its set
+                each.measure[:] = share
+            if len(sets) == len(self.observations):
+                self.misfit_variance = share * noise**2
             return [LeastSquares(each, width, noise) for each in self.observations]
         if self.objective == "ee":
             return [EquationError(each) for each in self.observations]
@@ -118,16 +135,25 @@ class InverseProblem:
             return Quadratic(self.mass, centre)
         if self.model.count is not None:
             raise InputError(f"A few numbers have no gradient for '{kind}'. Use 'l2'.")
+        slopes = gradient(space)
+        if self._stretch is not None:
+            slopes.matrix.diagonalScale(None, self._stretch)
         if kind == "h1":
-            return Quadratic.h1(gradient(space), centre)
+            return Quadratic.h1(slopes, centre)
         if epsilon is None:
             height = 1.0 if self.logarithmic else largest(self.comm, abs(centre.array_r)) or 1.0
             epsilon = 0.1 * height / np.ptp(bounding_box(space.mesh), axis=0).max()
-        return TotalVariation(gradient(space), centre, require_number("tv_epsilon", epsilon))
+        return TotalVariation(slopes, centre, require_number("tv_epsilon", epsilon))
 
     @cached_property
     def mass(self) -> PETSc.Mat:
         """The inner product: that of L2 for a field, and the Euclidean one for a few numbers."""
+        matrix = self._plain_mass()
+        if self._stretch is not None:
+            matrix.diagonalScale(self._stretch, self._stretch)
+        return matrix
+
+    def _plain_mass(self) -> PETSc.Mat:
         space = self.model.parameter_space
         if self.model.count is None:
             product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
@@ -144,7 +170,8 @@ class InverseProblem:
 
     @cached_property
     def probe(self) -> PETSc.Vec:
-        return smooth_probe(self.model)
+        probe = smooth_probe(self.model)
+        return probe if self._stretch is None else probe / self._stretch
 
     def on(self, models: Sequence[Model]) -> "InverseProblem":
         """The same problem for the same load cases on another mesh."""

@@ -77,6 +77,8 @@ class Identification(Result):
         Whether pictures use a logarithmic scale when the parameter spans decades.
     truth : Function, ndarray or None
         The true parameter, to show beside the recovered one.
+    true_formulas : sequence of str
+        The formula of each of its components, which pictures then draw in its place.
     """
 
     task: ClassVar[str] = "identify"
@@ -98,9 +100,11 @@ class Identification(Result):
     history: pd.DataFrame
     weight_search: pd.DataFrame | None = None
     timings: Mapping[str, float]
+    warnings: list[str] = field(default_factory=list)
     details: Mapping[str, Any] = field(default_factory=dict)
     logarithmic: bool = False
     truth: Function | Array | None = None
+    true_formulas: Sequence[str] = ()
 
     @property
     def state(self) -> Function:

@@ -13,6 +13,7 @@ from fem_inverse.errors import InputError, require_number
 from fem_inverse.identification.data import FieldData, PointData, component_index, component_names
 from fem_inverse.identification.observation import Observation
 from fem_inverse.parallel import concatenate, largest, lasting, total
+from fem_inverse.pde.expressions import expression
 from fem_inverse.pde.forms import ScalarForm
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.spaces import Array, Component, new_vector, subspaces
@@ -100,15 +101,18 @@ def _in_global_order(part: Component, owned: int) -> tuple[Array, Array, int]:
 
 
 def errors(parameter: fem.Function | Array, truth: Any) -> dict[str, float]:
-    """The norm of parameter minus truth (L2 for a field), and that over the norm of the truth."""
+    """The norm of parameter minus truth (L2 for a field), and that over the norm of the truth.
 
-    def norm(a: Any, b: Any) -> float:
-        if not isinstance(parameter, fem.Function):
-            return float(np.linalg.norm(np.subtract(a, b)))
-        difference = parameter.copy()
-        difference.x.array[:] = a - b
-        return sqrt(ScalarForm(ufl.inner(difference, difference) * ufl.dx).assemble())
-
-    found, true = (x.x.array if isinstance(x, fem.Function) else x for x in (parameter, truth))
-    error, size = norm(found, true), norm(true, 0.0)
+    The truth of a field is a function, or a formula for each component.
+    """
+    if not isinstance(parameter, fem.Function):
+        error, size = (float(np.linalg.norm(x)) for x in (parameter - truth, truth))
+    else:
+        dx = ufl.dx(domain=parameter.function_space.mesh)
+        if not isinstance(truth, fem.Function):
+            mesh, shape = parameter.function_space.mesh, parameter.ufl_shape
+            truth = expression(mesh, truth if shape else truth[0], "The truth", shape)
+            dx = dx(degree=2 * parameter.ufl_element().embedded_superdegree + 6)
+        squares = (ufl.inner(x, x) * dx for x in (parameter - truth, truth))
+        error, size = (sqrt(max(ScalarForm(form).assemble(), 0.0)) for form in squares)
     return {"error": error, "relative_error": error / size if size else float("inf")}

@@ -13,10 +13,12 @@ from fem_inverse.identification.regularization import TotalVariation
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import concatenate, inform, total
 
-Solve = Callable[[float, PETSc.Vec, bool], Minimum]
-"""Minimises with a weight from a start; only roughly if the flag is set."""
+Solve = Callable[[float, PETSc.Vec, float], Minimum]
+"""Minimises with a weight from a start, to a tolerance."""
 
 _DECADES = 12  # how far from the first weight a search goes
+_ROUGH = 1e-6  # the tolerance of a trial
+_MET = 1e-3  # how near the residual must come to the noise
 
 
 def rms_residual(point: Estimate, *, in_noise: bool = False) -> float:
@@ -55,68 +57,99 @@ class Trial:
 class Search:
     """Solves for one weight after another, each from the solution for the nearest so far."""
 
-    def __init__(self, solve: Solve, start: PETSc.Vec, weight: float) -> None:
-        self._solve, self._first = solve, weight
+    def __init__(self, solve: Solve, start: PETSc.Vec, weight: float, tolerance: float) -> None:
+        self._solve, self._first, self._tolerance = solve, weight, tolerance
         self._starts = {weight: start}
         self.trials: list[Trial] = []
 
-    def _minimize(self, weight: float, *, rough: bool = True) -> Minimum:
+    def _minimize(self, weight: float, tolerance: float) -> Minimum:
         nearest = min(self._starts, key=lambda known: abs(log(known / weight)))
-        result = self._solve(weight, self._starts[nearest], rough)
+        result = self._solve(weight, self._starts[nearest], tolerance)
+        self._starts[weight] = result.point.m
+        return result
+
+    def _noting(self, weight: float, result: Minimum) -> Minimum:
         point = result.point
         assert isinstance(point, Estimate)
-        self._starts[weight] = point.m
         penalty, regularizer = point.penalty.value, point.problem.regularizer
         if isinstance(regularizer, TotalVariation):  # without its value for a flat field
             penalty -= regularizer.at(regularizer.reference).value
-        if rough:
-            self.trials.append(Trial(weight, point.misfit, penalty, rms_residual(point)))
-        if rough and result.converged:
-            inform(
-                point.problem.comm,
-                "weight %.3e: RMS residual %.4e",
-                weight,
-                self.trials[-1].rms_residual,
-            )
+        self.trials.append(trial := Trial(weight, point.misfit, penalty, rms_residual(point)))
+        if result.converged:
+            inform(point.problem.comm, "weight %.3e: RMS residual %.4e", weight, trial.rms_residual)
         return result
+
+    def _gap(self, weight: float, target: float) -> tuple[Minimum, float]:
+        """The solution, and log(residual / noise) - target, exactly enough to trust its sign.
+
+        An excess e of the objective J leaves an error of about sqrt(e J) in the misfit.
+        """
+        tolerance = max(self._tolerance, _ROUGH)
+        while True:
+            result = self._minimize(weight, tolerance)
+            point = result.point
+            assert isinstance(point, Estimate)
+            gap = log(max(rms_residual(point, in_noise=True), 1e-100)) - target
+            allowed = 0.1 * min(max(abs(gap), _MET), 1) * point.misfit / (point.value or 1.0)
+            needed = max(min(allowed**2, self._tolerance if abs(gap) < _MET else 1), 1e-15)
+            if tolerance <= needed or not result.converged:
+                return self._noting(weight, result), gap
+            tolerance = needed / 4
 
     def discrepancy(self) -> Minimum:
         """The weight at which the residual is as large as the noise, to 0.1 %."""
+        result, gaps = self._meet(0.0)
+        if not result.converged or abs(gaps[-1]) < _MET:
+            return result
+        if max(gaps) < 0:
+            note = "even the smoothest parameter fits the data within the noise"
+            return replace(self._minimize(self.trials[-1].weight, self._tolerance), reason=note)
+        if min(gaps) < 0:
+            note = "the residual jumps past the noise as the weight changes. Give the weight"
+            return replace(result, converged=False, reason=note)
+        # N draws of noise have an RMS that is off by 1 / sqrt(2 N), and no fit removes all of it.
+        assert isinstance(result.point, Estimate)
+        values = sum(o.used * len(o.which) for o in result.point.problem.observations)
+        if (least := min(gaps)) < 3 * (chance := 1 / sqrt(2 * values)):
+            result, _ = self._meet(least + chance / 2)
+            note = (
+                f"no weight brings the residual below {exp(least):.4g} times the noise, which is "
+                "within chance, and the weight is chosen for a residual just above that"
+            )
+            return replace(result, reason=note) if result.converged else result
+        note = (
+            f"no weight meets the discrepancy principle: the residual stays {exp(least):.3g} "
+            "times the noise. The noise is larger than stated, or the model does not fit "
+            "within its bounds"
+        )
+        return replace(result, converged=False, reason=note)
+
+    def _meet(self, target: float) -> tuple[Minimum, list[float]]:
+        """By decades until the target is passed, and then by the Illinois rule."""
         x = log(self._first)
-        sides: dict[bool, list[float]] = {}  # the latest x and gap above and below the noise
+        sides: dict[bool, list[float]] = {}  # the latest x and gap above and below the target
         gaps: list[float] = []
-        while len(gaps) < 40:
-            result = self._minimize(exp(x))
-            if not result.converged:
-                return result
-            assert isinstance(result.point, Estimate)
-            gap = log(max(rms_residual(result.point, in_noise=True), 1e-100))
-            if abs(gap) < 1e-3:
-                return self._minimize(exp(x), rough=False)
+        while True:
+            result, gap = self._gap(exp(x), target)
             if len(sides) == 2 and (gap > 0) == (gaps[-1] > 0):
-                sides[gap < 0][1] /= 2  # the Illinois rule, against one-sided convergence
+                sides[gap < 0][1] /= 2
             sides[gap > 0] = [x, gap]
             gaps.append(gap)
+            if not result.converged or abs(gap) < _MET or len(gaps) == 40:
+                return result, gaps
             if len(sides) == 2:
                 (a, below), (b, above) = sides[False], sides[True]
                 x = a - below * (b - a) / (above - below)
-            elif gap < 0 and len(gaps) > 6:
-                note = "even the smoothest parameter fits the data within the noise"
-                return _noted(self._minimize(exp(x), rough=False), note, converged=True)
-            elif gap > 0 and (len(gaps) > _DECADES or _levels_off(gaps)):
-                break
+            elif len(gaps) > 6 if gap < 0 else len(gaps) > _DECADES or _levels_off(gaps):
+                return result, gaps
             else:
                 x -= np.sign(gap) * log(10)
-        note = (
-            f"no weight meets the discrepancy principle: the residual stays {exp(gaps[-1]):.3g} "
-            "times the noise. The noise is larger than stated, or the model does not fit"
-        )
-        return _noted(result, note, converged=False)
 
     def l_curve(self) -> Minimum:
         """The weight of largest curvature of log misfit against log regulariser."""
         for step in range(2 * _DECADES):
-            result = self._minimize(self._first * 10 ** (-step / 2))
+            weight = self._first * 10 ** (-step / 2)
+            result = self._noting(weight, self._minimize(weight, max(self._tolerance, _ROUGH)))
             if not result.converged and (step < 3 or result.reason == interrupts.REASON):
                 return result
             curve = np.log(
@@ -127,12 +160,9 @@ class Search:
             if not result.converged or (past_corner and _steep(curve)):
                 break
         if bends.max() <= 0:
-            return _noted(result, "the L-curve has no corner. Give the weight", converged=False)
-        return self._minimize(self.trials[1 + int(bends.argmax())].weight, rough=False)
-
-
-def _noted(result: Minimum, note: str, *, converged: bool) -> Minimum:
-    return replace(result, converged=converged, reason=note) if result.converged else result
+            note = "the L-curve has no corner. Give the weight"
+            return replace(result, converged=False, reason=note) if result.converged else result
+        return self._minimize(self.trials[1 + int(bends.argmax())].weight, self._tolerance)
 
 
 def _levels_off(gaps: list[float]) -> bool:

@@ -43,6 +43,11 @@ class StoredResult:
         """The entries of ``summary.json``."""
         return dict(self._summary)
 
+    @property
+    def warnings(self) -> list[str]:
+        """Why the answer may be wrong. A result of format 1 has not kept any."""
+        return list(self._summary.get("warnings", []))
+
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         names = (name for name in self._summary["files"] if name.endswith(".csv"))

@@ -37,6 +37,18 @@ class Bounds:
         result.array[:] = np.clip(m.array_r, *self.arrays)
         return result
 
+    def outside(self, m: PETSc.Vec) -> Mask:
+        """This rank's entries that lie beyond a bound."""
+        lower, upper = self.arrays
+        return np.asarray((m.array_r < lower) | (m.array_r > upper))
+
+    def after(self, m: PETSc.Vec, move: PETSc.Vec) -> PETSc.Vec:
+        """The projection of m + move. An entry that misses a bound by rounding is put on it."""
+        result, slack = self.project(m + move), 1e-14 * abs(move.array_r)
+        for side in self.arrays:
+            np.copyto(result.array, side, where=abs(result.array_r - side) <= slack)
+        return result
+
     def near(self, m: PETSc.Vec) -> "Bounds":
         """The box for one step from `m`, in which an entry kept positive cannot collapse at once.
 

@@ -51,7 +51,7 @@ def line_search(
     """The first point from step 1 down that `descends`, with its step; None if there is none."""
     step, bounds = 1.0, bounds.near(here.m)
     for _ in range(trials):
-        m = bounds.project(here.m + step * direction)
+        m = bounds.after(here.m, step * direction)
         slope = here.derivative.dot(m - here.m)
         there = attempt(objective, m, here) if slope < 0 else None
         if there is None:

@@ -8,7 +8,9 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
+from fem_inverse.parallel import anywhere
 
 Options = Mapping[str, Any]
 
@@ -22,8 +24,8 @@ def _forget(keys: list[str]) -> None:
             database.delValue(key)
 
 
-def apply_options(target: Any, options: Options, owner: object) -> None:
-    """Configure a PETSc solver by options of its own, which last as long as `owner`."""
+def apply_options(target: Any, options: Options, owner: object) -> list[str]:
+    """Configure a PETSc solver by options that last as long as `owner`. Returns their names."""
     prefix = f"fem_inverse_{next(_numbers)}_"
     database = PETSc.Options()
     entries = {prefix + key.lstrip("-"): value for key, value in options.items()}
@@ -36,6 +38,20 @@ def apply_options(target: Any, options: Options, owner: object) -> None:
             target.setFromOptions()
     except PETSc.Error as error:
         raise InputError(f"PETSc refuses the solver options: {cause(error)}") from error
+    return list(entries)
+
+
+def report_unused(comm: PETSc.Comm, names: list[str], given: Options) -> None:
+    """After a solve, doubt the `given` options that PETSc has read under none of these names."""
+    database = PETSc.Options()
+    for key in given:
+        own = [name for name in names if name.endswith("_" + key.lstrip("-"))]
+        if own and not anywhere(comm.tompi4py(), [*map(database.used, own)]):
+            doubt(
+                comm.tompi4py(),
+                "PETSc has not used the option '%s'. It is misspelt, or belongs to another solver.",
+                key,
+            )
 
 
 @contextmanager

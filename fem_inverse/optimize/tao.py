@@ -10,7 +10,7 @@ from fem_inverse.errors import require_choice
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.line_search import attempt
 from fem_inverse.optimize.newton import HESSIANS
-from fem_inverse.optimize.options import apply_options, calling_back, reason_name
+from fem_inverse.optimize.options import apply_options, calling_back, reason_name, report_unused
 from fem_inverse.optimize.progress import Progress
 from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Point, Stopping
 
@@ -53,16 +53,20 @@ def tao(
         "tao_bnk_ksp_norm_type": "natural",
         "tao_bnk_ksp_rtol": 0.02,
         "tao_bnk_ksp_max_it": 300,
+        "tao_gatol": 0.0,
+        "tao_grtol": 0.0,
         "tao_max_it": 10**9,
         "tao_max_funcs": 10**9,
     }
-    apply_options(solver, {**defaults, **(petsc_options or {})}, owner=bridge)
+    keys = apply_options(solver, {**defaults, **(petsc_options or {})}, owner=bridge)
     solver.setConvergenceTest(bridge.test)
     if (ksp := solver.getKSP()) and not any("pc_type" in key for key in petsc_options or {}):
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(_Preconditioner(bridge))
     with calling_back():
         solver.solve()
+    if len(progress.history) > 1:
+        report_unused(x.comm, keys, petsc_options or {})
     name = reason_name(PETSc.TAO.ConvergedReason, solver.getConvergedReason())
     solver.destroy()
     return bridge.result or progress.end(f"TAO stopped with {name}")

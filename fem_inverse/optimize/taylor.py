@@ -57,7 +57,7 @@ def taylor_test(
     steps = step / 2.0 ** np.arange(halvings + 1)
     changes = np.array([objective.at(m + float(h) * a).value - here.value for h in steps])
     first, second = abs(changes - steps * slope), abs(changes - steps * slope - steps**2 * bend / 2)
-    noise = 1e-11 * max(abs(here.value), float(abs(changes).max()))
+    noise = 1e-11 * max(abs(here.value), float(abs(changes).max())) + here.resolution
 
     def rate(remainders: np.ndarray) -> float:
         seen = remainders > noise

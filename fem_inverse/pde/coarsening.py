@@ -25,6 +25,8 @@ _FEWEST_CELLS = {1: 16, 2: 8, 3: 4}  # along any axis
 def coarsen(models: Sequence[Model]) -> list[Model] | None:
     """Approximations of models that share a mesh; None if that is no box, or coarse already."""
     mesh, comm = models[0].mesh, lasting(models[0].mesh.comm)
+    if mesh.topology.dim < mesh.geometry.dim:
+        return None
     corners = bounding_box(mesh)
     sides, volume = corners[1] - corners[0], total(comm, quadrature(mesh, 2)[2])
     extents = np.ptp(cell_geometry(mesh, owned_cells(mesh)), axis=1)

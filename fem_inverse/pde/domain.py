@@ -14,7 +14,7 @@ from dolfinx.mesh import CellType, Mesh, MeshTags
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from fem_inverse.errors import InputError, require_choice
+from fem_inverse.errors import InputError, real_array, require_choice
 from fem_inverse.parallel import concatenate, lasting
 from fem_inverse.pde.dirichlet import Dirichlet
 from fem_inverse.pde.partition import partitioner
@@ -209,7 +209,7 @@ def box(
 
 def _corners(corners: ArrayLike) -> NDArray[np.float64]:
     try:
-        points = np.array(corners, dtype=np.float64)
+        points = real_array("corners", corners).copy()
     except (TypeError, ValueError):
         points = np.empty(0)
     if points.shape == (2,):

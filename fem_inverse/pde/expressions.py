@@ -8,11 +8,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.domain import extract_domains
 
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, real_array
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import together
-from fem_inverse.pde.forms import compile_expression
+from fem_inverse.pde.forms import compile_expression, update_ghosts
 from fem_inverse.pde.spaces import Array, Component, bounding_box, describe_box
 
 
@@ -74,11 +75,20 @@ def nodal_values(
     """
     indices, points, cells, places = component.nodes(dofs)
     mesh = component.leaf.mesh
+    if isinstance(value, ufl.core.expr.Expr) and _is_literal(value):
+        value = value((), component=[*np.ndindex(value.ufl_shape)][entry])
     if isinstance(value, ufl.core.expr.Expr):
-        compiled = compile_expression(value, component.element.points, mesh.comm)
-        shape = (len(cells), len(component.element.points), compiled.value_size)
-        rows = np.arange(len(cells))
-        return indices, lambda: compiled.eval(mesh, cells).reshape(shape)[rows, places, entry]
+        if set(extract_domains(value)) - {mesh.ufl_domain()}:
+            raise InputError(f"{what} is an expression on another mesh than the model's.")
+        compiled = compile_expression(value, component.points, mesh.comm)
+        shape = (len(cells), len(component.points), compiled.value_size)
+
+        def evaluate() -> Array:
+            update_ghosts(value)
+            table = compiled.eval(mesh, cells).reshape(shape)
+            return np.asarray(table[np.arange(len(cells)), places, entry])
+
+        return indices, evaluate
 
     if isinstance(value, Real) and value == value:
         return indices, lambda: np.full(len(indices), float(value))
@@ -97,9 +107,15 @@ def nodal_values(
             values = np.array(np.nan)
         else:
             raise InputError(f"{what} must be a number, a formula or a function, not {value!r}.")
+        values = real_array(what, values)
         if np.isnan(values).any():
             raise InputError(f"{what} is not a number at some nodes.")
     return indices, lambda: np.broadcast_to(values, len(indices))
+
+
+def _is_literal(value: Any) -> bool:
+    """Whether an expression mentions no mesh, as the identity matrix."""
+    return not (extract_domains(value) or ufl.algorithms.analysis.extract_type(value, ufl.Constant))
 
 
 def entries(value: Any, count: int, mesh: Mesh) -> list[tuple[Any, int]]:
@@ -108,7 +124,8 @@ def entries(value: Any, count: int, mesh: Mesh) -> list[tuple[Any, int]]:
     A number, formula or scalar expression serves `count` components; all else as many as it has.
     """
     if is_sequence(value):
-        return [(item, 0) for item in value]
+        rows = (entries(item, 1, mesh) if is_sequence(item) else [(item, 0)] for item in value)
+        return [entry for row in rows for entry in row]
     if isinstance(value, ufl.core.expr.Expr):
         if value.ufl_shape:
             return [(value, entry) for entry in range(int(np.prod(value.ufl_shape)))]

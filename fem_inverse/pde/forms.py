@@ -11,12 +11,16 @@ import ufl
 from dolfinx import fem, la
 from mpi4py import MPI
 from petsc4py import PETSc
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.corealg.multifunction import MultiFunction
 
 from fem_inverse import interrupts
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import lasting, total
 from fem_inverse.pde.compiler import compiled
+from fem_inverse.pde.rules import without_lone_points
 from fem_inverse.pde.spaces import Array, new_vector
 
 Compiler = Callable[[ufl.Form], fem.Form]
@@ -24,12 +28,25 @@ Compiler = Callable[[ufl.Form], fem.Form]
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """Compile a form, or fetch it from the cache. Collective."""
-    comm, tagged = form.ufl_domain().ufl_cargo().comm, _sharing_tags(form)
+    comm, tagged = form.ufl_domain().ufl_cargo().comm, _sharing_tags(without_lone_points(form))
+    if form.arguments() and extract_type(form, ufl.classes.Conditional):
+        tagged = map_integrand_dags(_OneBranch(), tagged)
     return compiled(
         comm,
         form.signature()[:16],
         lambda comm, options: fem.form(tagged, jit_options=options, jit_comm=comm),
     )
+
+
+class _OneBranch(MultiFunction):
+    """FFCx fails on a conditional with different test functions in its two branches."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def conditional(self, whole: Any, test: Any, first: Any, second: Any) -> Any:
+        if not (extract_arguments(first) and extract_arguments(second)):
+            return self.expr(whole, test, first, second)
+        return ufl.conditional(test, first, 0 * first) + ufl.conditional(test, 0 * second, second)
 
 
 def _sharing_tags(form: ufl.Form) -> ufl.Form:
@@ -55,31 +72,18 @@ def compile_expression(expression: Any, points: Array, comm: MPI.Intracomm) -> f
     )
 
 
+def update_ghosts(owner: Any) -> None:
+    """Of the functions in a form or an expression. Users may have set the owned entries only."""
+    known = owner.coefficients() if isinstance(owner, ufl.Form) else extract_coefficients(owner)
+    for function in known:
+        function.x.scatter_forward()
+
+
 def derivative(form: ufl.Form, variable: Any, direction: Any) -> ufl.Form:
     """The Gateaux derivative, carried out so that a vanishing one is an empty form."""
     if form.empty():
         return form
     return expand_derivatives(ufl.derivative(form, variable, direction))
-
-
-def fix_quadrature(form: ufl.Form) -> ufl.Form:
-    """Give each integral a quadrature degree of its own, which its derivatives then inherit.
-
-    Left to itself, UFL picks another rule for each derivative, which is then not the derivative
-    of what was assembled. Its estimate for a nonlinear term is also often needlessly high.
-    """
-    integrals = []
-    for integral in expand_derivatives(form).integrals():
-        metadata, elements = integral.metadata(), extract_elements(integral)
-        chosen = {"quadrature_degree", "quadrature_rule"} & metadata.keys()
-        if not chosen and not any(element.has_custom_quadrature for element in elements):
-            geometry = integral.ufl_domain().ufl_coordinate_element()
-            curvature = (geometry.embedded_superdegree - 1) * geometry.reference_value_size
-            highest = max((element.embedded_superdegree for element in elements), default=1)
-            degree = min(estimate_total_polynomial_degree(integral), 3 * highest + 6) + curvature
-            integral = integral.reconstruct(metadata={**metadata, "quadrature_degree": degree})
-        integrals.append(integral)
-    return ufl.Form(integrals)
 
 
 class _Assembler:
@@ -92,12 +96,16 @@ class _Assembler:
     def compiled(self) -> fem.Form:
         return self._compiler(self.form)
 
+    def _ready(self) -> fem.Form:
+        update_ghosts(self.form)
+        return self.compiled
+
 
 class ScalarForm(_Assembler):
     def assemble(self) -> float:
         if self.form.empty():
             return 0.0
-        return total(self.compiled.mesh.comm, fem.assemble_scalar(self.compiled))
+        return total(self.compiled.mesh.comm, fem.assemble_scalar(self._ready()))
 
 
 class VectorForm(_Assembler):
@@ -114,7 +122,7 @@ class VectorForm(_Assembler):
         work = self._work.x
         work.array[:] = 0.0
         if not self.form.empty():
-            fem.assemble_vector(work.array, self.compiled)
+            fem.assemble_vector(work.array, self._ready())
             work.scatter_reverse(la.InsertMode.add)
         return new_vector(self._work.function_space, work.array)
 
@@ -133,7 +141,7 @@ class MatrixForm(_Assembler):
             pattern.finalize()
             comm = lasting(self.compiled.mesh.comm)
             into = adopted(dolfinx.cpp.la.petsc.create_matrix(comm, pattern))
-        form = self.compiled
+        form = self._ready()
         with interrupts.held():  # a matrix that is left half assembled can never be used again
             dolfinx.fem.petsc.assemble_matrix(into, form)
             into.assemble()

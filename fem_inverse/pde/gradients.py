@@ -11,8 +11,15 @@ from petsc4py import PETSc
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import anywhere
 from fem_inverse.pde.forms import MatrixForm, times
-from fem_inverse.pde.points import cell_jacobians, quadrature, sparse_rows
-from fem_inverse.pde.spaces import Array, components, global_indices, new_vector, owned_cells
+from fem_inverse.pde.points import cell_jacobians, inverse, quadrature, sparse_rows
+from fem_inverse.pde.spaces import (
+    Array,
+    Component,
+    components,
+    global_indices,
+    new_vector,
+    owned_cells,
+)
 
 
 @dataclass(frozen=True)
@@ -30,9 +37,9 @@ class Gradient:
 def gradient(space: fem.FunctionSpace) -> Gradient:
     """At quadrature points for a continuous field; across facets for a cellwise constant one."""
     parts = components(space)
-    if all(part.nodal and not part.element.discontinuous for part in parts):
+    if all(part.nodal and (part.continuous or _nonconforming(part)) for part in parts):
         return _within_cells(space)
-    if len(parts) == 1 and parts[0].element.degree == 0:
+    if len(parts) == 1 and space.dofmap.list.shape[1] == 1:
         return _across_facets(space)
     raise InputError(
         "The regularisations 'h1' and 'tv' need a continuous Lagrange parameter, or a scalar one "
@@ -40,16 +47,21 @@ def gradient(space: fem.FunctionSpace) -> Gradient:
     )
 
 
+def _nonconforming(part: Component) -> bool:
+    """Whether cells share nodes without being continuous, as those of Crouzeix and Raviart do."""
+    return not (part.leaf.ufl_element().is_quadrature or part.element.discontinuous)
+
+
 def _within_cells(space: fem.FunctionSpace) -> Gradient:
     mesh, parts, cells = space.mesh, components(space), owned_cells(space.mesh)
     degree = max(part.element.degree for part in parts)
     reference, _, weights = quadrature(mesh, 2 * degree - 2 * mesh.ufl_cell().is_simplex)
-    inverse = np.linalg.inv(cell_jacobians(mesh, reference))
+    pull_back = inverse(cell_jacobians(mesh, reference))
     indices, dim = global_indices(space), mesh.geometry.dim
     columns, values, widths = [], [], []
     for part in parts:
         slopes = part.element.tabulate(1, reference)[1:, :, :, 0]
-        block = np.einsum("cqtd,tqk->cqdk", inverse, slopes)
+        block = np.einsum("cqtd,tqk->cqdk", pull_back, slopes)
         dofs = np.broadcast_to(indices[part.leaf.dofmap.list[cells]][:, None, None], block.shape)
         shape = (len(weights), dim * part.element.dim)
         columns.append(dofs.reshape(shape))

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import concatenate
 from fem_inverse.pde.forms import dense_matrix, times, transpose_times
-from fem_inverse.pde.operators import Curvature, Operators
+from fem_inverse.pde.operators import Curvature, Operators, finite
 from fem_inverse.pde.solvers import LinearSolver
 from fem_inverse.pde.steady import SteadyEquation
 
@@ -48,7 +48,7 @@ class Linearization:
 
     def tangent(self, dm: PETSc.Vec) -> PETSc.Vec:
         """The change of the state for a change `dm` of the parameter. One solve."""
-        return self.respond(times(self.coupling, dm))
+        return self.respond(finite(times(self.coupling, dm)))
 
     def cotangent(self, dual: PETSc.Vec) -> PETSc.Vec:
         """The transpose of `tangent`: from dG/du to the derivative of G(u(m)). One solve."""

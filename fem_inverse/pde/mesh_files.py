@@ -21,9 +21,10 @@ from dolfinx.io.gmsh import cell_perm_array, ufl_mesh
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fem_inverse.doubts import doubt
 from fem_inverse.environment import child_environment
 from fem_inverse.errors import InputError, SetupError, unknown
-from fem_inverse.parallel import anywhere, lasting, on_root, warn
+from fem_inverse.parallel import anywhere, lasting, on_root
 from fem_inverse.pde.domain import MAX_CELLS, Domain, Indices
 from fem_inverse.pde.partition import partitioner
 
@@ -118,11 +119,11 @@ def _groups(
         name, entities = label or str(tag), tags.indices[np.isin(tags.values, parts)]
         if name == "all" and dim < mesh.topology.dim:
             name = str(tag)
-            warn(mesh.comm, "'all' is the whole exterior; the file's 'all' is named '%s'.", name)
+            doubt(mesh.comm, "'all' is the whole exterior; the file's 'all' is named '%s'.", name)
         if anywhere(lasting(mesh.comm), len(entities)):
             found[name] = np.union1d(found.get(name, entities), entities)
         else:
-            warn(mesh.comm, "The group '%s' is left out: it lies on no cell's side.", name)
+            doubt(mesh.comm, "The group '%s' is left out: it lies on no cell's side.", name)
     return found
 
 

@@ -1,7 +1,6 @@
 """`Model`: a PDE with an unknown parameter, from its weak form."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,21 +9,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fem_inverse.errors import InputError
 from fem_inverse.optimize.options import Options
 from fem_inverse.parallel import anywhere, concatenate, lasting
+from fem_inverse.pde.admission import require_state_space, weak_form
 from fem_inverse.pde.dirichlet import Constraints
-from fem_inverse.pde.expressions import entries, is_sequence, nodal_values
-from fem_inverse.pde.forms import fix_quadrature
+from fem_inverse.pde.expressions import entries, nodal_values
 from fem_inverse.pde.iterative import Iterative, strategy_for
 from fem_inverse.pde.linearization import Linearization
 from fem_inverse.pde.operators import Operators
-from fem_inverse.pde.spaces import Array, components, load, new_vector, sizes
+from fem_inverse.pde.spaces import Array, components, load, new_vector, sizes, value_components
 from fem_inverse.pde.steady import SteadyEquation
-from fem_inverse.pde.transfer import interpolate
+from fem_inverse.pde.transfer import interpolate, warn_unless_covered
 from fem_inverse.threads import limit_threads
 
 
@@ -75,29 +72,26 @@ class Model:
         solver: str = "auto",
         petsc_options: Options | None = None,
     ) -> None:
-        if not isinstance(state, fem.FunctionSpace):
-            raise InputError(f"state must be a DOLFINx function space, not {state!r}.")
+        require_state_space(state)
         self.mesh = state.mesh
         self.comm = lasting(self.mesh.comm)
         self.state_space = state
         self.plain = parameter is None
         parameter = 1 if parameter is None else parameter  # a number that nothing depends on
-        self.count = int(parameter) if isinstance(parameter, Integral) else None
-        self.parameter_space = self._parameter_space(parameter)
+        self.parameter_space = space = self._parameter_space(parameter)
+        self.count: int | None = space.value_size if space.ufl_element().is_real else None
         self.name, self.positive = name, positive
 
         u, m = fem.Function(state, name="state"), fem.Function(self.parameter_space, name=name)
-        v = ufl.TestFunction(state)
         unknowns = {"state u": u} if self.plain else {"state u": u, "parameter m": m}
-        _require_arguments(residual, len(unknowns) + 1)
-        self.operators = Operators(_checked(residual(*unknowns.values(), v), unknowns, v), u, m)
+        self.operators = Operators(weak_form(residual, unknowns), u, m)
         self.constraints = Constraints(state, bcs)
         self.initial_state = _vector(state, initial_state, "initial_state")
         self.configure(solver=solver, petsc_options=petsc_options)
 
     def _parameter_space(self, parameter: Any) -> fem.FunctionSpace:
-        if self.count is not None and self.count >= 1:
-            numbers = basix.ufl.real_element(self.mesh.basix_cell(), (self.count,))
+        if isinstance(parameter, Integral) and int(parameter) >= 1:
+            numbers = basix.ufl.real_element(self.mesh.basix_cell(), (int(parameter),))
             return fem.functionspace(self.mesh, numbers)
         if not isinstance(parameter, fem.FunctionSpace) or parameter.mesh is not self.mesh:
             raise InputError(
@@ -127,7 +121,7 @@ class Model:
         """
         if self.count is None or isinstance(value, PETSc.Vec | fem.Function):
             return _vector(self.parameter_space, value, what)
-        numbers = list(value) if is_sequence(value) else [value] * self.count
+        numbers = [number for number, _ in entries(value, self.count, self.mesh)]
         if len(numbers) != self.count or not all(isinstance(n, Real) and n == n for n in numbers):
             raise InputError(f"{what} must be {self.count} numbers, not {value!r}.")
         return new_vector(self.parameter_space, np.array(numbers, dtype=float))
@@ -172,34 +166,6 @@ class Model:
         return f"<Model: {kind}, {unknowns} unknowns, {parameters} values of {self.name}>"
 
 
-def _require_arguments(residual: Callable[..., ufl.Form], count: int) -> None:
-    try:
-        inspect.signature(residual).bind(*range(count))
-    except TypeError:
-        raise InputError(
-            "Give a function residual(u, m, v) together with parameter=, or residual(u, v) without."
-        ) from None
-
-
-def _checked(form: Any, unknowns: Mapping[str, fem.Function], v: ufl.Argument) -> ufl.Form:
-    if not isinstance(form, ufl.Form):
-        raise InputError(
-            f"The residual must return a UFL form, not {type(form).__name__}. "
-            "Multiply each term by a measure such as dx, and move all terms to one side."
-        )
-    form = fix_quadrature(form)
-    try:
-        check_form_arity(remove_complex_nodes(form), (v,))
-    except ArityMismatch as error:
-        raise InputError(
-            "Each term of the residual must be linear in the test function v, its last argument."
-        ) from error
-    for role, variable in unknowns.items():
-        if variable not in form.coefficients():
-            raise InputError(f"residual(u, m, v) does not depend on the {role}.")
-    return form
-
-
 def _vector(space: fem.FunctionSpace, value: Any, what: str) -> PETSc.Vec:
     if isinstance(value, PETSc.Vec):
         if anywhere(space.mesh.comm, value.sizes != sizes(space)):
@@ -208,16 +174,28 @@ def _vector(space: fem.FunctionSpace, value: Any, what: str) -> PETSc.Vec:
     if isinstance(value, fem.Function):
         if value.ufl_shape != tuple(space.value_shape):
             raise InputError(f"{what} has shape {value.ufl_shape}, not {space.value_shape}.")
+        if value.dtype != np.float64:
+            raise InputError(f"{what} must be real and in double precision, not {value.dtype}.")
+        warn_unless_covered(value, space, what)
         return interpolate(value, space)
     vector = new_vector(space)
     if isinstance(value, Real) and float(value) == 0:
         return vector
     parts = components(space)
     values = entries(value, len(parts), space.mesh)
-    if len(values) != len(parts):
+    owners = range(len(parts)) if len(values) == len(parts) else value_components(space)
+    if len(values) != len(owners):
         raise InputError(f"{what} needs {len(parts)} components, but has {len(values)}.")
-    for part, (item, entry) in zip(parts, values, strict=True):
-        dofs, nodal = nodal_values(part, item, what, entry=entry)
+    given: dict[int, Array] = {}
+    for number, (item, entry) in zip(owners, values, strict=True):
+        dofs, nodal = nodal_values(parts[number], item, what, entry=entry)
         owned = dofs < vector.local_size
-        vector.array[dofs[owned]] = nodal()[owned]
+        vector.array[dofs[owned]] = found = nodal()[owned]
+        if number in given and anywhere(space.mesh.comm, _differ(given[number], found, vector)):
+            raise InputError(f"{what} must be a symmetric tensor, as its space is.")
+        given[number] = found
     return vector
+
+
+def _differ(first: Array, second: Array, whole: PETSc.Vec) -> bool:
+    return not np.allclose(first, second, 0, 1e-10 * whole.norm(PETSc.NormType.INFINITY))

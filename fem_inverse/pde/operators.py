@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import isfinite
 from typing import Any
 
 import ufl
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
+from fem_inverse.errors import SolveError
 from fem_inverse.pde.forms import MatrixForm, VectorForm, derivative
 from fem_inverse.pde.spaces import load
 
@@ -61,6 +63,11 @@ class Operators:
     def linear_in_parameter(self) -> bool:
         return _affine_in(self.form, self.m, self._coupling.form)
 
+    @cached_property
+    def switches_on_parameter(self) -> bool:
+        """Whether the parameter stands in the condition of a `conditional`."""
+        return _switches(self.form, self.m)
+
     def _load(self, u: PETSc.Vec, m: PETSc.Vec, w: Any = None) -> None:
         load(self.u, u)
         load(self.m, m)
@@ -84,14 +91,31 @@ class Operators:
     def gradient(self, u: PETSc.Vec, m: PETSc.Vec, w: PETSc.Vec) -> PETSc.Vec:
         """(dF/dm)^T w, without the matrix."""
         self._load(u, m, w)
-        return self._gradient.assemble()
+        return finite(self._gradient.assemble())
 
     def curvature(self, u: PETSc.Vec, m: PETSc.Vec, w: PETSc.Vec) -> Curvature:
         self._load(u, m, w)
-        return Curvature(*(None if f.form.empty() else f.assemble() for f in self._second))
+        return Curvature(
+            *(
+                None if f.form.empty() else finite(f.assemble(), "second derivative")
+                for f in self._second
+            )
+        )
+
+
+def finite[T: (PETSc.Vec, PETSc.Mat)](value: T, name: str = "derivative by the parameter") -> T:
+    if not isfinite(value.norm()):
+        raise SolveError(
+            f"The weak form's {name} is not finite here. A power, root or logarithm may be taken "
+            "of zero: add a small number, as in (u**2 + 1e-12)**(n/2) for abs(u)**n."
+        )
+    return value
+
+
+def _switches(form: ufl.Form, variable: fem.Function) -> bool:
+    conditions = extract_type(form, ufl.classes.Condition)
+    return any(variable in extract_coefficients(test) for test in conditions)
 
 
 def _affine_in(form: ufl.Form, variable: fem.Function, slope: ufl.Form) -> bool:
-    conditions = extract_type(form, ufl.classes.Condition)
-    switches = any(variable in extract_coefficients(test) for test in conditions)
-    return not switches and variable not in slope.coefficients()
+    return not _switches(form, variable) and variable not in slope.coefficients()

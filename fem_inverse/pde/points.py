@@ -24,6 +24,7 @@ from fem_inverse.pde.spaces import (
 )
 
 _TOLERANCE = 1e-6  # of the mesh's diameter: files round the coordinates of boundary points
+_OVERSHOOT = 0.1  # of the nearest cell: but on a graded mesh that may be many cells
 _CHUNK = 50_000  # points at a time, which bounds the memory of the search
 
 
@@ -31,11 +32,13 @@ _CHUNK = 50_000  # points at a time, which bounds the memory of the search
 class Evaluation:
     """`matrix` maps a function's unknowns to its values, point by point, component by component.
 
-    Each rank holds the rows of its own points that were `found`, in the order given.
+    Each rank holds the rows of its own points that were `found`, in the order given. `distance`
+    is that from each point to its cell.
     """
 
     matrix: PETSc.Mat
     found: Array
+    distance: Array
 
 
 def evaluation(
@@ -52,7 +55,16 @@ def evaluation(
     if extend and anywhere(space.mesh.comm, lost):
         distance[lost], columns[lost], values[lost] = basis.ask(points[lost], nearest=True)
     found = np.isfinite(distance)
-    return Evaluation(sparse_rows(space, columns[found], values[found], basis.widths), found)
+    matrix = sparse_rows(space, columns[found], values[found], basis.widths)
+    return Evaluation(matrix, found, distance)
+
+
+def evaluation_at(
+    space: fem.FunctionSpace, cells: Array, reference: Array, which: Sequence[int]
+) -> PETSc.Mat:
+    """Evaluation at one reference point in each of these cells of this rank. Collective."""
+    basis = _Basis(space, which)
+    return sparse_rows(space, *basis.at(cells, reference), basis.widths)
 
 
 def evaluation_in_cells(
@@ -68,15 +80,25 @@ def quadrature(mesh: Mesh, degree: int) -> tuple[Array, Array, Array]:
     reference, weights = basix.make_quadrature(mesh.basix_cell(), degree)
     shapes = geometry_element(mesh).tabulate(0, reference)[0, :, :, 0]
     points = (shapes @ cell_geometry(mesh, owned_cells(mesh))).reshape(-1, mesh.geometry.dim)
-    return (
-        reference,
-        points,
-        (abs(np.linalg.det(cell_jacobians(mesh, reference))) * weights).ravel(),
-    )
+    return reference, points, (abs(determinant(cell_jacobians(mesh, reference))) * weights).ravel()
+
+
+def determinant(jacobians: Array) -> Array:
+    """On a curve or a surface, the factor by which lengths or areas grow."""
+    if jacobians.shape[-1] == jacobians.shape[-2]:
+        return np.asarray(np.linalg.det(jacobians))
+    return np.asarray(np.sqrt(abs(np.linalg.det(jacobians.mT @ jacobians))))
+
+
+def inverse(jacobians: Array) -> Array:
+    """On a curve or a surface, the pseudo-inverse."""
+    if jacobians.shape[-1] == jacobians.shape[-2]:
+        return np.linalg.inv(jacobians)
+    return np.linalg.solve(jacobians.mT @ jacobians, jacobians.mT)
 
 
 def cell_jacobians(mesh: Mesh, reference: Array) -> Array:
-    """dx/dX at reference points in each owned cell, shape (cells, points, dim, dim)."""
+    """dx/dX at reference points in each owned cell, shape (cells, points, gdim, tdim)."""
     slopes = geometry_element(mesh).tabulate(1, reference)[1:, :, :, 0].transpose(1, 0, 2)
     jacobians: Array = (slopes @ cell_geometry(mesh, owned_cells(mesh))[:, None]).swapaxes(2, 3)
     return jacobians
@@ -169,7 +191,8 @@ class _Finder:
         everyone = concatenate(mesh.comm, [bounds])
         diameter = np.linalg.norm(everyone[:, 1].max(axis=0) - everyone[:, 0].min(axis=0))
         self.tolerance = padding = _TOLERANCE * float(diameter)
-        if self.element.degree > 1:  # a curved cell bulges beyond its nodes
+        self.embedded = mesh.topology.dim < mesh.geometry.dim
+        if self.element.degree > 1 or self.embedded:  # what is curved bulges beyond its nodes
             padding += 0.15 * np.ptp(cell_geometry(mesh, self.cells), axis=1).max(initial=0)
         self.bounds = bounds + np.array([[-padding], [padding]])
         self.padding = padding
@@ -206,35 +229,52 @@ class _Finder:
             padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
             hits = geometry.compute_collisions_points(tree, padded)
             cells, whose = hits.array, np.repeat(np.arange(len(points)), np.diff(hits.offsets))
-        reference, distance = self._pull_back(cell_geometry(self.mesh, cells) - points[whose, None])
-        distance[distance < 1e-6 * self.tolerance] = 0.0
-        best = _best(whose, distance, self.mesh.topology.original_cell_index[cells])
-        best = best[nearest | (distance[best] <= self.tolerance)]
+        corners = cell_geometry(self.mesh, cells) - points[whose, None]
+        reference, distance, overshoot = self._pull_back(corners)
+        distance[(distance < 1e-6 * self.tolerance) & (overshoot < 1e-6)] = 0.0
+        reach = (
+            _OVERSHOOT * np.ptp(corners, axis=1).max(axis=1) if self.embedded else self.tolerance
+        )
+        near = np.flatnonzero(nearest | ((distance <= reach) & (overshoot <= _OVERSHOOT)))
+        labels = self.mesh.topology.original_cell_index[cells[near]]
+        best = near[_best(whose[near], distance[near], labels)]
         return whose[best] + offset, distance[best], cells[best], reference[best]
 
-    def _pull_back(self, corners: Array) -> tuple[Array, Array]:
-        """For each cell, a reference point whose image is at or near the origin, and how near."""
+    def _pull_back(self, corners: Array) -> tuple[Array, Array, Array]:
+        """For each cell, a reference point whose image is at or near the origin, and how near.
+
+        That is given in space, and in the reference cell.
+        """
         reference = np.tile(self.element.points.mean(axis=0), (len(corners), 1))
         if len(corners) == 0:
-            return reference, np.zeros(0)
+            return reference, np.zeros(0), np.zeros(0)
         simplex = self.mesh.ufl_cell().is_simplex
         moving = np.arange(len(corners))
         for _ in range(1 if simplex and self.element.degree == 1 else 20):
             table = self.element.tabulate(1, reference[moving])[..., 0].transpose(1, 0, 2)
             image = table @ corners[moving]
             jacobian = image[:, 1:].transpose(0, 2, 1)
-            jacobian[np.linalg.det(jacobian) == 0] = np.eye(jacobian.shape[-1])
-            step = np.linalg.solve(jacobian, image[:, 0, :, None])[..., 0]
+            jacobian[determinant(jacobian) == 0] = np.eye(*jacobian.shape[1:])
+            step = (inverse(jacobian) @ image[:, 0, :, None])[..., 0]
             before = reference[moving]
             reference[moving] = np.clip(before - step, -0.25, 1.25)
             moving = moving[abs(reference[moving] - before).max(axis=1) > 1e-10]
             if len(moving) == 0:
                 break
-        reference = np.clip(reference, 0.0, 1.0)
-        if simplex:
-            reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1.0)
-        shapes = self.element.tabulate(0, reference)[0, :, :, 0]
-        return reference, np.linalg.norm(np.einsum("nk,nkd->nd", shapes, corners), axis=1)
+        inside = _clipped(reference, self.mesh.topology.cell_name())
+        shapes = self.element.tabulate(0, inside)[0, :, :, 0]
+        distance = np.linalg.norm(np.einsum("nk,nkd->nd", shapes, corners), axis=1)
+        return inside, distance, abs(reference - inside).max(axis=1)
+
+
+def _clipped(reference: Array, cell: str) -> Array:
+    """Points of the reference cell that are at or near the given ones."""
+    inside: Array = np.clip(reference, 0.0, 1.0)
+    if cell == "pyramid":
+        inside[:, :2] = np.minimum(inside[:, :2], 1 - inside[:, 2:])
+    simplex = inside[:, : {"triangle": 2, "prism": 2, "tetrahedron": 3}.get(cell, 0)]
+    simplex /= np.maximum(simplex.sum(axis=1, keepdims=True), 1.0)
+    return inside
 
 
 def _tabulate(part: Component, cells: Array, reference: Array) -> Array:
@@ -249,8 +289,6 @@ def _tabulate(part: Component, cells: Array, reference: Array) -> Array:
     if part.element.map_type != basix.MapType.identity:
         slopes = geometry_element(mesh).tabulate(1, reference)[1:, :, :, 0]
         jacobian = np.einsum("tnk,nkd->ndt", slopes, cell_geometry(mesh, cells), order="C")
-        table = part.element.push_forward(
-            table, jacobian, np.linalg.det(jacobian), np.linalg.inv(jacobian)
-        )
+        table = part.element.push_forward(table, jacobian, determinant(jacobian), inverse(jacobian))
     values: Array = table[:, :, part.entry]
     return values

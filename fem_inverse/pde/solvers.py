@@ -5,9 +5,18 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from fem_inverse.errors import SolveError
-from fem_inverse.optimize.options import Options, apply_options, calling_back, cause, reason_name
+from fem_inverse.optimize.options import (
+    Options,
+    apply_options,
+    calling_back,
+    cause,
+    reason_name,
+    report_unused,
+)
 from fem_inverse.parallel import anywhere, total
 from fem_inverse.pde.forms import times, transpose_times
 
@@ -20,6 +29,8 @@ _SINGULAR = (
 )
 _ACCEPTED_RESIDUAL = 1e-5  # relative, with scaled rows; a singular system leaves far more
 _FACTORIZATIONS = ("lu", "cholesky", "qr", "svd", "redundant")
+_SPARE_ROOM = 50, 400, 3000, 25_000, 200_000  # per cent, which MUMPS is given in turn
+_REFINEMENT = {"ksp_type": "fgmres", "ksp_rtol": 1e-12, "ksp_atol": 0.0, "ksp_max_it": 200}
 _CHOLMOD = {
     "pc_factor_mat_solver_type": "cholmod",
     "mat_cholmod_final_ll": True,  # since its LDL' would take an indefinite matrix without pivots
@@ -38,15 +49,27 @@ def direct(ksp: PETSc.KSP, symmetric: bool) -> Options:
 
     A `LinearSolver` tries CHOLMOD in its place, where that may do.
     """
-    # PORD fills least here and is quick to compute, but can abort on a small, full matrix.
-    ordering = 4 if ksp.getOperators()[0].size[0] > 5000 else 2
+    # PORD fills least here and is quick to compute. But it can abort on a small, full matrix, and
+    # takes quadratic time on one that falls apart, as a discontinuous space's mass matrix does.
+    matrix = ksp.getOperators()[0]
+    ordering = 4 if matrix.size[0] > 5000 and not _falls_apart(matrix) else 2
     return {
         "mat_mumps_icntl_7": ordering,
         "ksp_type": "preonly",
         "pc_type": "cholesky" if symmetric else "lu",
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_14": 50,  # per cent of spare room, for the pivots of a saddle point
+        "mat_mumps_icntl_14": _SPARE_ROOM[0],  # for the pivots of a saddle point
     }
+
+
+def _falls_apart(matrix: PETSc.Mat) -> bool:
+    starts, columns = matrix.getDiagonalBlock().getRowIJ()
+    rows = len(starts) - 1
+    pieces = 0
+    if 0 < len(columns) <= 32 * rows:  # more than that are no small blocks
+        graph = csr_array((np.ones(len(columns)), columns, starts), (rows, rows))
+        pieces = connected_components(graph, connection="strong", return_labels=False)
+    return anywhere(matrix.comm.tompi4py(), pieces > 1000)
 
 
 class LinearSolver:
@@ -73,6 +96,7 @@ class LinearSolver:
             and PETSc.Sys.hasExternalPackage("cholmod")
             and not any(key.startswith(chosen) for key in self._options)
         )
+        self._room, self._unchecked = 0, self._options
         self._transposed: LinearSolver | None = None
         random = np.random.default_rng(self.comm.rank)
         self._probes = matrix.createVecs()
@@ -117,6 +141,10 @@ class LinearSolver:
         self.ksp = PETSc.KSP().create(self.matrix.comm)
         self.ksp.setOperators(self.matrix)
         options = {**self._strategy(self.ksp, self.symmetric), **self._options}
+        if self._room:
+            options["mat_mumps_icntl_14"] = self._room
+        if str(options.get("pc_precision")).lower() == "single" and "ksp_type" not in self._options:
+            options = options | _REFINEMENT | self._options
         if self.ksp.pc.getType() == "python":  # the strategy has built on the user's choice
             options.pop("pc_type", None)
         self._cholmod = (
@@ -124,7 +152,9 @@ class LinearSolver:
             and options.get("pc_type") == "cholesky"
             and self.matrix.getDiagonal().min()[1] > 0
         )
-        apply_options(self.ksp, options | (_CHOLMOD if self._cholmod else {}), owner=self)
+        self._keys = apply_options(
+            self.ksp, options | (_CHOLMOD if self._cholmod else {}), owner=self
+        )
 
     def _factorize(self) -> None:
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
@@ -141,11 +171,24 @@ class LinearSolver:
             raise SolveError(f"The linear solver cannot be set up: {cause(error)}") from error
         if self._cholmod and self.ksp.pc.getFailedReason():
             raise SolveError(_SINGULAR)
+        if self._lacks_room():
+            return self._factorize()
         self.ksp.pc.setReusePreconditioner(True)  # until `update` sees other entries
         self.factorizations += 1
         self._configured = self._ready = True
         if not self._regular:
             self._check_regularity()
+        report_unused(self.matrix.comm, self._keys, self._unchecked)
+        self._unchecked = {}
+        return None
+
+    def _lacks_room(self) -> bool:
+        """Whether MUMPS has put off more pivots than it had room for, and can be given more."""
+        if self.ksp.pc.getFailedReason() != PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            return False
+        had = self._room or int(self._options.get("mat_mumps_icntl_14", _SPARE_ROOM[0]))
+        self._room = next((room for room in _SPARE_ROOM if room > had), had)
+        return self._room > had
 
     def _check_regularity(self) -> None:
         """A singular matrix may factorise, and suit some loads, but not an arbitrary one."""
@@ -233,16 +276,16 @@ class LinearSolver:
         if not anywhere(self.comm, code < 0 or not np.isfinite(solution).all()):
             return
         if not self.is_direct:
+            name = reason_name(PETSc.KSP.ConvergedReason, code)
+            fault = "is indefinite or singular" if "INDEFINITE" in name else "may be singular"
             raise SolveError(
-                f"The iterative solver failed ({reason_name(PETSc.KSP.ConvergedReason, code)}) "
-                f"after {self.ksp.getIterationNumber()} iterations. The system may be singular: "
-                "check that the boundary conditions determine the state, or choose the direct "
-                "solver."
+                f"The iterative solver failed ({name}) after {self.ksp.getIterationNumber()} "
+                f"iterations. The system {fault}: choose the direct solver, or check that the "
+                "boundary conditions determine the state."
             )
         self._ready = self._configured = False
         if self.ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
             raise SolveError(
-                "The direct solver ran out of work space. Raise the PETSc option "
-                "mat_mumps_icntl_14, or choose the iterative solver."
+                "The direct solver ran out of memory. Use more ranks, or the iterative solver."
             )
         raise SolveError(_SINGULAR)

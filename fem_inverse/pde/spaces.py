@@ -5,6 +5,7 @@ from typing import Any
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
@@ -25,7 +26,21 @@ class Component:
 
     @property
     def element(self) -> Any:
+        if self.leaf.ufl_element().is_quadrature:
+            raise InputError(
+                "A function on quadrature points has no values between them. Use a discontinuous "
+                "Lagrange element here."
+            )
         return self.leaf.element.basix_element
+
+    @property
+    def points(self) -> Array:
+        """The nodes in the reference cell."""
+        return np.asarray(self.leaf.element.interpolation_points)
+
+    @property
+    def continuous(self) -> bool:
+        return self.leaf.ufl_element() in ufl.H1
 
     @property
     def nodal(self) -> bool:
@@ -49,16 +64,43 @@ class Component:
             indices, first = indices[keep], first[keep]
         cells, places = np.divmod(first, cell_dofs.shape[1])
         mesh = self.leaf.mesh
-        shapes = geometry_element(mesh).tabulate(0, self.element.points)[0, :, :, 0]
+        shapes = geometry_element(mesh).tabulate(0, self.points)[0, :, :, 0]
+        # Without rounding errors, a node has the same coordinates from each cell and on each rank.
+        shapes = np.where(
+            abs(4 * shapes - np.rint(4 * shapes)) < 1e-13, np.rint(4 * shapes) / 4, shapes
+        )
         points = np.einsum("nk,nkd->nd", shapes[places], cell_geometry(mesh, cells))
         return indices, points, cells.astype(np.int32), places
 
 
 def components(space: fem.FunctionSpace) -> list[Component]:
     """The scalar components of a space, in the order of its flattened value."""
-    if space.num_sub_spaces == 0:
+    if space.num_sub_spaces == 0 or space.ufl_element().is_real:
         return [Component(space, entry) for entry in range(space.value_size)]
     return [part for i in range(space.num_sub_spaces) for part in components(space.sub(i))]
+
+
+def component_labels(space: fem.FunctionSpace) -> Array:
+    """For each owned unknown, the number of its component."""
+    labels = np.zeros(len(global_indices(space)), dtype=int)
+    for number, part in enumerate(components(space)):
+        labels[part.leaf.dofmap.list] = number
+    return labels[: sizes(space)[0]]
+
+
+def value_components(space: fem.FunctionSpace) -> list[int]:
+    """For each entry of the flattened value, its component. A symmetric tensor shares some."""
+    element = space.ufl_element()
+    if element.is_mixed:
+        found: list[int] = []
+        for field in subspaces(space):
+            first = max(found, default=-1) + 1
+            found += [first + number for number in value_components(field)]
+        return found
+    if element.is_symmetric:
+        low, high = np.sort(np.indices(space.value_shape).reshape(2, -1), axis=0)
+        return list(high * (high + 1) // 2 + low)  # the lower triangle, row by row
+    return list(range(space.value_size))
 
 
 def subspaces(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:

@@ -1,17 +1,25 @@
 """The steady state equation F(u, m; v) = 0: its solution, and solves with its Jacobian."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.errors import SolveError
-from fem_inverse.optimize.options import Options, apply_options, calling_back, reason_name
+from fem_inverse.optimize.options import (
+    Options,
+    apply_options,
+    calling_back,
+    reason_name,
+    report_unused,
+)
 from fem_inverse.parallel import anywhere
 from fem_inverse.pde.dirichlet import Constraints
 from fem_inverse.pde.forms import times
 from fem_inverse.pde.iterative import Iterative
+from fem_inverse.pde.polish import Fields
 from fem_inverse.pde.solvers import LinearSolver, Strategy
 
 _NEWTON = {
@@ -23,6 +31,7 @@ _NEWTON = {
     "snes_divergence_tolerance": 1e30,
     "ksp_type": "preonly",
 }
+_TOLERANCES = {"snes_rtol", "snes_stol", "snes_atol", "snes_convergence_test"}  # the user's hold
 
 
 class Residual(Protocol):
@@ -49,6 +58,7 @@ class SteadyEquation[Forms: Residual]:
         self.operators, self.constraints = operators, constraints
         self._strategy = strategy
         self._newton_options = {k: v for k, v in options.items() if k.startswith("snes_")}
+        self._unchecked = self._newton_options
         self._linear_options = {k: v for k, v in options.items() if not k.startswith("snes_")}
         self.solver: LinearSolver | None = None
         self._matrix: PETSc.Mat | None = None
@@ -139,19 +149,34 @@ class SteadyEquation[Forms: Residual]:
                 self._assemble(x, m)
 
         snes = PETSc.SNES().create(u.comm)
-        snes.setFunction(residual, u.duplicate())
+        snes.setFunction(residual, defect := u.duplicate())
         snes.setJacobian(jacobian, self._matrix)
         snes.ksp.pc.setType("python")
         snes.ksp.pc.setPythonContext(step)
-        apply_options(snes, {**_NEWTON, **self._newton_options}, owner=step)
+        keys = apply_options(snes, {**_NEWTON, **self._newton_options}, owner=step)
         with calling_back():
             snes.solve(None, u)
+        report_unused(u.comm, keys, self._unchecked)
+        self._unchecked = {}
         code, steps = snes.getConvergedReason(), snes.getIterationNumber()
         snes.destroy()
         if step.failure or code <= 0:
             name = reason_name(PETSc.SNES.ConvergedReason, code)
             raise SolveError(step.failure or f"SNES stopped with {name} after {steps} steps.")
-        return u
+        settled = code == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE
+        if self._newton_options.keys() & _TOLERANCES or (settled and self._fields.count == 1):
+            return u
+        return self._fields.polish(
+            u,
+            defect,
+            lambda x: self.constraints.clear(self.operators.residual(x, m)),
+            lambda x: self._assemble(x, m),
+            self.newton_direction,
+        )
+
+    @cached_property
+    def _fields(self) -> Fields:
+        return Fields(self.constraints.space)
 
     def newton_direction(self, residual: PETSc.Vec) -> PETSc.Vec:
         """Solve with the Jacobian that was assembled last."""

@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import extract_type
 from fem_inverse.errors import InputError
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.spaces import load
-from fem_inverse.pde.transfer import interpolate
+from fem_inverse.pde.transfer import interpolate, require_transferable
 
 
 class Transplant(ABC):
@@ -42,6 +42,7 @@ class Transplant(ABC):
         return self._spaces[element]
 
     def function(self, function: fem.Function) -> fem.Function:
+        require_transferable(function)
         space = self.space(function.function_space)
         return load(fem.Function(space, name=function.name), interpolate(function, space))
 
@@ -95,7 +96,7 @@ class Transplant(ABC):
         return Model(
             lambda u, m, v: self.form(old.form, {old.u: u, old.m: m, old.form.arguments()[0]: v}),
             state=space,
-            parameter=model.count or self.space(model.parameter_space),
+            parameter=self.space(model.parameter_space),
             bcs=self.conditions(model),
             name=model.name,
             positive=model.positive,

@@ -14,6 +14,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from fem_inverse.pde.grids import Grid
 from fem_inverse.plot import style
+from fem_inverse.plot.exact import Exact, resolved
 from fem_inverse.plot.render import Surface, render
 from fem_inverse.plot.style import Array
 
@@ -33,18 +34,22 @@ def field_figure(
     *,
     component: int | None = None,
     logarithmic: bool = False,
+    exact: Mapping[str, Exact] | None = None,
 ) -> Figure:
     """Fields side by side on one colour scale, which is labelled `label`.
 
     `titles` maps the names of fields in `grid` to their titles. Of a vector field, the picture
     shows `component`, or else the magnitude. With `logarithmic`, so is the scale if the values
     span decades. `figure.axes` holds the panels in data coordinates, to draw more on.
+    `exact` has, by title, formulas to draw in place of the fields that interpolate them.
     """
     meshes = {title: _scalar_mesh(grid, name, component) for name, title in titles.items()}
+    cell_dimension, exact = next(iter(meshes.values())).get_cell(0).dimension, exact or {}
+    if cell_dimension < 3:
+        meshes |= {title: resolved(meshes[title], formula) for title, formula in exact.items()}
     values = np.concatenate([mesh["value"] for mesh in meshes.values()])
     scale = style.sequential(values, logarithmic=logarithmic)
     first = next(iter(meshes.values()))
-    cell_dimension = first.get_cell(0).dimension
     if cell_dimension == 1:
         return _line_figure(meshes, label, isinstance(scale.norm, LogNorm))
 
@@ -56,7 +61,11 @@ def field_figure(
     if cell_dimension == 3:
         level, centre = _anomaly(first, box)
         caption = f"{label} = {float(scale.norm.inverse(level)):.3g}"
-        rows = [_cuts(mesh, box, centre, level, title, caption) for title, mesh in meshes.items()]
+        shades = {title: _shading(scale, formula) for title, formula in exact.items()}
+        rows = [
+            _cuts(mesh, box, centre, level, title, caption, shades.get(title))
+            for title, mesh in meshes.items()
+        ]
         if len(rows) == 1:
             rows = [rows[0][:2], rows[0][2:]]
         return _panel_figure(rows, scale, label, (3.3, 3.3))
@@ -87,6 +96,10 @@ def _surface(mesh: Any, box: Array, labels: str) -> Surface:
     return Surface(points, triangles, shades, "value" in mesh.cell_data, box[:, axes])
 
 
+def _shading(scale: ScalarMappable, exact: Exact) -> Exact:
+    return lambda points: np.ma.filled(scale.norm(exact(points)), np.nan)
+
+
 def _nodal(mesh: Any) -> Any:
     return mesh.cell_data_to_point_data() if "value" in mesh.cell_data else mesh
 
@@ -105,14 +118,21 @@ def _anomaly(mesh: Any, box: Array) -> tuple[float, Array]:
 
 
 def _cuts(
-    mesh: Any, box: Array, centre: Array, level: float, title: str, caption: str
+    mesh: Any,
+    box: Array,
+    centre: Array,
+    level: float,
+    title: str,
+    caption: str,
+    exact: Exact | None,
 ) -> list[_Panel]:
     """Three slices through `centre`, and the iso-surface at `level`."""
     panels, origin = [], centre + 1e-6 * (box[1] - box[0])
     for normal, labels in ("z", "xy"), ("y", "xz"), ("x", "yz"):
         cut = mesh.slice(normal, origin=origin, generate_triangles=True)
+        cut = resolved(cut, exact) if exact else cut
         where = f"{title}, {normal} = {centre['xyz'.index(normal)]:.3g}"
-        panels.append(_Panel(_surface(cut, box, labels), labels, where, cut=True))
+        panels.append(_Panel(_surface(cut, box, labels), labels, where, cut=not exact))
     shell = _nodal(mesh).contour([level], scalars="value")
     return [*panels, _Panel(_surface(shell, box, "xyz"), "xyz", f"{title}, {caption}")]
 

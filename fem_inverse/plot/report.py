@@ -12,7 +12,7 @@ from fem_inverse.plot.result import Picture
 
 type Images = Sequence[tuple[Picture, bytes]]
 
-_ELSEWHERE = ("format", "task", "converged", "ranks", "timings", "versions", "files")
+_ELSEWHERE = ("format", "task", "converged", "warnings", "ranks", "timings", "versions", "files")
 _LINE = 60  # characters, beyond which a list or a mapping is folded
 
 

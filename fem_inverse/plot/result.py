@@ -61,6 +61,8 @@ class Result(ABC):
     converged: bool
     iterations: int
     timings: Mapping[str, float]
+    warnings: Sequence[str] = ()
+    """Plain sentences that say why the answer may be wrong. A sound run has none."""
 
     @abstractmethod
     def key_figures(self) -> dict[str, Any]:
@@ -78,7 +80,7 @@ class Result(ABC):
             converged=self.converged,
             iterations=self.iterations,
             timings=self.timings,
-            figures=self.key_figures(),
+            figures={"warnings": list(self.warnings), **self.key_figures()},
         )
 
     def save(

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_inverse.errors import InputError, require_count, require_number
+from fem_inverse.errors import InputError, real_array, require_count, require_number
 from fem_inverse.semg.limb import Array
 
 MOST = 1024
@@ -32,7 +32,7 @@ class Electrodes:
     def __init__(
         self, positions: ArrayLike, radius: float, names: Sequence[str] | None = None
     ) -> None:
-        places = np.array(positions, dtype=float)
+        places = real_array("positions", positions).copy()
         if places.ndim != 2 or places.shape[1] not in (2, 3) or not len(places):
             raise InputError("Give the electrodes' positions as rows of 2 or 3 coordinates.")
         if len(places) > MOST:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
-from fem_inverse.errors import InputError, require_number
+from fem_inverse.errors import InputError, real_array, require_number
 from fem_inverse.semg.limb import Array
 
 
@@ -28,7 +28,7 @@ class Fibre:
     distances: Array
 
     def __init__(self, points: ArrayLike, junction: int | None = None) -> None:
-        path = np.array(points, dtype=float)
+        path = real_array("points", points).copy()
         if path.ndim != 2 or path.shape[1] != 3 or len(path) < 2 or not np.isfinite(path).all():
             raise InputError("A fibre needs two or more finite points, as rows of x, y and z.")
         chords = np.linalg.norm(np.diff(path, axis=0), axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, real_array
 from fem_inverse.io.tables import Table, naming, read_table, write_table
 from fem_inverse.parallel import from_root, logger
 from fem_inverse.semg.electrodes import Electrodes
@@ -98,7 +98,7 @@ def spike_triggered_average(
     `window` gives its first and last time relative to a firing. Firings too near an end of the
     recording are left out.
     """
-    times, spikes = recording.times, np.asarray(firings, dtype=float).ravel()
+    times, spikes = recording.times, real_array("firings", firings).ravel()
     if np.shape(window) != (2,) or not -np.inf < window[0] < window[1] < np.inf:
         raise InputError(f"The window must be two increasing times in seconds, not {window!r}.")
     if not np.isfinite(spikes).all():

@@ -1,12 +1,13 @@
 """`locate`: from the signals of motor units to their fibres."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any, overload
 
 import numpy as np
 
+from fem_inverse.doubts import doubt, doubting, gathering
 from fem_inverse.errors import (
     InputError,
     require_choice,
@@ -14,7 +15,7 @@ from fem_inverse.errors import (
     require_number,
     require_options,
 )
-from fem_inverse.parallel import lasting, together, warn
+from fem_inverse.parallel import lasting, together
 from fem_inverse.semg.curve import fit_curve
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.fit import Fit
@@ -91,7 +92,8 @@ class Plan:
 def locate(responses: Responses, signals: Signals, **keywords: Any) -> MotorUnit: ...
 @overload
 def locate(responses: Responses, signals: Mapping[str, Signals], **keywords: Any) -> MotorUnits: ...
-def locate(  # type: ignore[misc]
+@doubting  # type: ignore[misc]
+def locate(
     responses: Responses,
     signals: Signals | Mapping[str, Signals],
     *,
@@ -150,8 +152,10 @@ def locate(  # type: ignore[misc]
         for name, data in observed.items()
     }
     for name, unit in units.items():
-        if unit.seen < 0.95:
-            warn(comm, _SHORT, f" of '{name}'" if name else "", 100 * unit.seen)
+        with gathering() as doubts:
+            if unit.seen < 0.95:
+                doubt(comm, _SHORT, f" of '{name}'" if name else "", 100 * unit.seen)
+        units[name] = replace(unit, warnings=doubts)
     return units[""] if isinstance(signals, Signals) else MotorUnits(comm, units, timings)
 
 

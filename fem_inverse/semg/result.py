@@ -1,7 +1,7 @@
 """The results of `locate`. They are alike on all ranks."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -46,6 +46,7 @@ class MotorUnit(Fit, Result):
     montage: str
     iterations: int
     timings: Mapping[str, float]
+    warnings: list[str] = field(default_factory=list, kw_only=True)
     details: Mapping[str, Any]
     truth: Fibre | None = None
 
@@ -181,6 +182,7 @@ class MotorUnits(Result):
     comm: MPI.Intracomm
     units: Mapping[str, MotorUnit]
     timings: Mapping[str, float]
+    warnings: list[str] = field(default_factory=list, kw_only=True)
 
     def __post_init__(self) -> None:
         failed = [f"{name}: {u.reason}" for name, u in self.units.items() if not u.converged]

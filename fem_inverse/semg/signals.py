@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, real_array
 from fem_inverse.semg.limb import Array
 
 
@@ -31,7 +31,7 @@ class Signals:
     def __init__(
         self, times: ArrayLike, values: ArrayLike, channels: Sequence[str] | None = None
     ) -> None:
-        t, y = checked_times(times), np.array(values, dtype=float)
+        t, y = checked_times(times), real_array("values", values).copy()
         if y.ndim != 2 or len(y) != len(t):
             raise InputError(
                 f"The signals have the shape {y.shape}. Give a row for each of the {len(t)} times, "
@@ -44,7 +44,7 @@ class Signals:
 
 
 def checked_times(times: ArrayLike) -> Array:
-    t = np.array(times, dtype=float)
+    t = real_array("times", times).copy()
     if t.ndim != 1 or not len(t) or not np.isfinite(t).all():
         raise InputError("The times must be a list of finite numbers.")
     if (np.diff(t) <= 0).any():

@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from mpi4py import MPI
 
+from fem_inverse.doubts import doubt
 from fem_inverse.errors import SolveError, require_count
-from fem_inverse.parallel import logger
 from fem_inverse.sensorimotor.kernels import Array, means, sweep, sweep_slopes
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.terms import Terms
@@ -167,5 +168,7 @@ def solve(system: "System", theta: Array) -> Policy:
             "The recursion overflows at these parameters: the noise cannot be controlled."
         )
     if not found.settled:
-        logger.warning("Controller and filter have not settled after %d rounds.", found.rounds)
+        doubt(
+            MPI.COMM_SELF, "Controller and filter have not settled after %d rounds.", found.rounds
+        )
     return Policy(system, theta, found.L, None if system.terms.seen else found.K.mT, cost)

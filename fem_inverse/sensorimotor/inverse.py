@@ -9,6 +9,7 @@ import pandas as pd
 from mpi4py import MPI
 
 from fem_inverse import interrupts
+from fem_inverse.doubts import doubting
 from fem_inverse.errors import InputError, require_choice, require_count
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.optimize.global_search import multistart, trlwaroa
@@ -22,6 +23,7 @@ from fem_inverse.sensorimotor.system import System
 from fem_inverse.threads import limit_threads
 
 
+@doubting
 def identify(
     system: System,
     data: Moments,

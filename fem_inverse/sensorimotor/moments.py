@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, real_array
 from fem_inverse.sensorimotor.kernels import Array
 
 FEWEST_TRIALS = 5
@@ -39,7 +39,7 @@ class Moments:
 
     def __post_init__(self) -> None:
         arrays = {
-            key: np.asarray(getattr(self, key), float) for key in ("times", "mean", "covariance")
+            key: real_array(key, getattr(self, key)) for key in ("times", "mean", "covariance")
         }
         vars(self).update(arrays, names=tuple(self.names))
         n, k = self.times.size, len(self.names)
@@ -54,7 +54,7 @@ class Moments:
     @classmethod
     def of(cls, trials: ArrayLike, names: Sequence[str], dt: float = 1.0) -> Self:
         """From aligned trials of the shape (trials, times, quantities)."""
-        values = np.asarray(trials, dtype=float)
+        values = real_array("trials", trials)
         if values.ndim != 3 or values.shape[2] != len(names) or not np.isfinite(values).all():
             raise InputError(
                 f"The trials must be finite, and of the shape (trials, times, {len(names)})."

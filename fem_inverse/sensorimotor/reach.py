@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_inverse.errors import InputError, require_number
+from fem_inverse.errors import InputError, real_array, require_number
 from fem_inverse.sensorimotor.parameters import Cost, Noise, Parameter
 from fem_inverse.sensorimotor.system import System
 
@@ -42,7 +42,7 @@ def planar_reach(
     Position, velocity and force are observed with noise, and the control drives the force through
     two filters of time constant `tau`. Position and velocity are measured.
     """
-    goal = np.asarray(target, dtype=float)
+    goal = real_array("target", target)
     if goal.shape != (2,) or not 0 < np.linalg.norm(goal) < np.inf:
         raise InputError(f"The target must be two numbers, away from the origin, not {target!r}.")
     dt, mass = require_number("dt", dt), require_number("mass", mass)

@@ -1,7 +1,7 @@
 """The result of identifying costs and noise. It is alike on all ranks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -57,6 +57,7 @@ class Inference(Result):
     iterations: int
     history: pd.DataFrame
     timings: Mapping[str, float]
+    warnings: list[str] = field(default_factory=list)
     truth: Any = None
 
     @property

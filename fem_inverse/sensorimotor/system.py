@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_inverse.errors import InputError, require_choice, require_count, require_number
+from fem_inverse.errors import InputError, real_array, require_choice, require_count, require_number
 from fem_inverse.sensorimotor.forward import Policy, solve
 from fem_inverse.sensorimotor.kernels import Array
 from fem_inverse.sensorimotor.parameters import Cost, Noise, Parameter
@@ -169,7 +169,7 @@ class System:
 
 def _numbers(what: str, value: Any) -> Array:
     try:
-        array = np.array(value, dtype=float, order="C")
+        array = real_array("A matrix", value).copy()
     except (TypeError, ValueError):
         raise InputError(
             f"{what} must be an array of numbers, with rows of equal length."

@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from fem_inverse.errors import InputError, require_count, require_number
-from fem_inverse.parallel import logger
+from fem_inverse.doubts import doubt
+from fem_inverse.errors import InputError, real_array, require_count, require_number
 from fem_inverse.sensorimotor.kernels import Array
 from fem_inverse.sensorimotor.moments import FEWEST_TRIALS, Moments
 from fem_inverse.sensorimotor.recording import Recording, Unusable
@@ -157,14 +158,14 @@ class _Selection:
             first, *others = (label for label, why in dropped if why == reason)
             more = f" and {len(others) - 9} more" if len(others) > 9 else ""
             likewise = f" Likewise {', '.join(others[:9])}{more}." if others else ""
-            logger.warning("Trial %s is dropped: %s.%s", first, reason, likewise)
+            doubt(MPI.COMM_SELF, "Trial %s is dropped: %s.%s", first, reason, likewise)
         return replace(Moments.of(values, names, dt), dropped=tuple(dropped))
 
 
 def _rows(label: Any, given: ArrayLike, names: Sequence[str]) -> Array:
     wanted = f"Trial {label} must be an array of numbers with the columns t, {', '.join(names)}"
     try:
-        rows = np.asarray(given, dtype=float)
+        rows = real_array("A trial", given)
     except (TypeError, ValueError):
         raise InputError(f"{wanted}.") from None
     if rows.size and (rows.ndim != 2 or rows.shape[1] != 1 + len(names)):
@@ -257,7 +258,8 @@ def _warn_of_noise(recordings: Sequence[Recording], velocities: Array, dt: float
     noise, spacing = np.median([(one.noise, one.spacing) for one in recordings], axis=0)
     added = (noise / max(dt, spacing)) ** 2
     if added > 0.25 * velocities.var(axis=0).mean(axis=0).max() > 0:
-        logger.warning(
+        doubt(
+            MPI.COMM_SELF,
             "The positions have a noise of about %.2g mm, which inflates the variance of the "
             "velocities. Filter them, or give var_vx and var_vy the weight 0.",
             1000 * noise,

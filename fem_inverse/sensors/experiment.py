@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_inverse.doubts import unheard
 from fem_inverse.errors import InputError, require_choice, require_count
 from fem_inverse.parallel import inform, warn
 from fem_inverse.sensors.candidates import Array
@@ -167,7 +168,8 @@ class Experiment:
         """The nonlinear estimate for each row of values, and how many did not converge."""
         comm, estimates, unconverged = self.sensitivities.comm, [], 0
         for trial, values in enumerate(data, 1):
-            found = self._identified(values)
+            with unheard():
+                found = self._identified(values)
             estimates.append(found.parameter)
             unconverged += not found.converged
             if trial % 100 == 0:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, real_array
 from fem_inverse.identification.data import PointData
 from fem_inverse.identification.identify import identify
 from fem_inverse.identification.result import Identification
@@ -54,7 +54,7 @@ def fit(
 def _root(prior: ArrayLike, count: int) -> Array | None:
     """The upper triangular R with prior = R^T R, or None for a prior of zero."""
     try:
-        matrix = np.array(prior, dtype=float)
+        matrix = real_array("prior", prior).copy()
     except (TypeError, ValueError):
         matrix = np.empty(0)
     matrix = np.diag(matrix) if matrix.ndim == 1 else matrix

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, real_array
 from fem_inverse.io.tables import Table, read_table
 from fem_inverse.parallel import from_root
 from fem_inverse.sensors.candidates import Array, Indices
@@ -118,7 +118,7 @@ def _numbers(value: ArrayLike, name: str) -> Array:
     try:
         if np.iscomplexobj(value):
             raise TypeError
-        array = np.array(value, dtype=float)
+        array = real_array(name, value).copy()
     except (TypeError, ValueError):
         raise InputError(f"A layout's {name} must be an array of real numbers.") from None
     if not np.isfinite(array).all():

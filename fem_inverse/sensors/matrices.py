@@ -9,9 +9,10 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from fem_inverse.errors import InputError
+from fem_inverse.doubts import doubt
+from fem_inverse.errors import InputError, real_array
 from fem_inverse.io.tables import read_table
-from fem_inverse.parallel import from_root, warn
+from fem_inverse.parallel import from_root
 from fem_inverse.sensors.candidates import Array
 
 type Names = tuple[str, ...]
@@ -33,7 +34,7 @@ def parameter_names(names: Sequence[str] | None, count: int) -> Names:
 def as_numbers(given: ArrayLike, count: int, what: str) -> Array:
     """`count` finite numbers, as a new array."""
     try:
-        numbers = np.array(given, dtype=float, ndmin=1)
+        numbers = np.array(real_array(what, given), ndmin=1)
     except (TypeError, ValueError):
         numbers = np.full(count, np.nan)
     if numbers.shape != (count,) or not np.isfinite(numbers).all():
@@ -44,7 +45,7 @@ def as_numbers(given: ArrayLike, count: int, what: str) -> Array:
 def as_points(given: Any, dim: int) -> Array:
     """Finite points with shape (k, dim). One point may be flat, and so may many on a line."""
     try:
-        points = np.array(given, dtype=float)
+        points = real_array("points", given).copy()
     except (TypeError, ValueError):
         raise InputError(f"Points must be rows of {dim} numbers, not {given!r:.200}.") from None
     if points.ndim == 1 and (dim == 1 or len(points) in (0, dim)):
@@ -105,5 +106,5 @@ def _read(path: Path) -> tuple[Array, Names]:
             "the entry is missing or not finite. Give a finite number."
         )
     if len(names) > 2 and names[0] == "q1" and np.array_equal(rows[0], range(len(names))):
-        warn(MPI.COMM_SELF, "%s: its first line is read as numbers. Name columns by words.", path)
+        doubt(MPI.COMM_SELF, "%s: its first line is read as numbers. Name columns by words.", path)
     return rows, names

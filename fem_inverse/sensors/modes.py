@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, real_array
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import concatenate, together
 from fem_inverse.pde.forms import dense_matrix, times, transpose_times
@@ -117,7 +117,7 @@ class _Sampler:
         with together(self.model.comm):
             if isinstance(value, str):
                 return Formula(value)(self.points[: self.model.mesh.geometry.dim])
-            values = np.asarray(value(self.points), dtype=float)
+            values = real_array("A mode", value(self.points))
             if values.ndim and values.size != self.points.shape[1]:
                 raise InputError(f"{what} must give one value a point, not shape {values.shape}.")
             return values.ravel()

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_inverse import interrupts
+from fem_inverse.doubts import doubting
 from fem_inverse.errors import (
     InputError,
     require_choice,
@@ -39,6 +40,7 @@ METHODS: dict[str, tuple[Callable[..., Certified], int]] = {
 """Each algorithm with its usual limit on iterations."""
 
 
+@doubting
 def place_sensors(
     model: Any,
     parameter: Any = None,

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import qr, solve_triangular, svd
 from scipy.special import chdtri
 
-from fem_inverse.errors import InputError, require_choice
+from fem_inverse.errors import InputError, real_array, require_choice
 from fem_inverse.sensors.candidates import Array
 from fem_inverse.sensors.criteria import Determinant, LogDeterminant
 from fem_inverse.sensors.design import Design, squared_norms
@@ -42,7 +42,7 @@ class Ellipsoid:
 
     def contains(self, parameter: ArrayLike) -> Any:
         """Whether it holds k numbers, or each of several rows of k numbers."""
-        values, k = np.asarray(parameter, dtype=float), len(self.center)
+        values, k = real_array("parameter", parameter), len(self.center)
         if values.ndim not in (1, 2) or values.shape[-1] != k:
             raise InputError(f"Give {k} numbers or rows of them, not the shape {values.shape}.")
         ball = solve_triangular(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, fields, replace
+from dataclasses import astuple, dataclass, field, fields, replace
 from math import inf
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -12,7 +12,7 @@ import pandas as pd
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from fem_inverse.parallel import warn
+from fem_inverse.doubts import doubt
 from fem_inverse.plot.result import Contents, Result
 from fem_inverse.sensors.candidates import Array, Indices
 from fem_inverse.sensors.clusters import EFFICIENT, cluster, sorted_support
@@ -78,6 +78,7 @@ class SensorDesign(Result, Precision):
     existing: Layout | None = None
     history: pd.DataFrame
     timings: Mapping[str, float]
+    warnings: list[str] = field(default_factory=list)
     sensitivities: Sensitivities
     optimum: Design
 
@@ -243,7 +244,7 @@ def conclude(
         optimum=optimum,
     )
     if cluster_radius and (kept := result.evaluate(clusters).efficiency) < EFFICIENT:
-        warn(
+        doubt(
             result.comm,
             "The clusters keep only %.0f %% of the design's efficiency. Use its support, or a "
             "smaller cluster_radius.",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_inverse.errors import InputError, require_choice, require_count
+from fem_inverse.errors import InputError, real_array, require_choice, require_count
 from fem_inverse.sensors.candidates import Array
 from fem_inverse.sensors.criteria import Criterion, Determinant, Linear, LogDeterminant, SmoothedE
 
@@ -45,7 +45,7 @@ def prior_root(prior: ArrayLike | None, n: int) -> Array:
 
 def _square(name: str, value: Any, n: int) -> Array:
     try:
-        matrix = np.asarray(value, dtype=float)
+        matrix = real_array(name, value)
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold numbers, in rows of equal length.") from None
     if matrix.shape not in ((), (n,), (n, n)):

@@ -20,6 +20,7 @@ def test_a_result_opens_whole_and_its_case_runs(version):
     folder = SAMPLES.with_name(str(version)) / "identify"
     stored = fi.read_result(folder)
     assert (stored.format, stored.task, stored.converged) == (version, "identify", False)
+    assert stored.warnings == []
     assert stored.tables["history"].objective.iloc[-1] == pytest.approx(stored.objective, rel=1e-14)
     assert stored.tables["parameter"].value.max() == pytest.approx(stored.fields["parameter"].max())
     again = load_case(str(folder / "case.toml")).settings.run(MPI.COMM_WORLD)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, real_array
 from fem_inverse.pde.spaces import Array
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def _bound(name: str, value: Any, count: int) -> Array:
 
 def _numbers(name: str, value: Any) -> Array:
     try:
-        numbers = np.array(value, dtype=float)
+        numbers = real_array(name, value).copy()
     except (TypeError, ValueError):
         numbers = np.array(np.nan)
     if numbers.ndim != 1 or not np.isfinite(numbers).all():

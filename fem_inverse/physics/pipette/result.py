@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fem_inverse.adaptivity.result import Adaptation
-from fem_inverse.parallel import warn
+from fem_inverse.doubts import doubt
 from fem_inverse.pde.grids import Grid
 from fem_inverse.pde.spaces import Array
 from fem_inverse.physics.pipette.forms import tissue
@@ -99,7 +99,7 @@ def assess(
     inherited |= {"control": control, "objective": objective, "timings": timings}
     if cause := fault(pipette, control):
         reason = f"the network does not hold for this design: {cause}; narrow the bounds"
-        warn(found.comm, "Not converged: %s.", reason)
+        doubt(found.comm, "Not converged: %s.", reason)
         inherited |= {"converged": False, "reason": reason}
     fractions = shares([*positions], [*radii], pipette.tip_radius, pipette.wall, pipette.slope)
     return PipetteDesign(

@@ -1,0 +1,188 @@
+"""Whether a minimum can be trusted. Each finding is a `doubt`. All calls are collective."""
+
+from dataclasses import replace
+from math import sqrt
+
+import basix
+import numpy as np
+from petsc4py import PETSc
+
+from fem_inverse.doubts import doubt
+from fem_inverse.identification.estimate import Estimate
+from fem_inverse.identification.weights import rms_residual
+from fem_inverse.optimize.bounds import Bounds
+from fem_inverse.optimize.dense import gather
+from fem_inverse.optimize.protocol import Minimum
+from fem_inverse.parallel import anywhere, concatenate, largest
+from fem_inverse.pde.forms import times
+from fem_inverse.pde.points import evaluation_in_cells
+from fem_inverse.pde.spaces import Array, components
+
+FLOOR = 1e-6
+"""The lower bound of a positive parameter that has none, as a fraction of its start."""
+
+_FAR = 3.0  # times the noise
+_SINGULAR = 1e-10  # an eigenvalue of the Hessian with unit diagonal that counts as zero
+_BLIND = 1e-16  # of the misfit's scale: a change of the fit by 1e-8, which no data show
+_SMOOTH_STEP = (
+    " A number in the condition of a conditional has no derivative: use a smooth step, such as "
+    "tanh((x[0] - m[0]) / width)."
+)
+
+
+def diagnose(minimum: Minimum, start: PETSc.Vec, bounds: Bounds) -> Minimum:
+    """Raise the doubts about a last iterate. The reason gains what the data do not determine."""
+    point = minimum.point
+    assert isinstance(point, Estimate)
+    model = point.problem.model
+    if model.positive and anywhere(model.comm, point.parameter.array_r <= 0):
+        doubt(
+            model.comm,
+            "%s is not positive everywhere. Set lower, or transform = 'log'.",
+            model.name,
+        )
+    if model.positive and not point.problem.logarithmic:
+        _collapse(point, start)
+    if model.count is None:
+        _between_nodes(point, bounds)
+    if minimum.converged:
+        _above_noise(point)
+    remark = _blind_field(point) if model.count is None else _blind_numbers(point, start, bounds)
+    link = "but" if minimum.converged else "and"
+    return replace(minimum, reason=f"{minimum.reason}, {link} {remark}") if remark else minimum
+
+
+def _collapse(point: Estimate, start: PETSc.Vec) -> None:
+    m = point.m.array_r
+    if anywhere(point.problem.comm, (m > 0) & (m <= FLOOR * start.array_r)):
+        doubt(
+            point.problem.comm,
+            "%s has fallen to a millionth of its start in places. The weight of the regulariser "
+            "may be too small. Raise it, set lower, or choose transform = 'log'.",
+            point.problem.model.name,
+        )
+
+
+def _above_noise(point: Estimate) -> None:
+    if point.problem.observations[0].noise is None:
+        return
+    if (ratio := rms_residual(point, in_noise=True)) > _FAR:
+        doubt(
+            point.problem.comm,
+            "The fit misses the data by %.3g times their stated noise. Check the model, the signs "
+            "and units of the data, the noise, the bounds and the weight of the regulariser.",
+            ratio,
+        )
+
+
+def _between_nodes(point: Estimate, bounds: Bounds) -> None:
+    """An element of higher degree may pass a bound that holds at its nodes."""
+    problem, model = point.problem, point.problem.model
+    space = model.parameter_space
+    parts, element = components(space), space.ufl_element()
+    if element.is_quadrature or element.embedded_superdegree < 2 or not all(p.nodal for p in parts):
+        return
+    lattice = basix.create_lattice(
+        space.mesh.basix_cell(),
+        2 * element.embedded_superdegree,
+        basix.LatticeType.equispaced,
+        True,
+    )
+    for number in range(len(parts)):
+        sample = evaluation_in_cells(space, lattice, [number])
+        size = times(sample, point.parameter).norm(PETSc.NormType.INFINITY)
+        for name, sign, side in ("lower", -1, bounds.lower), ("upper", 1, bounds.upper):
+            if side is None:
+                continue
+            limit = side.copy()
+            limit.array[:] = np.exp(side.array_r) if problem.logarithmic else side.array_r
+            beyond = sign * times(sample, point.parameter - limit).array_r
+            if (excess := largest(model.comm, beyond[np.isfinite(beyond)])) > 1e-3 * size:
+                doubt(
+                    model.comm,
+                    "%s keeps to its %s bound at the nodes only, and passes it by %.2g between "
+                    "them. An element of degree 0 or 1 keeps to it everywhere.",
+                    model.name,
+                    name,
+                    excess,
+                )
+
+
+def _blind_field(point: Estimate) -> str | None:
+    """Whether the data ignore the field, or its size, as they do where no force is known."""
+    problem, name = point.problem, point.problem.model.name
+    if problem.objective != "ols":
+        return None
+    if point.misfit_bend == 0:
+        doubt(problem.comm, "The data do not determine %s: the fit does not change with it.", name)
+        return f"the data do not determine {name}"
+    if not 0 < point.response_to_factor() < _BLIND * point.misfit_scale:
+        return None
+    if not problem.logarithmic:  # whose regulariser leaves the factor where it was
+        doubt(
+            problem.comm,
+            "The data determine %s only up to a factor, which the regulariser then shrinks. Give a "
+            "known force or flux, or choose transform = 'log'.",
+            name,
+        )
+    return f"the data determine only the ratios of {name}"
+
+
+def _blind_numbers(point: Estimate, start: PETSc.Vec, bounds: Bounds) -> str | None:
+    problem, model = point.problem, point.problem.model
+    low, high = (np.broadcast_to(side, point.m.local_size) for side in bounds.arrays)
+    m = point.m.array_r
+    held = concatenate(model.comm, low == high)
+    inside = concatenate(model.comm, (low < m) & (m < high))
+    hessian = point.information
+    blind = (point.insensitive | (hessian.diagonal() <= 0)) & ~held
+    tied, loose = _unresolved(hessian, inside & ~blind, point, start)
+
+    def names(which: Array) -> str:
+        *first, last = (f"{model.name}[{i}]" for i in np.flatnonzero(which))
+        first = [*first[:8], f"{len(first) - 8} more"] if len(first) > 9 else first
+        return f"{', '.join(first)} and {last}" if first else last
+
+    if blind.any():
+        switches = any(each.model.operators.switches_on_parameter for each in problem.observations)
+        doubt(
+            model.comm,
+            "The data do not determine %s: the fit does not change with it here, so its value is "
+            "arbitrary.%s",
+            names(blind),
+            _SMOOTH_STEP * switches,
+        )
+    if tied.any():
+        doubt(
+            model.comm,
+            "The data do not determine %s separately, but only in combination. Hold one by equal "
+            "bounds, or add another kind of data.",
+            names(tied),
+        )
+    if loose.any():
+        doubt(
+            model.comm,
+            "The data hardly determine %s: at the stated noise, the standard error exceeds the "
+            "value.",
+            names(loose),
+        )
+    which = blind | tied | loose
+    return f"the data do not determine {names(which)}" if which.any() else None
+
+
+def _unresolved(
+    hessian: Array, free: Array, point: Estimate, start: PETSc.Vec
+) -> tuple[Array, Array]:
+    """The numbers in combinations that the data do not see, and those that noise drowns."""
+    problem, tied, loose = point.problem, np.zeros_like(free), np.zeros_like(free)
+    root = np.sqrt(hessian.diagonal()[free])
+    values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)] / np.outer(root, root))
+    seen = values > _SINGULAR
+    tied[free] = np.linalg.norm(vectors[:, ~seen], axis=1) > 0.01
+    if problem.misfit_variance and not problem.weight:  # a regulariser stands for other knowledge
+        errors = sqrt(problem.misfit_variance) * np.sqrt(vectors[:, seen] ** 2 @ (1 / values[seen]))
+        # A number that starts at zero has no size to compare with.
+        first, last = abs(gather(start)), abs(gather(point.m))
+        sizes = np.where(first > 0, np.maximum(first, last), np.inf)
+        loose[free] = errors / root > (1.0 if problem.logarithmic else sizes[free])
+    return tied, loose & ~tied
