@@ -2,7 +2,9 @@
 
 import os
 from dataclasses import dataclass, fields
+from pathlib import Path
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -29,9 +31,13 @@ from fem_inverse.semg.meshed_limb import Chart, MeshedLimb, snap
 from fem_inverse.semg.placement import place
 from fem_inverse.semg.signals import Signals, checked_times
 from fem_inverse.semg.source import Source, nodes, wave_matrix
-from fem_inverse.semg.store import location, read, write
+from fem_inverse.semg.store import Store, first_location, location, read, write
 from fem_inverse.semg.table import OutsideMuscle, Table
 from fem_inverse.threads import limit_threads
+
+# What determines the responses of a cylinder, and of a user's mesh.
+_ANATOMY = ("length", "radius", "fat", "bone_radius", "bone_offset"), ("axis", "snap")
+_TISSUES = "along", "across", "fat", "bone", "skin"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -125,11 +131,12 @@ def impulse_responses(
     elif isinstance(mesh := limb.mesh, Domain):
         store, comm = False, lasting(mesh.mesh.comm)
 
-    facts = {key: value for key, value in vars(limb).items() if key != "mesh"}
-    facts |= {"conductivity": vars(limb.conductivity), "degree": int(degree), "size": size}
-    facts |= {"positions": electrodes.positions, "disc": electrodes.radius, "solver": solver}
-    path = from_root(comm, lambda: location(store, find_mesh(mesh), facts)) if store else None
-    arrays = from_root(comm, lambda: read(path)) if path else None
+    path, arrays = None, None
+    if store:
+        path = from_root(
+            comm, lambda: _place_in(store, find_mesh(mesh), limb, electrodes, degree, size)
+        )
+        arrays = from_root(comm, lambda: read(path))
     if arrays is None:
         arrays = _compute(limb, electrodes, degree, size, solver, comm)
         on_root(comm, lambda: write(path, arrays) if path else None)
@@ -149,6 +156,24 @@ def impulse_responses(
         unknowns=int(arrays["unknowns"]),
         seconds=perf_counter() - began,
     )
+
+
+def _place_in(
+    store: Store, mesh: Path, limb: Any, electrodes: Electrodes, degree: int, size: float | None
+) -> Path:
+    """The file that holds the responses, or is to. Names and the solver do not change them."""
+    facts = {name: getattr(limb, name) for name in _ANATOMY[isinstance(limb, MeshedLimb)]}
+    facts |= {"degree": int(degree), "size": size}
+    facts |= {"positions": electrodes.positions, "disc": electrodes.radius}
+    tissues = {name: getattr(limb.conductivity, name) for name in _TISSUES}
+    path = location(store, mesh, facts | {"conductivity": [*tissues.values()]})
+    if not os.access(path, os.F_OK):
+        for solver in "auto", "direct", "iterative":
+            if earlier := first_location(
+                store, mesh, facts | {"conductivity": tissues, "solver": solver}
+            ):
+                return earlier
+    return path
 
 
 def _compute(

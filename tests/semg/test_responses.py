@@ -1,7 +1,10 @@
 """A small limb: the forward model, the store, the user's own mesh, and bad input."""
 
+import hashlib
+import json
 import logging
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +13,9 @@ from numpy.testing import assert_allclose
 
 import fem_inverse as fi
 from fem_inverse import semg
+from fem_inverse.pde.mesh_files import find_mesh
 from fem_inverse.semg import responses as module
+from fem_inverse.semg import store
 from fem_inverse.semg.conductor import mesh_limb
 from fem_inverse.semg.source import nodes, wave_matrix
 
@@ -75,6 +80,30 @@ def test_a_second_run_loads_what_the_first_stored(responses, folder, monkeypatch
     again = semg.impulse_responses(LIMB, renamed, size=SIZE, store=folder)
     assert np.array_equal(signals(again), signals(responses))
     assert again.electrodes.names == tuple("abcdef")
+
+
+def test_the_store_ignores_comments_layout_and_the_solver(responses, folder, tmp_path, monkeypatch):
+    script = find_mesh("limb.geo").read_text()
+    edited = tmp_path / "limb.geo"
+    edited.write_bytes(f"/* new */{script}// more".replace("\n", " \r\n").encode())
+    monkeypatch.setattr(semg.responses, "find_mesh", lambda _: edited)
+    forbid_meshing(monkeypatch)
+    again = semg.impulse_responses(LIMB, GRID, size=SIZE, solver="iterative", store=folder)
+    assert np.array_equal(signals(again), signals(responses))
+
+    # The name that the first release gave to such responses.
+    facts = vars(LIMB) | {"conductivity": vars(LIMB.conductivity), "degree": 2, "size": SIZE}
+    facts |= {"positions": responses.electrodes.positions.tolist(), "disc": GRID.radius}
+    text = json.dumps(facts | {"solver": "auto"}, sort_keys=True)
+    first = Path(store.__file__).with_name("first_limb.geo").read_bytes()
+    name = hashlib.sha256(first + text.encode()).hexdigest()[:32]
+    store.write(tmp_path / f"{name}.npz", store.read(next(folder.glob("*.npz"))))
+    again = semg.impulse_responses(LIMB, GRID, size=SIZE, store=tmp_path)
+    assert np.array_equal(signals(again), signals(responses))
+
+    edited.write_text(script + "Mesh.Algorithm3D = 4;")
+    with pytest.raises(pytest.fail.Exception, match="was meshed"):
+        semg.impulse_responses(LIMB, GRID, size=SIZE, store=tmp_path)
 
 
 @pytest.mark.parametrize(
