@@ -189,5 +189,15 @@ def test_a_reproduction_is_the_same_on_two_ranks():
         one, two = (pd.read_csv(f"on{ranks}/elastography_{name}.csv") for ranks in (1, 2))
         pd.testing.assert_frame_equal(one, two, rtol=1e-3)
     verdicts = pd.read_csv("on2/elastography_errors.csv", index_col="label").verdict
-    assert verdicts["elastic 1, EE, weight 1e-06"] == "reproduced"
+    assert verdicts["elastic 1, EE, weight 1e-06"] == "fitted"
     assert verdicts["elastic 2, EE, weight 1e-06"] == "not reproduced"
+
+
+def test_a_sweep_names_its_failures_and_no_others():
+    tiny = "--set", "mesh.cells=[4,4]", "--no-figures"
+    done = command("sweep", "sensors", "--vary", "design.budget=1,2", *tiny)
+    assert done.returncode == 0 and "Runs: 2 converged" in done.stdout, done.stderr
+    done = command("sweep", "diffusion", "--vary", "parameter.initial=1,-1", *tiny)
+    said = [line.partition("): ")[2] for line in done.stdout.splitlines() if "Run " in line]
+    assert done.returncode == 3 and said[:2] == ["converged", "failed"], done.stderr
+    assert len(said) == 3 and said[2].startswith("initial must")

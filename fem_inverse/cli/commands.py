@@ -161,8 +161,8 @@ def sweep(
     options = Options(force, resume, ranks_per_run, figures, numbered=True)
     with progress(f"Sweeping {case}"):
         result = run_study(study, out, options, comm)
-    for index, error in result.table["error"].dropna().head(10).items():
-        say(f"{study.name(index)}: {error}", "red")
+    for index, failure in result.table["failure"].dropna().head(10).items():
+        say(f"{study.name(index)}: {failure}", "red")
     say(f"Runs: {result.reason}.", "green" if result.converged else "yellow")
     say(f"Table: {result.folder}/results.csv")
     say(f"Report: {result.folder}/report.html", "bold")
@@ -190,7 +190,8 @@ def reproduce(
         result, folder = topics.reproduce(
             topic, out, force=force, quick=quick, comm=comm, watch=show_finding
         )
-    say(f"Rows: {', '.join(f'{count} {verdict}' for verdict, count in result.counts.items())}.")
+    verdicts = ", ".join(f"{result.published[verdict]} {verdict}" for verdict in result.counts)
+    say(f"Of {result.published.total()} published values: {verdicts}.")
     say(f"Report: {folder / 'report.html'}", "bold")
 
 

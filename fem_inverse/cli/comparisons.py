@@ -7,7 +7,7 @@ from rich.text import Text
 from fem_inverse.cases.reproduce.findings import Comparison, Finding, Skipped, Verdict
 from fem_inverse.cli.display import draw, say
 
-_STYLES = dict(zip(Verdict, ("green", "cyan", "yellow", "dim"), strict=True))
+_STYLES = dict(zip(Verdict, ("green", "cyan", "yellow", "dim", "dim"), strict=True))
 
 
 def show_finding(finding: Finding) -> None:

@@ -63,7 +63,7 @@ def test_balancing_saves_solves_on_the_nonlinear_slit():
 @long
 def test_table_1_agrees_but_for_its_stray_entry():
     rows = rows_of(slit.damped(MPI.COMM_WORLD, quick=False))
-    (stray,) = (row for row in rows if row.verdict != Verdict.REPRODUCED)
+    (stray,) = (row for row in rows if row.verdict != Verdict.FITTED)
     assert len(rows) == 40
     assert stray.label == "iteration 19, iteration estimate"
     assert stray.computed == pytest.approx(-1.21e-6, rel=0.01)
@@ -82,5 +82,10 @@ def test_table_4_ends_at_the_optimum():
 @long
 def test_a_quick_run_judges_the_iteration_estimate_and_lists_the_rest():
     found = list(findings(MPI.COMM_WORLD, quick=True))
-    assert [row.verdict for row in found[0].rows[:9]] == [Verdict.REPRODUCED] * 9
+    assert [row.verdict for row in found[0].rows[:36]] == [
+        "not run",
+        "fitted",
+        "not run",
+        "not run",
+    ] * 9
     assert sum(isinstance(finding, Skipped) for finding in found) == 3

@@ -28,6 +28,7 @@ TENTH = Tolerance(0.1)
         (Row("", 10, 8, TENTH, fitted="h = 2"), "not reproduced", "the cause is unknown"),
         (Row("", 10, nan, TENTH), "not reproduced", "not within 10 %"),
         (Row("", None, 1, excuse="it is illegible"), "not reproducible", "it is illegible"),
+        (Row.not_run("", 1), "not run", "--quick"),
         (Row("", 1, None), "not reproducible", "lacks"),
     ],
 )
@@ -58,6 +59,7 @@ def test_all_topics_are_saved_side_by_side(folder):
         summary[key] for key in ("reproduced", "fitted", "not_reproduced", "not_reproducible")
     ]
     assert (summary["topics"], counts, summary["skipped"]) == (["circle", "disc"], [4, 0, 2, 2], [])
+    assert summary["published"] == 6
     assert {"verdicts.png", "circle_blank.png", "disc_digits.csv"} <= set(summary["files"])
     table = pd.read_csv(folder / "disc_constants.csv")
     assert list(table.verdict) == ["reproduced", "not reproduced", "not reproducible"]

@@ -41,5 +41,5 @@ def test_trlwaroa_succeeds_with_the_expected_starts(seed):
 
 def test_the_quick_reproduction_agrees_with_the_papers_counts():
     tables = {t.name: t for t in findings(MPI.COMM_WORLD, True) if isinstance(t, Comparison)}
-    assert [row.verdict for row in tables["starts"].rows] == ["reproduced"] * 3
+    assert [row.verdict for row in tables["starts"].rows] == ["reproduced"] * 3 + ["not run"] * 15
     assert {row.verdict for row in tables["others"].rows} == {"not reproducible"}

@@ -202,5 +202,5 @@ def test_the_quick_reproduction_agrees_with_the_paper():
     tables = [found for found in findings(MPI.COMM_WORLD, True) if isinstance(found, Comparison)]
     verdicts = {row.label: row.verdict for table in tables for row in table.rows}
     del verdicts["PDAP, iterations"]  # it depends on a first design that the paper does not give
-    assert len(verdicts) == 23
-    assert set(verdicts.values()) == {"reproduced", "fitted"}
+    assert len(verdicts) == 28 and [*verdicts.values()].count("not run") == 5
+    assert set(verdicts.values()) == {"reproduced", "fitted", "not run"}

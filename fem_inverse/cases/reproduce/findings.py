@@ -14,6 +14,7 @@ class Verdict(StrEnum):
     FITTED = "fitted"
     NOT_REPRODUCED = "not reproduced"
     NOT_REPRODUCIBLE = "not reproducible"
+    NOT_RUN = "not run"
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,17 @@ class Row:
     tolerance: Tolerance = Tolerance()
     fitted: str = ""
     excuse: str = ""
+    skipped: bool = False
+
+    @classmethod
+    def not_run(cls, label: str, published: float | None, why: str = "skipped by --quick") -> "Row":
+        """A row that could be computed, but is left out for its cost."""
+        return cls(label, published, None, excuse=why, skipped=True)
 
     @property
     def verdict(self) -> Verdict:
+        if self.skipped:
+            return Verdict.NOT_RUN
         if self.published is None or self.computed is None:
             return Verdict.NOT_REPRODUCIBLE
         if not self.tolerance.admits(self.published, self.computed):
@@ -75,6 +84,14 @@ class Row:
         return self.excuse or "the source lacks the value or its settings"
 
 
+class StandIn(Row):
+    """A value of a problem that only resembles the paper's, so that agreement is not judged."""
+
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict.NOT_REPRODUCIBLE
+
+
 @dataclass(frozen=True)
 class Comparison:
     """A table of rows, saved as ``{topic}_{name}.csv``. `caption` gives their common settings."""
@@ -91,5 +108,7 @@ class Skipped:
 
     what: str
 
+
+OTHER_COMPUTER = "the published time is of another program on another computer"
 
 type Finding = Comparison | Picture | Skipped

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COLUMNS = ("label", "published", "computed", "verdict", "why")
-_COLOURS = dict(zip(Verdict, ("#2a8a50", "#1f5fa8", "#d9660b", "#aab2bd"), strict=True))
+_COLOURS = dict(zip(Verdict, ("#2a8a50", "#1f5fa8", "#d9660b", "#aab2bd", "#dfe3e8"), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class Reproduction(Result):
     topics: Sequence[str]
     findings: Sequence[Finding]
     timings: Mapping[str, float]
+    warnings: list[str] = field(default_factory=list, kw_only=True)
     converged: bool = True
     iterations: int = 0
 
@@ -44,11 +45,22 @@ class Reproduction(Result):
         counted = Counter(row.verdict for table in self.comparisons for row in table.rows)
         return {verdict: counted[verdict] for verdict in Verdict}
 
+    @property
+    def published(self) -> Counter[Verdict]:
+        """The same for the rows that have a published value."""
+        rows = (row for table in self.comparisons for row in table.rows)
+        return Counter(row.verdict for row in rows if row.published is not None)
+
     def key_figures(self) -> dict[str, Any]:
         """The task's own entries of the summary. Does not communicate."""
         counts = {verdict.name.lower(): count for verdict, count in self.counts.items()}
         skipped = [finding.what for finding in self.findings if isinstance(finding, Skipped)]
-        return {"topics": self.topics, **counts, "skipped": skipped}
+        return {
+            "topics": self.topics,
+            "published": self.published.total(),
+            **counts,
+            "skipped": skipped,
+        }
 
     def gather(self) -> Contents | None:
         """The pictures and tables on rank 0, and None elsewhere. Collective."""

@@ -8,7 +8,15 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_inverse import semg
-from fem_inverse.cases.reproduce.findings import Comparison, Finding, Row, Skipped, Tolerance
+from fem_inverse.cases.reproduce.findings import (
+    OTHER_COMPUTER,
+    Comparison,
+    Finding,
+    Row,
+    Skipped,
+    StandIn,
+    Tolerance,
+)
 from fem_inverse.parallel import largest
 from fem_inverse.semg.fibre import reference_fibre
 
@@ -27,22 +35,24 @@ class Run:
     steps: int
     fit: float
     responses: float
+    points: float | None = None
+    simulation: float | None = None
+    step: float | None = None
     unknowns: int | None = None
     rms_error: float | None = None
     largest_error: float | None = None
 
 
 PUBLISHED = {
-    (2, "medium"): Run(82_581, 69, 299, 158.72),
-    (3, "medium"): Run(82_581, 35, 285, 1135.22),
-    (2, "fine"): Run(181_084, 40, 246, 557.04),
-    (3, "fine"): Run(181_084, 33, 249, 4664.88),
+    (2, "medium"): Run(82_581, 69, 299, 158.72, 88.7, 1.33, 4.47),
+    (3, "medium"): Run(82_581, 35, 285, 1135.22, 84.1, 2.54, 8.85),
+    (2, "fine"): Run(181_084, 40, 246, 557.04, 134, 1.81, 6.54),
+    (3, "fine"): Run(181_084, 33, 249, 4664.88, 78.4, 2.69, 8.15),
 }
 _CONSTANTS = (
     "the paper gives no conductivities, skin coefficient, electrode size or spacing, bone "
     "position, action potential, conduction velocity, first guess or scale of the objective"
 )
-_COMPUTER = "the paper's time is of another program on another computer"
 _MESH = "a cell size chosen for that count"
 
 
@@ -52,7 +62,7 @@ def findings(comm: MPI.Intracomm, quick: bool) -> Iterator[Finding]:
     caption = f"The data are from P3 on {cells:,} tetrahedra, with 5 % noise."
     if not quick:
         caption += " That is the fine mesh, so the errors on it are optimistic."
-    rows = [row for setting, run in runs.items() for row in _rows(setting, run)]
+    rows = [row for setting in runs | PUBLISHED for row in _rows(setting, runs.get(setting))]
     yield Comparison("study", "degree and mesh (Table 1)", rows, caption)
     if quick:
         yield Skipped("the paper's two meshes, and the trends between them")
@@ -112,24 +122,28 @@ def _run(responses: semg.Responses, signals: semg.Signals) -> Run:
     )
 
 
-def _rows(setting: Setting, run: Run) -> Iterator[Row]:
-    """Values that cannot be compared have no published one. The paper's is in the reason."""
+def _rows(setting: Setting, run: Run | None) -> Iterator[Row]:
+    """Only the tetrahedra can be compared."""
     name, paper = _name(setting), PUBLISHED.get(setting)
-    if paper is None:
-        yield Row(f"{name}: tetrahedra", None, run.cells, excuse="the paper has no such mesh")
+    label, cells = f"{name}: tetrahedra", paper.cells if paper else None
+    if run is None:
+        yield Row.not_run(label, cells)
     else:
-        yield Row(f"{name}: tetrahedra", paper.cells, run.cells, Tolerance(0.1), fitted=_MESH)
+        yield Row(label, cells, run.cells, Tolerance(0.1), _MESH, "the paper has no such mesh")
     for field, label, cause in (
         ("unknowns", "unknowns", "the paper does not count them"),
-        ("responses", "mesh and responses [s]", _COMPUTER),
+        ("responses", "mesh and responses [s]", OTHER_COMPUTER),
         ("steps", "Newton steps", _CONSTANTS),
-        ("fit", "fit [s]", _COMPUTER),
+        ("points", "mean quadrature points", _CONSTANTS),
+        ("simulation", "one simulation [s]", OTHER_COMPUTER),
+        ("step", "one Newton step [s]", OTHER_COMPUTER),
+        ("fit", "fit [s]", OTHER_COMPUTER),
         ("rms_error", "RMS error [mm]", "the paper gives no error"),
         ("largest_error", "largest error [mm]", "the paper gives no error"),
     ):
-        published = getattr(paper, field, None)
-        excuse = cause if published is None else f"published as {published:g}, but {cause}"
-        yield Row(f"{name}: {label}", None, getattr(run, field), excuse=excuse)
+        published, computed = (getattr(source, field, None) for source in (paper, run))
+        if published is not None or computed is not None:
+            yield StandIn(f"{name}: {label}", published, computed, excuse=cause)
 
 
 def _trends(runs: Mapping[Setting, Run]) -> Iterator[Row]:

@@ -9,7 +9,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from mpi4py import MPI
 
-from fem_inverse.cases.reproduce.findings import Comparison, Finding, Row, Skipped, Tolerance
+from fem_inverse.cases.reproduce.findings import (
+    OTHER_COMPUTER,
+    Comparison,
+    Finding,
+    Row,
+    Skipped,
+    Tolerance,
+)
 from fem_inverse.optimize import global_search as search
 from fem_inverse.parallel import from_root, lasting
 from fem_inverse.plot import style
@@ -21,6 +28,7 @@ from fem_inverse.sensorimotor.reach import PAPER_THETA, planar_reach
 from fem_inverse.threads import limit_threads
 
 SAMPLES, SUCCESS, GAMMAS = 10_000, -0.999, (0.6, 0.7, 0.8)
+TABLE_I = {"adaptive filter": (-1.1, 2.9, -7.0), "strategy of its reference 14": (1.4, 5.7, -3.8)}
 TABLE_II = {  # by upper bound and v, for each gamma: the mean starts, and the successes of 10 runs
     (2, 0.0): ((719.8, 10), (96.3, 9), (24.6, 7)),
     (2, 0.7): ((386.9, 10), (69.1, 9), (20.2, 5)),
@@ -28,6 +36,14 @@ TABLE_II = {  # by upper bound and v, for each gamma: the mean starts, and the s
     (20, 0.0): ((680.7, 10), (86.4, 8), (24.2, 3)),
     (20, 0.7): ((419.8, 10), (67.3, 7), (20.5, 1)),
     (20, 0.9): ((33.4, 0), (13.3, 1), (9.4, 2)),
+}
+MINUTES = {  # of Table II, likewise
+    (2, 0.0): (258.2, 42.1, 24.1),
+    (2, 0.7): (137.0, 36.8, 14.3),
+    (2, 0.9): (15.8, 14.4, 9.1),
+    (20, 0.0): (313.2, 78.2, 48.9),
+    (20, 0.7): (173.9, 39.2, 15.6),
+    (20, 0.9): (17.9, 9.4, 8.0),
 }
 SCATTER = {0.6: 42, 0.7: 15, 0.8: 6}  # the standard deviation of the starts between seeds, at v = 0
 SOLVER = "it depends on the local solver, which in the paper is MATLAB's interior-point method"
@@ -89,7 +105,7 @@ def findings(comm: MPI.Intracomm, quick: bool) -> Iterator[Finding]:
     successes.append(_single_starts(landscapes[2], 10 if quick else 40, comm))
     rule = f" A success is J <= {SUCCESS}. Every row depends on the local solver."
     yield Comparison("successes", "success in % (Table II)", successes, caption + rule)
-    yield Comparison("others", "other methods (Tables I and III)", _others())
+    yield Comparison("others", "other methods, and times (Tables I to III)", _others())
     reaches = {upper: [each.reach for each in some] for upper, some in experiments.items()}
     draw = partial(_starts_figure, reaches)
     yield Picture("starts", "local starts at v = 0", f"{caption} Each line is one seed.", draw)
@@ -103,14 +119,12 @@ def _table_ii(
     """The rows of the starts, and those of the successes."""
     starts, successes = [], []
     for (upper, v), cells in TABLE_II.items():
-        if upper not in experiments or v not in filters:
-            continue
         for gamma, (count, good) in zip(GAMMAS, cells, strict=True):
-            label, some = f"b = {upper}, v = {v:g}, gamma = {gamma}", experiments[upper]
-            if (gamma, v) == (0.6, 0.7):
-                why = f"not run, since a seed takes hundreds of local runs, and {SOLVER}"
-                starts.append(Row(label, count, None, excuse=why))
-                successes.append(Row(label, 10 * good, None, excuse=why))
+            label, some = _cell(upper, v, gamma), experiments.get(upper)
+            costly = ["a seed takes hundreds of local runs"] * ((gamma, v) == (0.6, 0.7))
+            if costly or not some or v not in filters:
+                starts.append(Row.not_run(label, count, *costly))
+                successes.append(Row.not_run(label, 10 * good, *costly))
                 continue
             mean, share = np.mean([each.outcome(gamma, v) for each in some], axis=0).tolist()
             error = SCATTER[gamma] * sqrt(1 / len(some) + 1 / 10)
@@ -120,6 +134,10 @@ def _table_ii(
                 Row(label, 10 * good, 100 * share, Tolerance(absolute=10), excuse=SOLVER)
             )
     return starts, successes
+
+
+def _cell(upper: int, v: float, gamma: float) -> str:
+    return f"b = {upper}, v = {v:g}, gamma = {gamma}"
 
 
 def _single_starts(landscape: Landscape, count: int, comm: MPI.Intracomm) -> Row:
@@ -133,8 +151,19 @@ def _single_starts(landscape: Landscape, count: int, comm: MPI.Intracomm) -> Row
 def _others() -> list[Row]:
     cited, unlisted = "the paper only cites this method", "the paper does not list these bounds"
     published = [
-        ("Table I, adaptive filter, mean change of the cost in %", -1.1, cited),
-        ("Table I, strategy of its reference 14, mean change of the cost in %", 1.4, cited),
+        *(
+            (f"Table I, {strategy}, {which} change of the cost in %", value, cited)
+            for strategy, values in TABLE_I.items()
+            for which, value in zip(("mean", "largest", "least"), values, strict=True)
+        ),
+        *(
+            (f"Table II, {_cell(*key, gamma)}, minutes", value, OTHER_COMPUTER)
+            for key, values in MINUTES.items()
+            for gamma, value in zip(GAMMAS, values, strict=True)
+        ),
+        ("Table III, TRLwARoA, minutes", 36.6, OTHER_COMPUTER),
+        ("Table III, scatter search, minutes", 114.2, OTHER_COMPUTER),
+        ("Table III, grid search, minutes", 1194.0, OTHER_COMPUTER),
         ("Table III, TRLwARoA, successes of 10", 10, f"{unlisted}, and {SOLVER}"),
         ("Table III, TRLwARoA, worst J", -0.9993, f"{unlisted}, and {SOLVER}"),
         ("Table III, scatter search, successes of 10", 8, cited),

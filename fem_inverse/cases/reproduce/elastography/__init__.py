@@ -18,8 +18,7 @@ def findings(comm: MPI.Intracomm, quick: bool) -> Iterator[Finding]:
         accuracy.eigenvalues,
         accuracy.noise,
         effort.steps,
-        effort.friction,
-        effort.continuation,
         effort.hessians,
+        effort.times,
     ):
         yield from study(examples, quick)

@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from functools import partial
+from functools import cache, partial
 
 from fem_inverse.cases.reproduce.elastography.examples import Example
 from fem_inverse.cases.reproduce.elastography.figures import coefficients, noise_figure
+from fem_inverse.cases.reproduce.elastography.tables import ELASTIC_ERRORS, RUNS
 from fem_inverse.cases.reproduce.findings import Comparison, Finding, Row, Skipped, Tolerance
 from fem_inverse.plot.result import Picture
 
@@ -15,84 +16,49 @@ EIGENVALUE = Tolerance(0.03)
 _NEAR = "the size is right, and the elements and the regulariser are only inferred"
 _TOO_SMALL = "no setting is known that gives so small an error with Q1-Q0"
 _EARLY = "the thesis' run looks unconverged, as an earlier stop gives errors near its own"
-
-# Example, objective, weight, published error, and what is known to set it apart.
-ERRORS = (
-    ("elastic 1", "mols", 1e-6, 3.84e-4, _NEAR),
-    ("elastic 1", "eols", 1e-6, 3.84e-4, _NEAR),
-    ("elastic 1", "ee", 1e-6, 5.27e-5, ""),
-    ("elastic 1", "ols", 1e-6, None, "Table 5.1 is missing from the text"),
-    ("elastic 2", "mols", 1e-6, 6.42e-3, ""),
-    ("elastic 2", "eols", 1e-6, 6.42e-3, ""),
-    ("elastic 2", "ee", 1e-6, 7.82e-5, _TOO_SMALL),
-    ("elastic 2", "ols", 1e-6, None, "Table 5.1 is missing from the text"),
-    ("scalar 1", "ee", 1e-9, 7.4e-4, _NEAR),
-    ("scalar 2", "mols", 1e-6, 0.0041, ""),
-    ("scalar 2", "ee", 1e-9, 0.0014, ""),
-    ("scalar 2", "ols", 1e-9, 0.0098, _EARLY),
-    ("scalar 2", "ols", 1e-10, 0.0095, _EARLY),
-    ("scalar 3", "mols", 1e-5, 0.0079, ""),
-    ("scalar 3", "ee", 1e-5, 0.0050, ""),
-    ("scalar 3", "ols", 1e-7, 0.0311, ""),
-    ("scalar 3", "ols", 1e-9, 0.0057, ""),
-)
-
-EIGENVALUES = (
-    ("elastic 1", "mols", 1e-6, 0.1044),
-    ("elastic 2", "mols", 1e-6, 0.0486),
-    ("elastic 1", "ee", 1e-6, 0.165),
-    ("elastic 2", "ee", 1e-6, 0.0917),
-    ("scalar 1", "ee", 1e-9, 2.41e-4),
-    ("scalar 2", "ee", 1e-9, 1.8e-3),
-    ("scalar 2", "mols", 1e-6, 9.1e-4),
-)
-
-# Objective, noise level, weight and published error.
-SCHEMES = (
-    ("ols", 0.05, 1e-6, 0.1719),
-    ("ols", 0.01, 1e-7, 0.0761),
-    ("ols", 0.001, 1e-8, 0.0229),
-    ("ols", 0.0001, 1e-9, 0.0078),
-    ("mols", 0.05, 1e-2, 0.5982),
-    ("mols", 0.01, 1e-4, 0.1516),
-    ("mols", 0.001, 1e-5, 0.0342),
-    ("mols", 0.0001, 1e-6, 0.0082),
-    ("ee", 0.05, 1e-3, 1.0246),
-    ("ee", 0.01, 1e-4, 0.2527),
-    ("ee", 0.001, 1e-5, 0.0421),
-    ("ee", 0.0001, 1e-6, 0.0094),
-)
-OTHER_WEIGHTS = (
-    ("mols", 0.001, 1e-6, 0.0733),
-    ("ee", 0.05, 1e-2, 0.9225),
-    ("ee", 0.001, 1e-6, 0.0900),
-)
-NEGATIVE_STATE = (
-    ("ols", 0.1, 1e-7, 0.0322),
-    ("ols", 0.01, 1e-7, 0.0309),
-    ("mols", 0.1, 1e-4, 0.0411),
-    ("mols", 0.01, 1e-5, 0.0107),
-    ("ee", 0.1, 1e-4, 0.0441),
-    ("ee", 0.01, 1e-5, 0.0123),
-)
+_INFERRED = "the mesh, the elements and the regulariser inferred from these tables"
+_SIGNED = "noise scaled by the signed max u, 58 times less than max |u|"
 DRAWS = 5
 
 
 def errors(examples: Mapping[str, Example], quick: bool) -> Iterator[Finding]:
     """The errors with exact data, and the recovered coefficients."""
-    rows, found = [], {name: {"true": example.truth} for name, example in examples.items()}
-    for name, objective, weight, published, excuse in ERRORS:
+    found = {name: {"true": example.truth} for name, example in examples.items()}
+
+    @cache
+    def error(name: str, objective: str, weight: float) -> float:
         coefficient = examples[name].recover(objective, weight)
-        label = f"{objective.upper()}, weight {weight:.0e}"
-        error = examples[name].error(coefficient)
-        rows.append(Row(f"{name}, {label}", published, error, ERROR, excuse=excuse))
         if objective in ("mols", "ee"):
-            found[name][label] = coefficient
+            found[name][f"{objective.upper()}, weight {weight:.0e}"] = coefficient
+        return examples[name].error(coefficient)
+
+    entries = [
+        (f"elastic {i}, {objective.upper()}, weight 1e-06", f"elastic {i}", objective, 1e-6, value)
+        for objective, values in ELASTIC_ERRORS.items()
+        for i, value in enumerate(values, 1)
+    ]
+    entries += [
+        (r.label, r.example, r.objective, r.weight, r.error)
+        for r in RUNS
+        if r.error and not r.noise
+    ]
+    excuses = {("elastic 2", "ee"): _TOO_SMALL, ("scalar 2", "ols"): _EARLY}
+    rows = [
+        Row(
+            label,
+            value,
+            error(name, objective, weight),
+            ERROR,
+            _INFERRED,
+            excuses.get((name, objective), _NEAR),
+        )
+        for label, name, objective, weight, value in entries
+    ]
     caption = (
-        "L2 errors of the coefficient, with Q1-Q0 or Q2 elements and the H1 regulariser. The data "
+        "L2 errors of the minimiser, with Q1-Q0 or Q2 elements and the H1 regulariser. The data "
         "come from the mesh of the inversion, which is why the errors are so small."
     )
-    yield Comparison("errors", "errors (Tables 5.1 to 5.4, 6.1 to 6.10, 6.19)", rows, caption)
+    yield Comparison("errors", "errors (Tables 5.2 to 6.10)", rows, caption)
     for name, fields in found.items():
         caption = "The true coefficient, and those recovered from exact data."
         yield coefficients(name.replace(" ", "_"), f"{name}, exact data", caption, fields)
@@ -100,49 +66,53 @@ def errors(examples: Mapping[str, Example], quick: bool) -> Iterator[Finding]:
 
 def eigenvalues(examples: Mapping[str, Example], quick: bool) -> Iterator[Finding]:
     """The thesis' column "lambda min"."""
+    largest = cache(lambda name, *problem: examples[name].largest_eigenvalue(*problem))
+    fitted = "the largest eigenvalue in place of the smallest"
+    excuse = "the thesis does not say at which iterate it takes the Hessian"
     rows = [
         Row(
-            f"{name}, {objective.upper()}",
-            published,
-            examples[name].largest_eigenvalue(objective, weight),
+            r.label,
+            r.eigenvalue,
+            largest(r.example, r.objective, r.weight),
             EIGENVALUE,
-            fitted="the largest eigenvalue in place of the smallest",
+            fitted,
+            excuse,
         )
-        for name, objective, weight, published in EIGENVALUES
+        for r in RUNS
+        if r.eigenvalue
     ]
     caption = "Of the Hessian at the true coefficient. The smallest are near the weight."
-    yield Comparison("eigenvalues", "eigenvalues (Tables 5.2 to 6.10)", rows, caption)
+    yield Comparison("eigenvalues", "eigenvalues (Tables 5.2 to 6.13)", rows, caption)
 
 
 def noise(examples: Mapping[str, Example], quick: bool) -> Iterator[Finding]:
     """The errors with noisy data."""
+    runs, title = [run for run in RUNS if run.noise], "noise (Tables 6.14 to 6.19)"
     if quick:
+        yield Comparison("noise", title, [Row.not_run(run.label, run.error) for run in runs])
         yield Skipped("the noise study (Tables 6.14 to 6.19)")
         return
-
-    def row(name: str, entry: tuple[str, float, float, float], fitted: str = "") -> Row:
-        objective, level, weight, published = entry
-        label = f"{name}, {objective.upper()}, noise {level:g}, weight {weight:.0e}"
-        error = examples[name].mean_error(objective, weight, level, DRAWS)
-        return Row(label, published, error, ERROR, fitted, "the thesis gives a single draw")
-
-    rows = [row("scalar 2", entry) for entry in (*SCHEMES, *OTHER_WEIGHTS)]
-    signed = "noise scaled by the signed max u, 58 times less than max |u|"
-    rows += [row("scalar 3", entry, signed) for entry in NEGATIVE_STATE]
+    mean = cache(lambda name, J, weight, level: examples[name].mean_error(J, weight, level, DRAWS))
+    rows, series = [], defaultdict(list)
+    for run in runs:
+        fitted = _SIGNED if run.example == "scalar 3" else "uniform noise, inferred from the tables"
+        excuse = "the thesis gives a single draw"
+        if (run.table, run.objective, run.noise) == ("6.15", "ee", 0.01):
+            excuse = "the table prints the same number for MOLS, so one may be a copy"
+        error = mean(run.example, run.objective, run.weight, run.noise)
+        rows.append(Row(run.label, run.error, error, ERROR, fitted, excuse))
+        if run.table == "6.18":
+            series[run.objective.upper()].append((run.noise, rows[-1]))
     caption = f"Mean L2 errors over {DRAWS} seeded draws of uniform noise at the interior nodes."
-    yield Comparison("noise", "noise (Tables 6.14 to 6.19)", rows, caption)
-
-    series = defaultdict(list)
-    for (objective, level, *_), result in zip(SCHEMES, rows, strict=False):
-        series[objective.upper()].append((level, result))
+    yield Comparison("noise", title, rows, caption)
     caption = "Scalar Example 2, with the weights of Table 6.18."
     yield Picture("noise", "error against noise", caption, partial(noise_figure, series))
 
     example = examples["scalar 2"]
     fields = {
-        objective.upper(): example.recover(objective, weight, example.noisy(level, seed=0))
-        for objective, level, weight, _ in SCHEMES
-        if level == 0.01
+        run.objective.upper(): example.recover(run.objective, run.weight, example.noisy(0.01, 0))
+        for run in runs
+        if (run.table, run.noise) == ("6.18", 0.01)
     }
     caption = "One draw. The true coefficient lies between 1 and 3."
     yield coefficients("scalar_2_noisy", "scalar 2, noise 0.01", caption, fields)

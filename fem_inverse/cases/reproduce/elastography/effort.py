@@ -10,7 +10,15 @@ from typing import Any
 import fem_inverse as fi
 from fem_inverse.cases.reproduce.elastography.examples import Example
 from fem_inverse.cases.reproduce.elastography.figures import descent_figure
-from fem_inverse.cases.reproduce.findings import Comparison, Finding, Row, Skipped, Tolerance
+from fem_inverse.cases.reproduce.elastography.tables import RUNS, Run
+from fem_inverse.cases.reproduce.findings import (
+    OTHER_COMPUTER,
+    Comparison,
+    Finding,
+    Row,
+    Skipped,
+    Tolerance,
+)
 from fem_inverse.optimize.methods import METHODS
 from fem_inverse.optimize.protocol import Iteration, Minimum, Point, Stopping
 from fem_inverse.parallel import largest
@@ -19,40 +27,16 @@ from fem_inverse.plot.result import Picture
 STEPS = Tolerance(0.15, 2)
 TIME = Tolerance(0.3)
 
-_INTEGRATORS = {"euler": "Euler", "heun": "Heun", "rk4": "RK4", "adams": "Adams"}
 _EXCUSES = {
-    "euler": "one exact Newton step minimises a quadratic",
+    "euler": "exact Newton steps need fewer, and one minimises a quadratic",
     "heun": "each step halves the gradient, so the thesis stopped later here",
     "rk4": "each step takes 5/8 off the gradient, so the thesis stopped later here",
     "adams": "the thesis used MATLAB's ode113, of order up to 13 and with unstated tolerances",
+    "ball": "the step and the stop are inferred, and fit only roughly",
+    "blended": "the blend converges slowly, so the count is sensitive to the inferred stop",
+    "ols": "the thesis gives no start, first step or rule for the steps of OLS",
 }
-_ILLEGIBLE = "the count is missing from the text"
-_BLEND = "the blend converges slowly, so the count is sensitive to the inferred stop"
-
-# Example, objective, weight, and the published steps of each integrator.
-NEWTON = (
-    ("scalar 1", "ee", 1e-9, (6, 30, 21, 123)),
-    ("scalar 2", "ee", 1e-9, (5, 22, 15, 191)),
-    ("scalar 2", "mols", 1e-6, (None, 23, 18, 146)),
-)
-BLENDED = (79, 86, 84)
-# Integrator, friction, gain and published steps.
-BALLS = (("euler", 2.02, 1.02, 5), ("heun", 2, 2.1, None), ("rk4", 1.92, 1.94, 15))
-PAIRS = (
-    (2.03, 1.03, 7),
-    (2.02, 1.02, 5),
-    (2, 1, 7),
-    (0.6, 0.1, 56),
-    (0.4, 0.06, 73),
-    (2, 2, 1000),
-    (1, 1, 2557),
-    (0.1, 0.1, 10_000),
-)
-# Example, start, first dt; and the published steps and seconds with each Hessian.
-CONTINUATION = (
-    ("scalar 2", 1.0, 1e3, {"hybrid": (14, 740.3), "adjoint": (12, 1348.7)}),
-    ("scalar 3", 2.0, 100.0, {"hybrid": (9, 444.0), "adjoint": (8, 924.7)}),
-)
+_STARTS = {"scalar 2": (1.0, 1e3), "scalar 3": (2.0, 100.0)}  # with the first dt, for PTC
 
 
 def flow(
@@ -90,103 +74,79 @@ def ptc(problem: fi.InverseProblem, start: float, step: float) -> Minimum:
     return flow(problem, "ptc", start=start, step=step, stop=1e-8, product="l2")
 
 
-def _row(label: str, published: int | None, run: Minimum, fitted: str, excuse: str = "") -> Row:
-    if not run.converged:
-        return Row(label, published, nan, STEPS, excuse=run.reason)
-    return Row(label, published, run.iterations, STEPS, fitted, excuse if published else _ILLEGIBLE)
+def _repeat(run: Run, example: Example) -> tuple[Minimum, str]:
+    """One of the thesis' runs, and the settings of it that are fitted."""
+    problem = example.problem(run.objective, run.weight, run.noise)
+    if run.table == "6.1":
+        start, step = _STARTS[run.example]
+        return ptc(problem, start, step), f"the start {start:g} and a first dt of {step:g}"
+    options: dict[str, Any] = {"integrator": run.integrator}
+    fitted = "the stop at 1e-7"
+    if run.example.startswith("elastic"):
+        options |= {"step": 0.99, "stop": 1e-8, "limit": 10_000}
+        fitted = "steps of 0.99 and the stop at 1e-8"
+    if run.friction and run.gain:
+        return heavy_ball(problem, run.friction, run.gain, **options), fitted
+    if run.flow == "blended":
+        options |= {"threshold": 1e-5, "eigenvalue": "largest"}
+    return flow(problem, f"{run.flow}-flow", **options), fitted
+
+
+def _step_row(run: Run, found: Minimum, fitted: str) -> Row:
+    if not found.converged and found.iterations != run.steps:  # the thesis too ends at its limit
+        return Row(run.label, run.steps, nan, STEPS, excuse=found.reason)
+    excuse = next(
+        _EXCUSES[key] for key in (run.objective, run.flow, run.integrator) if key in _EXCUSES
+    )
+    return Row(run.label, run.steps, found.iterations, STEPS, fitted, excuse)
 
 
 def steps(examples: Mapping[str, Example], quick: bool) -> Iterator[Finding]:
-    """The steps of each integrator on the scalar examples."""
-    rows, runs, fitted = [], {}, "the stop at 1e-7"
-    for name, objective, weight, counts in NEWTON[1:2] if quick else NEWTON:
-        problem = examples[name].problem(objective, weight)
-        for (integrator, title), count in zip(_INTEGRATORS.items(), counts, strict=True):
-            run = flow(problem, "newton-flow", integrator=integrator)
-            label = f"{name}, {objective.upper()}, Newton flow, {title}"
-            rows.append(_row(label, count, run, fitted, _EXCUSES[integrator]))
-            if (name, objective) == ("scalar 2", "ee"):
-                runs[f"Newton flow, {title}"] = run
-    problem = examples["scalar 2"].problem("ee", 1e-9)
-    for integrator, friction, gain, count in BALLS:
-        label = f"heavy ball ({friction}, {gain}), {_INTEGRATORS[integrator]}"
-        runs[label] = heavy_ball(problem, friction, gain, integrator=integrator)
-        excuse = "the step and the stop are inferred, and fit only roughly"
-        rows.append(_row(f"scalar 2, EE, {label}", count, runs[label], fitted, excuse))
-    if not quick:
-        problem = examples["scalar 3"].problem("mols", 1e-5)
-        for (integrator, title), count in zip(_INTEGRATORS.items(), BLENDED, strict=False):
-            options = {"integrator": integrator, "threshold": 1e-5, "eigenvalue": "largest"}
-            run = flow(problem, "blended-flow", **options)  # type: ignore[arg-type]
-            rows.append(_row(f"scalar 3, MOLS, blended flow, {title}", count, run, fitted, _BLEND))
-    rows += [
-        Row(f"{label}, heavy ball, Euler", count, None, excuse=f"Table {table} lacks settings")
-        for label, count, table in (("scalar 1, MOLS", 58, "6.3"), ("scalar 3, MOLS", 49, "6.7"))
-    ]
+    """The steps of each method."""
+    rows: dict[str, list[Row]] = {"friction": [], "ptc": [], "steps": []}
+    curves: dict[str, dict[str, Minimum]] = {"5.5": {}, "6.10": {}, "6.11": {}}
+    for run in (run for run in RUNS if run.steps):
+        own = rows["ptc" if run.table == "6.1" else "friction" if run.table < "6" else "steps"]
+        if run.flow == "ball" and not (run.friction and run.gain):
+            own.append(Row(run.label, run.steps, None, excuse="the friction or gain is illegible"))
+        elif quick and (run.table not in curves or (run.steps or 0) >= 1000):
+            own.append(Row.not_run(run.label, run.steps))
+        else:
+            found, fitted = _repeat(run, examples[run.example])
+            own.append(_step_row(run, found, fitted))
+            curves.get(run.table, {})[run.method] = found
+        if run.calls:
+            excuse = "the thesis does not say in which steps it does without a Hessian"
+            own.append(Row(f"{run.label}, Hessians", run.calls, None, excuse=excuse))
     caption = (
         "Steps of 1 from the coefficient 1, until the Euclidean gradient has fallen by 1e-7. The "
         "thesis' stated stop, 1e-12, does not fit its counts. Its trapezoid rule is Heun's."
     )
-    yield Comparison("steps", "steps of the integrators (Tables 6.3 to 6.11)", rows, caption)
-    caption = "The equation error of scalar Example 2."
-    yield Picture("steps", "the integrators", caption, partial(descent_figure, runs))
-    if quick:
-        yield Skipped("the flows of scalar 1, and those with MOLS (Tables 6.4 to 6.8)")
-
-
-def friction(examples: Mapping[str, Example], quick: bool) -> Iterator[Finding]:
-    """The steps of the heavy ball on the elastic examples."""
-    settings: dict[str, Any] = {"step": 0.99, "stop": 1e-8, "limit": 10_000}
-    rows, runs, fitted = [], {}, "steps of 0.99 and the stop at 1e-8"
-    problem = examples["elastic 1"].problem("ee", 1e-6)
-    excuse = "the ball settles slowly, so the count is sensitive to the inferred step and stop"
-    for alpha, beta, count in PAIRS:
-        if quick and count >= 1000:
-            continue
-        run = runs[f"({alpha}, {beta})"] = heavy_ball(problem, alpha, beta, **settings)
-        label = f"elastic 1, EE, heavy ball ({alpha}, {beta})"
-        if run.iterations == settings["limit"]:
-            rows.append(Row(f"{label}, ended by the limit", count, run.iterations, STEPS, fitted))
-        else:
-            rows.append(_row(label, count, run, fitted, excuse))
-    excuse = "exact Newton steps need fewer, and the heavy ball with Euler steps does not beat them"
-    for name in ("elastic 1", "elastic 2"):
-        problem = examples[name].problem("mols", 1e-6)
-        run = flow(problem, "newton-flow", **settings)
-        rows.append(_row(f"{name}, MOLS, Newton flow", 13, run, fitted, excuse))
-        run = heavy_ball(problem, 2.02, 1.02, **settings)
-        rows.append(_row(f"{name}, MOLS, heavy ball (2.02, 1.02)", None, run, fitted))
+    yield Comparison(
+        "steps", "steps of the integrators (Tables 6.3 to 6.19)", rows["steps"], caption
+    )
+    draw = partial(descent_figure, curves["6.10"] | curves["6.11"])
+    yield Picture("steps", "the integrators", "The equation error of scalar Example 2.", draw)
     caption = "Euler steps along Newton's direction, for each pair (friction, gain)."
-    yield Comparison("friction", "friction and gain (Tables 5.2 and 5.5)", rows, caption)
-    caption = "The equation error of elastic Example 1, for each pair (friction, gain)."
-    yield Picture("friction", "friction and gain", caption, partial(descent_figure, runs, "symlog"))
-    if quick:
-        yield Skipped("the pairs of Table 5.5 that take 1000 steps or more")
-
-
-def continuation(examples: Mapping[str, Example], quick: bool) -> Iterator[Finding]:
-    """The steps of pseudo-transient continuation."""
-    if quick:
-        yield Skipped("pseudo-transient continuation (Table 6.1)")
-        return
-    rows = [
-        _row(
-            f"{name}, OLS, weight 1e-09",
-            published["adjoint"][0],
-            ptc(examples[name].problem("ols", 1e-9), start, step),
-            f"the start {start:g} and a first dt of {step:g}",
-            "the thesis gives no start, first dt or rule for dt",
-        )
-        for name, start, step, published in CONTINUATION
-    ]
+    yield Comparison("friction", "friction and gain (Tables 5.2 to 5.5)", rows["friction"], caption)
+    draw = partial(descent_figure, curves["5.5"], "symlog")
+    yield Picture("friction", "friction and gain", "The equation error of elastic Example 1.", draw)
     caption = "Steps with the full Hessian, until the gradient has fallen by 1e-8."
-    yield Comparison("ptc", "pseudo-transient continuation (Table 6.1)", rows, caption)
+    yield Comparison("ptc", "pseudo-transient continuation (Table 6.1)", rows["ptc"], caption)
+    if quick:
+        yield Skipped("all steps but those of Tables 6.10 and 6.11, and the few of Table 5.5")
+
+
+def times(examples: Mapping[str, Example], quick: bool) -> Iterator[Finding]:
+    """The seconds that the thesis gives for each run."""
+    rows = [Row(run.label, run.seconds, None, excuse=OTHER_COMPUTER) for run in RUNS]
+    yield Comparison("times", "seconds (all tables)", rows)
 
 
 def hessians(examples: Mapping[str, Example], quick: bool) -> Iterator[Finding]:
     """The solves and the time of the whole Hessian of output least squares, by either method."""
     rows = []
-    for name, start, _, published in CONTINUATION[:1] if quick else CONTINUATION:
+    for name, (start, _) in list(_STARTS.items())[: 1 if quick else None]:
         problem, seconds = examples[name].problem("ols", 1e-9), {}
         m = problem.vector(start)
         problem.at(m).hessian(m)  # compiles the forms, which is not to be timed
@@ -197,12 +157,14 @@ def hessians(examples: Mapping[str, Example], quick: bool) -> Iterator[Finding]:
             seconds[method] = largest(problem.comm, perf_counter() - began)
             label = f"{name}, {method}, solves"
             rows.append(Row(label, factor * m.size + 2, solver.solves - before))
-        per_step = {method: time / count for method, (count, time) in published.items()}
+        per_step = {
+            r.flow: r.seconds / (r.steps or 1)
+            for r in RUNS
+            if (r.table, r.example) == ("6.1", name)
+        }
         theirs, ours = (times["adjoint"] / times["hybrid"] for times in (per_step, seconds))
         excuse = "with one factorisation for all solves, other work counts, as does the machine"
         rows.append(Row(f"{name}, time of adjoint over hybrid", theirs, ours, TIME, excuse=excuse))
-        excuse = "the thesis times whole runs, on another machine"
-        rows += [Row(f"{name}, {m}, seconds", None, s, excuse=excuse) for m, s in seconds.items()]
     caption = (
         "One dense Hessian with its state and adjoint. For m coefficients the thesis counts m + 2 "
         "and 2m + 2 solves. Its ratio of times is that for one step."

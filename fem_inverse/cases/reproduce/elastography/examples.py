@@ -69,9 +69,9 @@ class Example:
         found = (self.recover(objective, weight, self.noisy(level, seed)) for seed in range(draws))
         return float(np.mean([self.error(coefficient) for coefficient in found]))
 
-    def problem(self, objective: str, weight: float) -> fi.InverseProblem:
-        """The objective for exact data."""
-        data = self.data(objective)
+    def problem(self, objective: str, weight: float, level: float = 0.0) -> fi.InverseProblem:
+        """The objective for exact data, or for one draw of noise."""
+        data = self.noisy(level, seed=0) if level else self.data(objective)
         return fi.InverseProblem(self.model, data, objective=objective, weight=weight)
 
     def largest_eigenvalue(self, objective: str, weight: float) -> float:

@@ -8,18 +8,10 @@ import numpy as np
 import pandas as pd
 
 from fem_inverse.cases.reproduce.electrode.figures import algorithms_figure
-from fem_inverse.cases.reproduce.findings import Row, Verdict
+from fem_inverse.cases.reproduce.findings import OTHER_COMPUTER, Row, StandIn
 from fem_inverse.plot.result import Picture
 
 type Runs = Mapping[str, pd.DataFrame]
-
-
-class StandIn(Row):
-    """A value of a problem that only resembles the paper's, so that agreement is not judged."""
-
-    @property
-    def verdict(self) -> Verdict:
-        return Verdict.NOT_REPRODUCIBLE
 
 
 def run_all(solve: Callable[..., Any], exact: float, *, adaptive: int, uniform: int) -> Runs:
@@ -44,6 +36,28 @@ def steps(
                 yield Row(label, None, mesh.steps, excuse="the paper prints no count")
             else:
                 yield row(label, printed[i], mesh.steps)
+
+
+def costs(
+    runs: Runs | None, nodes: Sequence[int], seconds: Mapping[str, Sequence[int]]
+) -> Iterator[Row]:
+    """The size of each mesh that the paper lists, and the time until it is finished."""
+    for i, printed in enumerate(nodes):
+        own = None if runs is None else int(runs["fully-adaptive"]["nodes"].iloc[i])
+        yield StandIn(f"unknowns on mesh {i + 1}", printed, own, excuse="the meshes differ")
+    for algorithm, times in seconds.items():
+        for i, printed in enumerate(times, 1):
+            yield Row(f"{algorithm}, seconds to mesh {i}", printed, None, excuse=OTHER_COMPUTER)
+
+
+def not_run(steps: Mapping[str, Sequence[int]], errors: Sequence[float]) -> Iterator[Row]:
+    """The rows of `errors` and `steps`, in a quick run."""
+    for i, error in enumerate(errors, 1):
+        yield Row.not_run(f"fully-adaptive, error on mesh {i}", error)
+    for algorithm, counts in steps.items():
+        yield from (
+            Row.not_run(f"{algorithm}, steps on mesh {i}", n) for i, n in enumerate(counts, 1)
+        )
 
 
 def errors(runs: Runs, published: Sequence[float], excuse: str) -> Iterator[Row]:

@@ -32,6 +32,11 @@ TABLE_1 = {
 }
 STEPS_2 = {"mesh-adaptive": [6, 4] + [5] * 9, "fully-adaptive": [3, 1] + [2] * 9}
 ERRORS_2 = 1.3e-1, 6.1e-2, 3.4e-2, 1.8e-2, 9.3e-3, 5.9e-3, 2.6e-3, 1.7e-3, 7.0e-4, 4.4e-4, 3.2e-4
+NODES_2 = 54, 102, 176, 358, 578, 742, 1880, 2232, 6498, 8186, 10024
+SECONDS_2 = {
+    "mesh-adaptive": [2, 5, 9, 13, 18, 28, 39, 65, 98, 138, 221],
+    "fully-adaptive": [1, 3, 6, 9, 13, 20, 27, 44, 65, 91, 161],
+}
 RATIO = Tolerance(relative=0.15)
 
 
@@ -58,12 +63,16 @@ def damped(comm: MPI.Intracomm, quick: bool) -> Iterator[Finding]:
     for iteration, values in TABLE_1.items():
         for column, printed in zip(COLUMNS, values, strict=True):
             if quick and column != "iteration estimate":
+                rows.append(Row.not_run(f"iteration {iteration}, {column}", printed))
                 continue
             unit = 0.01 if column == "effectivity" else 10.0 ** (floor(log10(abs(printed))) - 2)
             tolerance = Tolerance(relative=0.04) if quick else Tolerance(absolute=1.5 * unit)
             stray = "the printed value is that of a converged iterate, not of a damped step"
             label, value = f"iteration {iteration}, {column}", float(table[column][iteration])
-            rows.append(Row(label, printed, value, tolerance, excuse=stray * (abs(printed) < 1e-9)))
+            fitted = "the data, the mesh and the damping inferred from this table"
+            rows.append(
+                Row(label, printed, value, tolerance, fitted, stray * (abs(printed) < 1e-9))
+            )
     caption = (
         f"Bilinear elements with h = 1/{cells}, patch weights and damping 0.5, from q = 1. "
         "The data, the mesh and the damping are inferred from the table."
@@ -109,15 +118,21 @@ def linear(comm: MPI.Intracomm, quick: bool) -> Iterator[Finding]:
     yield algorithms.picture("linear", "the algorithms on the slit", runs)
 
 
-def nonlinear(comm: MPI.Intracomm) -> Iterator[Finding]:
+def nonlinear(comm: MPI.Intracomm, quick: bool = False) -> Iterator[Finding]:
     """Table 2."""
+    title = "the nonlinear slit (Table 2)"
+    if quick:
+        rows = [*algorithms.not_run(STEPS_2, ERRORS_2), *algorithms.costs(None, NODES_2, SECONDS_2)]
+        yield from (Comparison("nonlinear", title, rows), Skipped(title))
+        return
     runs, excuse = compare(comm, 1.0), "the paper's nonlinearity is not known, and is u^2 here"
     ratio = saving(runs, "kkt_solves")
     rows = [
         Row("ratio of solves on the last meshes", 2 / 3, ratio, RATIO, "u^2 assumed", excuse),
         *algorithms.errors(runs, ERRORS_2, excuse),
         *algorithms.steps(runs, STEPS_2, partial(StandIn, excuse=excuse)),
+        *algorithms.costs(runs, NODES_2, SECONDS_2),
     ]
     caption = "With the reaction u^2. In brackets: the true error."
-    yield Comparison("nonlinear", "the nonlinear slit (Table 2)", rows, caption)
+    yield Comparison("nonlinear", title, rows, caption)
     yield algorithms.picture("nonlinear", "the algorithms on the nonlinear slit", runs)

@@ -83,7 +83,9 @@ def algorithms(sensitivities: Any, quick: bool) -> Iterator[Finding]:
         Row("GCG, pruned, largest support", 6, most["GCG, pruned"]),
         Row("SPINAT, pruned, largest support", 6, most["SPINAT, pruned"]),
     ]
-    if not quick:
+    if quick:
+        rows.append(Row.not_run("GCG, largest support", 60))
+    else:
         rows.append(Row("GCG, largest support", 60, most["GCG"], Tolerance(0.15), excuse=start))
     caption = (
         "Level 9 and cost 1, from unit weights on the reference design. GCG and SPINAT end after "

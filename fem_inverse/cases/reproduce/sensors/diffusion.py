@@ -34,6 +34,9 @@ def supports(comm: MPI.Intracomm, quick: bool) -> Iterator[Finding]:
             rows.append(Row(f"{name}, support points", points, len(design.support)))
             rows.append(Row(f"{name}, clusters", clusters, len(design.clusters), fitted=radius))
             layouts[name] = design.clusters
+    for name, counts in zip(("N = 15", "N = 15, prior"), COUNTS[15] if quick else (), strict=False):
+        labels = f"{name}, support points", f"{name}, clusters"
+        rows += map(Row.not_run, labels, counts)
     caption = "Level 8 and cost 1. The paper's last count is for N = 15, misprinted as N = 10."
     yield Comparison("supports", "supports of Example 2 (Section 6.2)", rows, caption)
     caption = "The clusters. The area of a disc is its share of the mass."
