@@ -12,6 +12,7 @@ from mpi4py import MPI
 from fem_inverse.cases.case import RESULTS
 from fem_inverse.cases.reproduce.findings import Finding, Skipped
 from fem_inverse.cases.reproduce.result import Reproduction
+from fem_inverse.doubts import unheard
 from fem_inverse.errors import require_choice
 from fem_inverse.io.claims import claimed
 from fem_inverse.io.results import check_destination, numbered_folder
@@ -41,7 +42,8 @@ def reproduce(
     """
     if topic is not None:
         require_choice("topic", topic, TOPICS)
-    with claimed(folder, comm) if folder else nullcontext():
+    # The verdicts judge these runs, whose settings are the papers' and not the user's.
+    with claimed(folder, comm) if folder else nullcontext(), unheard():
         check_destination(folder or RESULTS, force or folder is None, comm)
         topics, found, start = [topic] if topic else list(TOPICS), [], perf_counter()
         for name in topics:
