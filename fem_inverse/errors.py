@@ -70,10 +70,12 @@ def require_count(name: str, value: Any, *, least: int = 0) -> int:
 
 
 def real_array(name: str, value: Any) -> NDArray[np.float64]:
-    """Numbers as an array of floats. NumPy would drop imaginary parts with a mere warning."""
+    """Numbers as floats, with NaN for masked ones. NumPy would drop masks and imaginary parts."""
     if np.iscomplexobj(value):
         raise InputError(
             f"{name} is complex, but must be real. Give its real and imaginary parts as separate "
             "components."
         )
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(np.float64).filled(np.nan)
     return np.asarray(value, dtype=np.float64)

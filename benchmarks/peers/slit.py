@@ -5,6 +5,7 @@ import sys
 from contextlib import suppress
 from time import process_time
 
+import h5py  # noqa: F401  # isort: skip (PyPI's build cannot load after DOLFINx)
 from mpi4py import MPI  # isort: skip
 import basix.ufl
 import dolfinx_adjoint as adjoint

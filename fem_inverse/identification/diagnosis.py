@@ -45,9 +45,10 @@ def diagnose(minimum: Minimum, start: PETSc.Vec, bounds: Bounds) -> Minimum:
         _collapse(point, start)
     if model.count is None:
         _between_nodes(point, bounds)
-    if minimum.converged:
-        _above_noise(point)
-    remark = _blind_field(point) if model.count is None else _blind_numbers(point, start, bounds)
+    poor = _poor_fit(point)
+    remark = (
+        _blind_field(point, poor) if model.count is None else _blind_numbers(point, start, bounds)
+    )
     link = "but" if minimum.converged else "and"
     return replace(minimum, reason=f"{minimum.reason}, {link} {remark}") if remark else minimum
 
@@ -57,22 +58,28 @@ def _collapse(point: Estimate, start: PETSc.Vec) -> None:
     if anywhere(point.problem.comm, (m > 0) & (m <= FLOOR * start.array_r)):
         doubt(
             point.problem.comm,
-            "%s has fallen to a millionth of its start in places. The weight of the regulariser "
-            "may be too small. Raise it, set lower, or choose transform = 'log'.",
+            "%s has fallen to a millionth of its start in places. The data may hardly fix its "
+            "level, or the weight may be too small. Choose transform = 'log', or set lower.",
             point.problem.model.name,
         )
 
 
-def _above_noise(point: Estimate) -> None:
-    if point.problem.observations[0].noise is None:
-        return
-    if (ratio := rms_residual(point, in_noise=True)) > _FAR:
+def _poor_fit(point: Estimate) -> bool:
+    problem = point.problem
+    if problem.observations[0].noise is None:
+        poor = problem.objective == "ols" and point.misfit > 0.9 * point.misfit_scale > 0
+        finding = "The fit is hardly nearer to the data than a state of zero is"
+    else:
+        poor = (ratio := rms_residual(point, in_noise=True)) > _FAR
+        finding = f"The fit misses the data by {ratio:.3g} times their stated noise"
+    if poor:
         doubt(
-            point.problem.comm,
-            "The fit misses the data by %.3g times their stated noise. Check the model, the signs "
-            "and units of the data, the noise, the bounds and the weight of the regulariser.",
-            ratio,
+            problem.comm,
+            "%s. Check the model, the signs and units of the data, the noise, the bounds and the "
+            "weight of the regulariser.",
+            finding,
         )
+    return poor
 
 
 def _between_nodes(point: Estimate, bounds: Bounds) -> None:
@@ -108,7 +115,7 @@ def _between_nodes(point: Estimate, bounds: Bounds) -> None:
                 )
 
 
-def _blind_field(point: Estimate) -> str | None:
+def _blind_field(point: Estimate, poor: bool) -> str | None:
     """Whether the data ignore the field, or its size, as they do where no force is known."""
     problem, name = point.problem, point.problem.model.name
     if problem.objective != "ols":
@@ -116,7 +123,9 @@ def _blind_field(point: Estimate) -> str | None:
     if point.misfit_bend == 0:
         doubt(problem.comm, "The data do not determine %s: the fit does not change with it.", name)
         return f"the data do not determine {name}"
-    if not 0 < point.response_to_factor() < _BLIND * point.misfit_scale:
+    # Below this the factor's standard error is over 50 %, which means nothing for a poor fit.
+    drowned = 0 if poor else 4 * (problem.misfit_variance or 0)
+    if not 0 < point.response_to_factor() < max(_BLIND * point.misfit_scale, drowned):
         return None
     if not problem.logarithmic:  # whose regulariser leaves the factor where it was
         doubt(
@@ -147,9 +156,10 @@ def _blind_numbers(point: Estimate, start: PETSc.Vec, bounds: Bounds) -> str | N
         switches = any(each.model.operators.switches_on_parameter for each in problem.observations)
         doubt(
             model.comm,
-            "The data do not determine %s: the fit does not change with it here, so its value is "
+            "The data do not determine %s: the fit does not change with %s here, so %s "
             "arbitrary.%s",
             names(blind),
+            *(("it", "its value is") if blind.sum() == 1 else ("them", "their values are")),
             _SMOOTH_STEP * switches,
         )
     if tied.any():

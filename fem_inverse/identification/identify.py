@@ -119,7 +119,7 @@ def identify(
     first = model[0] if isinstance(model, list | tuple) and model else model
     if isinstance(first, Model):
         if reference is None and (regularization == "l2" or first.count is not None):
-            reference = initial
+            reference = first.vector(initial, "initial")
         ruled = isinstance(weight, str) or (weight is None and first.count is None)
         if scale is None and ruled and transform is None:
             scale = typical_sizes(first, initial=initial, upper=upper, lower=lower)

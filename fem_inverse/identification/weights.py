@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import exp, log, sqrt
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.spatial import KDTree
 
 from fem_inverse import interrupts
 from fem_inverse.identification.estimate import Estimate
@@ -150,6 +152,10 @@ class Search:
         for step in range(2 * _DECADES):
             weight = self._first * 10 ** (-step / 2)
             result = self._noting(weight, self._minimize(weight, max(self._tolerance, _ROUGH)))
+            if step == 0 and result.converged and _leaves_only_noise(result.point):
+                note = "the smoothest parameter leaves a residual without any pattern"
+                result = self._minimize(weight, self._tolerance)
+                return replace(result, reason=note) if result.converged else result
             if not result.converged and (step < 3 or result.reason == interrupts.REASON):
                 return result
             curve = np.log(
@@ -163,6 +169,22 @@ class Search:
             note = "the L-curve has no corner. Give the weight"
             return replace(result, converged=False, reason=note) if result.converged else result
         return self._minimize(self.trials[1 + int(bends.argmax())].weight, self._tolerance)
+
+
+def _leaves_only_noise(point: Any) -> bool:
+    """Whether no residual resembles its neighbour's. Then any corner would be one in the noise."""
+    comm, products, squares, count = point.problem.comm, 0.0, 0.0, 0
+    for observation, term in zip(point.problem.observations, point.terms, strict=True):
+        if not observation.scattered or observation.used < 20:
+            return False
+        own = np.sqrt(observation.weights) * (
+            observation.predict(term.state) - observation.measured
+        )
+        points, signs = concatenate(comm, observation.points), np.sign(concatenate(comm, own))
+        neighbours = KDTree(points).query(points, k=2)[1][:, 1]
+        products += (signs * signs[neighbours]).sum()
+        squares, count = squares + (signs**2).sum(), count + signs.size
+    return bool(products < min(0.3, 3 / sqrt(count)) * squares)
 
 
 def _levels_off(gaps: list[float]) -> bool:

@@ -2,16 +2,20 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from numbers import Integral
 from typing import Any, NoReturn
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import MeshTags
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.domain import extract_domains
 
+from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
+from fem_inverse.parallel import anywhere
 from fem_inverse.pde.rules import fix_quadrature
 from fem_inverse.pde.spaces import components
 
@@ -45,8 +49,8 @@ def weak_form(residual: Callable[..., Any], unknowns: Mapping[str, fem.Function]
         unknown.evaluate = _no_value  # in place of UFL's, which never returns
     try:
         form = residual(*unknowns.values(), v)
-    except TypeError as error:
-        if "__float__" in str(error):  # UFL has swallowed the refusal
+    except (TypeError, ValueError) as error:
+        if any(sign in str(error) for sign in ("__float__", "ufunc", "as bool")):
             _no_value()
         raise
     if not isinstance(form, ufl.Form):
@@ -89,11 +93,18 @@ def require_ingredients(name: str, form: ufl.Form, mesh: Any) -> None:
             f"The {name} has a function or a measure of another mesh. Interpolate the function "
             "to the model's mesh, and take the measures from that."
         )
+    for integral in form.integrals():
+        kind, tag = integral.integral_type(), integral.subdomain_id()
+        known = [t for t in form.subdomain_data()[mesh.ufl_domain()][kind] if t is not None]
+        if not isinstance(tag, Integral) or (known and not isinstance(known[0], MeshTags)):
+            continue
+        if not (known and anywhere(mesh.comm, known[0].values == tag)):
+            doubt(mesh.comm, "The %s integrates over the tag %d, which nothing has.", name, tag)
 
 
 def _no_value(*_: Any, **__: Any) -> NoReturn:
     raise InputError(
         "The state and the parameter are symbols in a form, and have no value at a point. For "
-        "u(point), integrate u against a narrow bump around the point. For functions such as exp "
-        "and max, take UFL's, and not those of math or NumPy."
+        "u(point), integrate u against a narrow bump around the point. Take exp, max_value and "
+        "conditional from UFL, in place of those of math and NumPy, and of if."
     )

@@ -31,11 +31,19 @@ def compile_form(form: ufl.Form) -> fem.Form:
     comm, tagged = form.ufl_domain().ufl_cargo().comm, _sharing_tags(without_lone_points(form))
     if form.arguments() and extract_type(form, ufl.classes.Conditional):
         tagged = map_integrand_dags(_OneBranch(), tagged)
-    return compiled(
-        comm,
-        form.signature()[:16],
-        lambda comm, options: fem.form(tagged, jit_options=options, jit_comm=comm),
-    )
+    try:
+        return compiled(
+            comm,
+            form.signature()[:16],
+            lambda comm, options: fem.form(tagged, jit_options=options, jit_comm=comm),
+        )
+    except (ValueError, RuntimeError) as error:
+        if "must be restricted" not in str(error):
+            raise
+        raise InputError(
+            "A term with dS does not say which side of the facet it means. Write avg(u), jump(u) "
+            "or u('+')."
+        ) from error
 
 
 class _OneBranch(MultiFunction):

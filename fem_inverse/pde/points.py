@@ -55,6 +55,8 @@ def evaluation(
     if extend and anywhere(space.mesh.comm, lost):
         distance[lost], columns[lost], values[lost] = basis.ask(points[lost], nearest=True)
     found = np.isfinite(distance)
+    # On a facet the other nodes count for nothing. An optimiser would fit their rounding errors.
+    values[abs(values) < 1e-13 * abs(values).max(axis=1, keepdims=True, initial=0)] = 0.0
     matrix = sparse_rows(space, columns[found], values[found], basis.widths)
     return Evaluation(matrix, found, distance)
 

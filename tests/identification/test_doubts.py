@@ -242,3 +242,31 @@ def test_the_error_is_measured_from_the_formula():
     changes = {"mesh.cells": [4, 4], "data.truth": "1 + (x < 0.5)", "regularization.weight": 1.0}
     result = fi.run("diffusion", changes | {"solver.max_iterations": 0, "parameter.initial": 1.0})
     assert result.details["error"] == pytest.approx(np.sqrt(0.5), rel=1e-12)
+
+
+@both
+@pytest.mark.parametrize("seed", range(3))
+def test_a_uniform_sample_of_unknown_noise_stays_uniform(seed):
+    points = np.random.default_rng(seed).random((300, 2))
+    values = fi.simulate(plate(16, degree=2), 2.0, points=points, noise=1e-3, seed=seed).values
+    result = fi.identify(plate(8, degree=2), fi.PointData(points, values), initial=1.0)
+    assert result.converged and not result.warnings
+    assert_allclose(result.parameter.x.array, 2, rtol=0.02)
+
+
+def test_data_on_a_held_edge_determine_nothing():
+    data = fi.PointData(np.c_[np.zeros(9), np.linspace(0.1, 0.9, 9)], np.full(9, 1.01), noise=0.01)
+    result = fi.identify(plate(7, values={"left": 1}), data, initial=1.5)
+    assert result.warnings[0].startswith("The data do not determine a")
+    assert_allclose(result.parameter.x.array, 1.5)
+
+
+def test_a_fit_that_explains_nothing_is_doubted():
+    flipped = fi.PointData(POINTS, -fi.simulate(plate(), 2.0, points=POINTS).values)
+    result = fi.identify(plate(), flipped, initial=1.0, weight=1e-6, max_iterations=20)
+    assert "hardly nearer to the data" in result.warnings[0]
+
+
+def test_masked_values_are_dropped():
+    data = fi.PointData(POINTS[:3], np.ma.masked_equal([1, -9999, 3], -9999))
+    assert data.dropped == 1 and data.values.tolist() == [[1], [3]]

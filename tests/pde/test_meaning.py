@@ -255,6 +255,8 @@ def test_what_a_model_does_not_take():
         (lambda u: 2j * u, "complex"),
         (lambda u: fem.Function(u.function_space, dtype=np.complex128), "complex128"),
         (lambda u: math.exp(u), "no value at a point"),
+        (lambda u: np.exp(u), "no value at a point"),
+        (lambda u: 1 if u > 1 else 2, "no value at a point"),
         (lambda u: u((0.5, 0.5)), "no value at a point"),
     ]:
         with pytest.raises(fi.InputError, match=message):
@@ -276,3 +278,11 @@ def test_complex_numbers_are_never_cast():
     ]:
         with pytest.raises(fi.InputError):
             call()
+
+
+@both
+def test_slips_with_measures_are_named(caplog):
+    with pytest.raises(fi.InputError, match="which side"):
+        square_model(lambda u, a, v: membrane(u, a, v) + u * v * ufl.dS).solve(1.0)
+    square_model(lambda u, a, v: membrane(u, a, v) + u * v * ufl.ds(2))
+    assert ("the tag 2, which nothing has" in caplog.text) == (WORLD.rank == 0)
