@@ -1,8 +1,10 @@
 import pytest
 from mpi4py import MPI
 
+import fem_inverse as fi
 from fem_inverse import InputError
 from fem_inverse.cases.case import load_case
+from fem_inverse.identification.synthetic import errors
 
 OWN_SETTING = ["model.degree=1", "data.refine=0", "solver.objective=ee"]
 
@@ -29,7 +31,9 @@ def test_the_scalar_cases_take_their_data_from_a_finer_mesh(name, expected):
 @pytest.mark.long
 @pytest.mark.parametrize(("name", "start"), [("elastic-1", 0.083), ("elastic-2", 0.092)])
 def test_the_elastic_cases_remove_most_of_the_error_of_their_start(name, start):
-    assert error(name) < start / 3
+    """From the interpolant, since no bilinear field comes near the jumps of the formula."""
+    result = fi.run(f"thesis-{name}")
+    assert result.converged and errors(result.parameter, result.truth)["error"] < start / 3
 
 
 @pytest.mark.parametrize("component", ["-1", "1.5", "true"])
