@@ -139,7 +139,7 @@ def __getattr__(name: str) -> Any:
         return import_module(f"fem_inverse.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'fem_inverse' has no attribute '{name}'")
-    if not _HOMES[name].startswith("io."):
+    if not _HOMES[name].startswith(("io.", "sensors.")):
         _stack.load_dolfinx()
     return getattr(import_module(f"fem_inverse.{_HOMES[name]}"), name)
 

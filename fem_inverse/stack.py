@@ -41,21 +41,29 @@ def load_mpi() -> None:
             import_module("mpi4py.MPI")
 
 
-@cache
-def load_dolfinx() -> None:
-    """Start MPI, PETSc and DOLFINx, or raise `SetupError` if they are not what the package needs.
-
-    The first call is collective on all ranks, as PETSc's start is.
-    """
+def load_petsc() -> None:
+    """Start MPI and PETSc, or raise `SetupError`. The first call is collective on all ranks."""
     if not has_dolfinx():
         raise SetupError(NO_DOLFINX)
-    try:
+    with _explained():
         load_mpi()  # first, as the wheel of DOLFINx finds the MPI library only after this
         if "petsc4py.PETSc" not in sys.modules:
             import_module("petsc4py").init(["python", "-no_signal_handler"])
-        with _keeping_signals():
-            _require_supported()
-            import_module("dolfinx.fem.petsc")
+
+
+@cache
+def load_dolfinx() -> None:
+    """As `load_petsc`, and then DOLFINx, which must be what the package needs."""
+    load_petsc()
+    with _explained(), _keeping_signals():
+        _require_supported()
+        import_module("dolfinx.fem.petsc")
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
     except SetupError:
         raise
     except (ImportError, RuntimeError, OSError) as error:

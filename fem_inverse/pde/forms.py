@@ -18,7 +18,7 @@ from ufl.corealg.multifunction import MultiFunction
 
 from fem_inverse import interrupts
 from fem_inverse.errors import InputError
-from fem_inverse.parallel import lasting, total
+from fem_inverse.parallel import anywhere, lasting, total
 from fem_inverse.pde.compiler import compiled
 from fem_inverse.pde.rules import without_lone_points
 from fem_inverse.pde.spaces import Array, new_vector
@@ -38,7 +38,7 @@ def compile_form(form: ufl.Form) -> fem.Form:
             lambda comm, options: fem.form(tagged, jit_options=options, jit_comm=comm),
         )
     except (ValueError, RuntimeError) as error:
-        if "must be restricted" not in str(error):
+        if not anywhere(comm, "must be restricted" in str(error)):  # only rank 0 knows why
             raise
         raise InputError(
             "A term with dS does not say which side of the facet it means. Write avg(u), jump(u) "

@@ -1,3 +1,5 @@
 """Where to measure: sparse optimal designs for any model, with a bound on their error."""
 
-from fem_inverse import pde  # noqa: F401  # first, as it loads DOLFINx with care
+from fem_inverse.stack import load_petsc
+
+load_petsc()  # DOLFINx waits for a model, since a matrix of sensitivities needs none

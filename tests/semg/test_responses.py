@@ -189,7 +189,7 @@ def test_a_ring_of_electrodes_is_imprinted_all_around():
     """By symmetry, each sees the same potential on the limb's axis side of the muscle."""
     limb, y = replace(LIMB, bone_offset=0.0), np.pi * 0.02 * np.linspace(-1, 1, 7)[1:]
     ring = semg.impulse_responses(
-        limb, semg.Electrodes(np.c_[0 * y, y], 0.002), size=0.002, store=False
+        limb, semg.Electrodes(np.c_[0 * y, y], 0.002), degree=3, size=0.002, store=False
     )
     below = ring.at(limb.to_space(np.c_[0 * y, y, 0 * y + 0.008])).diagonal()
     assert_allclose(below, below.mean(), rtol=0.01)
