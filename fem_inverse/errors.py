@@ -77,5 +77,5 @@ def real_array(name: str, value: Any) -> NDArray[np.float64]:
             "components."
         )
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     return np.asarray(value, dtype=np.float64)
