@@ -115,5 +115,7 @@ def test_a_kernel_of_a_read_only_package_is_compiled_without_a_cache(python, rea
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["via-point", "diffusion --set mesh.cells=[8,8]"])
 def test_a_read_only_installation_runs(command, read_only, tmp_path, case):
-    errors = command("run", *case.split(), "--out", "out", **read_only).finish()[1]
+    # The home is made read-only by a file in its path, where DOLFINx cannot look for its options.
+    variables = read_only | {"XDG_CONFIG_HOME": tmp_path / "none"}
+    errors = command("run", *case.split(), "--out", "out", **variables).finish()[1]
     assert "Traceback" not in errors and fi.read_result(tmp_path / "out").converged
