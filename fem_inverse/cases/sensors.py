@@ -120,7 +120,7 @@ class Design(Table):
     criterion: Literal["A", "D", "determinant", "E", "prediction"] = "A"
     budget: Positive | None = about("The sum of all weights")
     cost: Positive | None = about("The price of a unit of weight")
-    weights: NumbersOrFile | None = about("W, its diagonal, or a file with W")
+    weights: NumbersOrFile | None = about("W, its diagonal, or a file with either")
     power: Count | None = about("The p of the smoothed E-criterion; 8")
     region: Place | None = about("Where to predict; the whole mesh")
     prior: NumbersOrFile | None = about("An inverse covariance, as for weights")

@@ -27,7 +27,7 @@ def gather(result: SensorDesign) -> Contents | None:
         from fem_inverse.pde.grids import gather_grid
 
         grid = gather_grid({"state": source.state})
-    own = gains(source.rows, result.optimum), source.points
+    own = gains(source.rows, result.certificate), source.points
     parts: Any = lasting(result.comm).gather(own, root=0)
 
     def contents() -> Contents:

@@ -6,13 +6,16 @@ from math import inf, isfinite, log
 from typing import Self
 
 import numpy as np
-from scipy.linalg import lapack, qr
+from numpy.typing import NDArray
+from scipy.linalg import lapack, qr, svd
 
 from fem_inverse.sensors.candidates import Array, Indices
 from fem_inverse.sensors.criteria import Criterion, Value
 
 _ILL_CONDITIONED = 1e4  # of a factor with scaled columns. Beyond it, forming M loses too much.
 _SINGULAR = 1e13
+_UNSEEN = 1e-11  # a singular value of scaled sensitivities that is put down to rounding
+_ESTIMABLE = 1e-8  # the share of a combination that may lie in directions that are not seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,19 +24,52 @@ class DesignProblem:
 
     M = prior^T prior + the sum of w s s^T, so `prior` is a root of the prior information. It has
     n columns and any number of rows.
+
+    With `scales`, the largest sensitivity to each parameter, a singular M counts if it determines
+    all that the criterion weighs. Searches go without, since they need an inverse. They add `pins`
+    to the prior, which hold the combinations that no candidate sees and the criterion ignores.
     """
 
     criterion: Criterion
     prior: Array
     cost: float | None = None
     budget: float | None = None
+    scales: Array | None = None
+    pins: Array | None = None
+    singular: bool = False  # whether M may be singular at the optimum
+
+    @property
+    def weighting(self) -> Array | None:
+        """W, if the criterion has one."""
+        return getattr(self.criterion, "weighting", None)
+
+    def regular(self) -> Self:
+        """The problem as a search sees it."""
+        if self.scales is None or self.weighting is None:
+            return self
+        prior = self.prior if self.pins is None else np.vstack([self.prior, self.pins])
+        free = unseen(prior[:0], np.vstack([self.weighting, prior]), self.scales, _UNSEEN)
+        return replace(self, prior=prior, scales=None, pins=None, singular=bool(len(free)))
+
+
+@dataclass(frozen=True, eq=False)
+class Blindness:
+    """The directions in which no measurement changes: orthonormal rows, in scaled parameters."""
+
+    directions: Array
+    scales: Array
+
+    def spares(self, combinations: Array) -> NDArray[np.bool_]:
+        """Whether each row is a combination of the parameters that is determined all the same."""
+        scaled = combinations / self.scales
+        return squared_norms(scaled @ self.directions.T) <= _ESTIMABLE**2 * squared_norms(scaled)
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """Weights on the candidates `index`, whose sensitivities are `rows`. Some may be zero.
 
-    If M is singular, `value` is None, `objective` is infinite, and there are no gains.
+    Where the criterion is not finite, `value` is None, and there are no gains.
     """
 
     problem: DesignProblem
@@ -64,7 +100,7 @@ class Design:
 
     def _same(self, index: Indices, rows: Array, weights: Array) -> Self:
         twin = replace(self, index=index, rows=rows, weights=weights)
-        known = {"root", "value", "sweeper"} & vars(self).keys()
+        known = {"blindness", "root", "value", "sweeper"} & vars(self).keys()
         vars(twin).update({name: vars(self)[name] for name in known})
         return twin
 
@@ -73,11 +109,30 @@ class Design:
         return float(self.weights.sum())
 
     @cached_property
-    def root(self) -> Array | None:
-        """The upper triangular C with C C^T = 1/M."""
+    def blindness(self) -> Blindness | None:
+        """What a singular M leaves open, if the criterion ignores all of it."""
+        scales, weighting = self.problem.scales, self.problem.weighting
+        if scales is None or weighting is None:
+            return None
+        directions = unseen(self.rows[self.weights > 0], self.problem.prior, scales, _UNSEEN)
+        found = Blindness(directions, scales)
+        return found if len(directions) and found.spares(weighting).all() else None
+
+    @property
+    def factor(self) -> Array:
+        """A matrix F with F^T F = M."""
         used = self.weights > 0
         measured = np.sqrt(self.weights[used, None]) * self.rows[used]
-        return inverse_root(np.vstack([measured, self.problem.prior]))
+        return np.vstack([measured, self.problem.prior])
+
+    @cached_property
+    def root(self) -> Array | None:
+        """The upper triangular C with C C^T = 1/M. With `blindness` it has fewer columns."""
+        if (blind := self.blindness) is None:
+            return inverse_root(self.factor)
+        seen = svd(blind.directions)[2][len(blind.directions) :].T / blind.scales[:, None]
+        root = inverse_root(self.factor @ seen)
+        return None if root is None else seen @ root
 
     @cached_property
     def value(self) -> Value | None:
@@ -138,6 +193,15 @@ class Design:
 
 def squared_norms(rows: Array) -> Array:
     return np.einsum("ij,ij->i", rows, rows)
+
+
+def unseen(rows: Array, prior: Array, scales: Array, tolerance: float) -> Array:
+    """The directions of the scaled parameters that neither rows nor prior see, as rows."""
+    known = prior / scales
+    known = known / np.sqrt(squared_norms(known)).clip(min=1e-300)[:, None]
+    seen = np.vstack([rows / scales, known, np.zeros((len(scales),) * 2)])
+    _, singular, axes = svd(seen, full_matrices=False)
+    return axes[singular <= tolerance * singular[0]]
 
 
 def inverse_root(rows: Array) -> Array | None:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import chdtri
 
 from fem_inverse.doubts import unheard
 from fem_inverse.errors import InputError, require_choice, require_count
@@ -16,7 +17,7 @@ from fem_inverse.sensors.candidates import Array
 from fem_inverse.sensors.design import Design, squared_norms
 from fem_inverse.sensors.layout import Layout
 from fem_inverse.sensors.matrices import as_numbers
-from fem_inverse.sensors.precision import Precision
+from fem_inverse.sensors.precision import Precision, require_level
 
 if TYPE_CHECKING:
     from fem_inverse.identification.result import Identification
@@ -33,6 +34,7 @@ class Estimate(Precision):
     """
 
     converged: bool = True
+    warnings: list[str] = field(default_factory=list)
     identification: Identification | None = field(default=None, repr=False)
 
 
@@ -77,13 +79,44 @@ class Experiment:
     layout: Layout
     design: Design
 
+    def with_existing(self, existing: Layout, *, listed: bool = False) -> Experiment:
+        """With the sensors that were in place taken out of the prior, whose last rows they are.
+
+        They follow the layout's own places, unless those have `listed` them already. Collective.
+        """
+        problem, own = self.design.problem, self.layout
+        problem = replace(problem, prior=problem.prior[: len(problem.prior) - len(existing)])
+        if listed:
+            return replace(self, design=replace(self.design, problem=problem))
+        table, weights = self.sensitivities, np.r_[own.weights, existing.weights]
+        parts = [part for part in (own, existing) if len(part)]
+        if all(part.rows is not None and part.points is None for part in parts):
+            layout = Layout(rows=np.concatenate([part.rows for part in parts]), weights=weights)
+        else:
+            places = [
+                table.take(np.asarray(part.rows), table.points)
+                if part.points is None
+                else part.points
+                for part in parts
+            ]
+            layout = Layout(np.vstack(places), weights)
+        rows = np.vstack([self.design.rows, table.of(existing)])
+        return Experiment(table, layout, Design(problem, np.arange(len(rows)), rows, weights))
+
+    def lists(self, others: Layout) -> bool:
+        """Whether the layout has a sensor at the place of each of the others. Collective."""
+        own, rows = self.design.rows, self.sensitivities.of(others)
+        reach = 1e-9 * abs(np.vstack([own, rows])).max(axis=0)
+        return all((abs(own - row) <= reach).all(axis=1).any() for row in rows)
+
     def estimate(self, values: ArrayLike, method: str) -> Estimate:
         """Collective."""
-        root = self._root(method)
+        root, blindness = self._root(method), self.design.blindness
         measured = as_numbers(values, len(self.layout), "values")
         names = self.sensitivities.names
         if method == "linearized" or not len(self.layout):
-            return Estimate(names=names, parameter=self._linearized(measured), root=root)
+            step = self._linearized(measured)
+            return Estimate(names=names, parameter=step, root=root, blindness=blindness)
         found = self._identified(measured)
         return Estimate(
             names=names,
@@ -105,8 +138,11 @@ class Experiment:
         trials, seed = require_count("trials", trials, least=2), require_count("seed", seed)
         root, prior, names = self._root(method), self.design.problem.prior, self.sensitivities.names
         true = self._nominal if truth is None else as_numbers(truth, len(names), "truth")
-        precision = Precision(names=names, parameter=np.zeros(len(names)), root=root)
-        region, random = precision.ellipsoid(level), np.random.default_rng(seed)
+        require_level(level)
+        precision = Precision(
+            names=names, parameter=self._nominal, root=root, blindness=self.design.blindness
+        )
+        random = np.random.default_rng(seed)
         noise = random.standard_normal((trials, len(self.layout))) / np.sqrt(self.layout.weights)
         draws, unconverged = random.standard_normal((trials, len(prior))), 0
         if method == "linearized" or not len(self.layout):
@@ -122,9 +158,10 @@ class Experiment:
             scales[scales == 0] = 1.0
             true = true + draws @ np.linalg.pinv(prior / scales).T / scales
             estimates, unconverged = self._fits(noise + [self._predicted(q) for q in true])
+        distances = squared_norms((estimates - true) @ self.design.factor.T)
         return MonteCarlo(
-            coverage=float(region.contains(estimates - true).mean()),
-            level=region.level,
+            coverage=float(np.mean(distances <= chdtri(root.shape[1], 1 - level))),
+            level=float(level),
             trials=trials,
             unconverged=unconverged,
             truth=true,
@@ -145,6 +182,11 @@ class Experiment:
             raise InputError(
                 f"The layout's {len(self.layout)} places cannot determine the parameters. Pass "
                 "another layout: the design's support, or its rounding to enough sensors."
+            )
+        if method == "identify" and self.design.blindness is not None:
+            raise InputError(
+                f"The layout's {len(self.layout)} places determine only what the criterion weighs, "
+                "and 'identify' needs all parameters. Use 'linearized', or design with a prior."
             )
         return self.design.root
 

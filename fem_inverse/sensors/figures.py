@@ -57,7 +57,7 @@ def pictures(
             partial(_optimality, result, grid, points, gains),
         ),
     ]
-    if len(result.names) > 1:
+    if np.isfinite(result.variances).sum() > 1:
         caption = "The 95 % regions of the error in pairs of parameters."
         found.append(Picture("ellipses", "Confidence", caption, partial(_ellipses, result)))
     if len(result.history) > 1:
@@ -208,7 +208,8 @@ def _with_legend(figure: Figure, axes: Axes) -> Figure:
 
 def _ellipses(result: SensorDesign) -> Figure:
     """All pairs of three parameters: the least certain ones, if there are more."""
-    chosen = sorted(np.argsort(-result.variances, kind="stable")[:3].tolist())
+    order = np.argsort(-result.variances, kind="stable")
+    chosen = sorted(order[np.isfinite(result.variances[order])][:3].tolist())
     pairs = list(combinations(chosen, 2))
     curves: list[tuple[str, Precision | None, str, str]] = [
         ("optimal", result, style.ORANGE, "-"),
@@ -221,7 +222,7 @@ def _ellipses(result: SensorDesign) -> Figure:
     panels = figure.subplots(1, len(pairs), squeeze=False)[0]
     for axes, pair in zip(panels, pairs, strict=True):
         for name, precision, colour, line in curves:
-            if precision is not None and precision.root is not None:
+            if precision is not None and np.isfinite(precision.variances[list(pair)]).all():
                 outline = precision.ellipsoid(0.95, pair).factor @ circle
                 axes.plot(*outline, color=colour, linestyle=line, label=name)
         axes.ticklabel_format(scilimits=(-2, 4))

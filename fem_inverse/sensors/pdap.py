@@ -8,13 +8,13 @@ import numpy as np
 from fem_inverse.parallel import from_root
 from fem_inverse.sensors.candidates import Array, Candidates
 from fem_inverse.sensors.design import Design
+from fem_inverse.sensors.interior import interior_point
 from fem_inverse.sensors.progress import Certified, Progress
 from fem_inverse.sensors.pruning import prune
 from fem_inverse.sensors.sweeps import Peaks, gains, highest, summits
 from fem_inverse.sensors.weights import improve
 
 _PATIENCE = 6  # iterations without progress
-_NOISE = 1e-6  # the widest relative gap that may be put down to rounding
 
 
 def pdap(design: Design, candidates: Candidates, progress: Progress) -> Certified:
@@ -28,6 +28,8 @@ def multi_pdap(design: Design, candidates: Candidates, progress: Progress) -> Ce
 
 
 def _search(design: Design, scout: "_Scout", progress: Progress) -> Certified:
+    if design.problem.singular:
+        return interior_point(design, scout.candidates, progress, scout.count)
     gap, least, lowest, idle = inf, inf, inf, 0
     while True:
         allowed = progress.allowed(design)
@@ -45,20 +47,22 @@ def _search(design: Design, scout: "_Scout", progress: Progress) -> Certified:
         design = from_root(progress.comm, step)
 
     gap = gap if certain else design.gap(scout.survey(design, rough=False).top)
-    if stalled and allowed < gap <= _NOISE * design.size:
-        reason = "the gap is as narrow as rounding allows"
-        return Certified(design, gap, True, reason, tuple(progress.history))
-    return progress.end(design, gap, reason or "the weights could not be improved")
+    if reason or gap <= allowed:
+        return progress.end(design, gap, reason or "")
+    if (stall := progress.stall(design, gap)).converged:
+        return stall
+    return interior_point(design, scout.candidates, progress, scout.count)
 
 
 def _step(design: Design, peaks: Peaks, gap: float, allowed: float, *, exact: bool) -> Design:
-    design = design.extended(peaks.index, peaks.rows)
-    count, n = design.rows.shape
+    better = design.extended(peaks.index, peaks.rows)
+    count, n = better.rows.shape
     # Many points make a Newton step dearer than a sweep, so their weights only keep pace.
     steps = 50 if exact or count <= 200 else 1
     goal = max(allowed / 10, gap * (1e-6 if exact else 1e-3))
-    design = improve(design, gap, goal, steps).support()
-    return prune(design) if len(design.index) > n * (n + 1) // 2 else design
+    better = improve(better, gap, goal, steps).support()
+    better = prune(better) if len(better.index) > n * (n + 1) // 2 else better
+    return better if better.value else design
 
 
 class _Scout:

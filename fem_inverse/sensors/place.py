@@ -1,6 +1,7 @@
 """`place_sensors`: from a model or its sensitivities to the best places to measure."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -17,6 +18,8 @@ from fem_inverse.errors import (
     require_number,
     require_options,
 )
+from fem_inverse.parallel import from_root
+from fem_inverse.sensors import pruning
 from fem_inverse.sensors.design import Design, DesignProblem
 from fem_inverse.sensors.insertion import gcg, spinat
 from fem_inverse.sensors.layout import Layout, as_layout
@@ -25,7 +28,7 @@ from fem_inverse.sensors.pdap import multi_pdap, pdap
 from fem_inverse.sensors.progress import Certified, Iteration, Progress
 from fem_inverse.sensors.result import SensorDesign, conclude
 from fem_inverse.sensors.sensitivities import Sensitivities, as_sensitivities, sensitivities
-from fem_inverse.sensors.start import empty_design, first_design
+from fem_inverse.sensors.start import completed, empty_design, first_design
 from fem_inverse.sensors.statement import CRITERIA, choose_criterion, prior_root
 from fem_inverse.sensors.sweeps import best
 from fem_inverse.threads import limit_threads
@@ -87,7 +90,7 @@ def place_sensors(
     budget, cost : float
         Give one: the sum of all weights, or the price of a unit of weight.
     weights : array_like
-        W, or its diagonal.
+        W, with a row for each combination of the parameters that matters, or its diagonal.
     prior : array_like
         What is known beforehand: an inverse covariance, or its diagonal. It may be singular.
     existing : Layout
@@ -137,7 +140,8 @@ def place_sensors(
     if compare is not None:
         table.of(as_layout(compare, "compare"))  # refuses a bad point before the search
     psi = choose_criterion(criterion, n, weights, power, lambda: table.mean_products(region))
-    problem = DesignProblem(psi, known, cost, budget)
+    stated = completed(DesignProblem(psi, known, cost, budget), table)
+    problem = stated.regular()
 
     progress = Progress(table.comm, tolerance, limit, callback)
     empty = empty_design(problem, n)
@@ -152,7 +156,8 @@ def place_sensors(
             found = search(start, table, progress)
     return conclude(
         table,
-        found,
+        from_root(table.comm, lambda: _lean(found, stated, progress)),
+        found.design,
         criterion=criterion,
         method=method,
         sensors=sensors,
@@ -162,6 +167,25 @@ def place_sensors(
         cost_threshold=threshold,
         timings={"setup": progress.began - began, "solve": progress.seconds},
     )
+
+
+def _lean(found: Certified, problem: DesignProblem, progress: Progress) -> Certified:
+    """The design for the problem as stated, without the tiny weights that the search has left."""
+    design = replace(found.design, problem=problem)
+    if not (found.converged and design.mass and design.value):
+        return replace(found, design=design if design.value else found.design)
+    floor = found.design.objective - found.gap
+    ceiling = floor + max(progress.allowed(design), 1.01 * found.gap)
+    singular = found.design.problem.singular
+    lean = pruning.without_crumbs(design, ceiling, 1.0 if singular else 1e-5)
+    if singular and (pruned := pruning.prune(lean)).objective <= ceiling:
+        lean = pruning.without_crumbs(pruned, ceiling, 1e-5)
+    if lean is design:
+        return replace(found, design=design)
+    gap = max(lean.objective - floor, 0.0)
+    last = replace(found.history[-1], objective=lean.objective, gap=gap)
+    last = replace(last, support=len(lean.index), mass=lean.mass)
+    return replace(found, design=lean, gap=gap, history=(*found.history[:-1], last))
 
 
 def _choose_method(
@@ -199,6 +223,10 @@ def _given(problem: DesignProblem, table: Sensitivities, layout: Layout) -> Desi
     if problem.budget is not None and weights.any():
         weights *= problem.budget / weights.sum()
     design = Design(problem, index, table.take(index), weights).support()
+    if design.value is None and problem.singular:
+        first = first_design(problem, table)
+        design = design.extended(first.index, first.rows)
+        design = design.weighted(0.999 * design.weights + 1e-3 * design.mass / len(design.index))
     if design.value is None or (problem.budget is not None and not weights.any()):
         raise InputError(
             f"The {len(index)} points of initial do not determine the {len(table.names)} "

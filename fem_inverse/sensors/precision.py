@@ -14,7 +14,7 @@ from scipy.special import chdtri
 from fem_inverse.errors import InputError, real_array, require_choice
 from fem_inverse.sensors.candidates import Array
 from fem_inverse.sensors.criteria import Determinant, LogDeterminant
-from fem_inverse.sensors.design import Design, squared_norms
+from fem_inverse.sensors.design import Blindness, Design, squared_norms
 from fem_inverse.sensors.layout import Layout
 
 
@@ -54,20 +54,37 @@ class Ellipsoid:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Precision:
-    """The uncertainty about `parameter`. If some combination is not seen, all of it is infinite."""
+    """The uncertainty about `parameter`.
+
+    All of it is infinite for a layout that misses something which the criterion weighs. Where it
+    misses only what the criterion ignores, just the parameters that are left open have no variance.
+    """
 
     names: tuple[str, ...]
     parameter: Array
     root: Array | None = field(repr=False)  # C C^T is the covariance
+    blindness: Blindness | None = field(default=None, repr=False)
 
     @property
     def covariance(self) -> Array:
-        n = len(self.names)
-        return np.full((n, n), inf) if self.root is None else self.root @ self.root.T
+        known = np.isfinite(self.variances)
+        products = inf if self.root is None else self.root @ self.root.T
+        return np.where(np.outer(known, known), products, inf)
 
     @property
     def variances(self) -> Array:
-        return np.full(len(self.names), inf) if self.root is None else squared_norms(self.root)
+        return np.asarray(self.variance_of(np.eye(len(self.names))))
+
+    def variance_of(self, combination: ArrayLike) -> Any:
+        """The variance of c . parameter for n numbers c, or for each of several rows of them."""
+        given, n = real_array("combination", combination), len(self.names)
+        if given.ndim not in (1, 2) or given.shape[-1] != n or not np.isfinite(given).all():
+            raise InputError(f"Give {n} finite numbers or rows of them, one for each parameter.")
+        rows = np.atleast_2d(given)
+        found = np.full(len(rows), inf) if self.root is None else squared_norms(rows @ self.root)
+        if self.blindness is not None:
+            found[~self.blindness.spares(rows)] = inf
+        return found if given.ndim == 2 else float(found[0])
 
     @property
     def standard_deviations(self) -> Array:
@@ -75,13 +92,18 @@ class Precision:
 
     def ellipsoid(self, level: float = 0.95, pair: Sequence[int | str] | None = None) -> Ellipsoid:
         """The confidence region of all parameters, or of a `pair` of names or indices."""
-        if not (isinstance(level, Real) and 0 < level < 1):
-            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        require_level(level)
         chosen = list(range(len(self.names))) if pair is None else self._indices(pair)
         if self.root is None:
             raise InputError(
                 "The layout cannot determine the parameters, so it has no confidence region. "
                 "Add sensors, or give a prior."
+            )
+        known = np.isfinite(self.variances)
+        if unknown := [self.names[i] for i in chosen if not known[i]]:
+            raise InputError(
+                f"The layout leaves {', '.join(unknown)} open, which the criterion does not ask "
+                "for. Choose a pair that it determines, or use variance_of."
             )
         k = len(chosen)
         factor = qr(self.root[chosen].T, mode="r")[0][:k].T * np.sqrt(chdtri(k, 1 - level))
@@ -122,6 +144,11 @@ class Evaluation(Precision):
     layout: Layout
     criterion: float
     efficiency: float
+
+
+def require_level(level: float) -> None:
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def efficiency(design: Design, optimum: Design) -> float:

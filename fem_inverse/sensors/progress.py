@@ -11,6 +11,7 @@ from fem_inverse.parallel import anywhere, inform
 from fem_inverse.sensors.design import Design
 
 _ROUNDING = 1e-13  # the least gap that can be asked for, relative to the objective
+_NOISE = 1e-6  # the widest relative gap that may be put down to rounding
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,3 +82,10 @@ class Progress:
         converged = gap <= self.allowed(design)
         reason = "the gap fell below its tolerance" if converged else reason
         return Certified(design.support(), gap, converged, reason, tuple(self.history))
+
+    def stall(self, design: Design, gap: float) -> Certified:
+        """The result of a search that gets no further."""
+        if self.allowed(design) < gap <= _NOISE * design.size:
+            reason = "the gap is as narrow as rounding allows"
+            return Certified(design.support(), gap, True, reason, tuple(self.history))
+        return self.end(design, gap, "the weights could not be improved")

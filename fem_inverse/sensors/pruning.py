@@ -1,4 +1,4 @@
-"""Removing support points without changing the information matrix: the paper's Algorithm 1."""
+"""Removing support points: those that the others can stand for, and those of negligible weight."""
 
 import numpy as np
 from scipy.linalg import null_space
@@ -9,7 +9,7 @@ from fem_inverse.sensors.design import Design, squared_norms
 def prune(design: Design) -> Design:
     """A design that is no worse, on points whose matrices s s^T are linearly independent.
 
-    There are at most n (n + 1) / 2 of them. Does not communicate.
+    There are at most n (n + 1) / 2 of them. This is the paper's Algorithm 1. Does not communicate.
     """
     design = design.support()
     if len(design.index) < 2 or design.root is None:
@@ -33,3 +33,19 @@ def prune(design: Design) -> Design:
     if design.problem.budget is not None:
         weights *= design.problem.budget / weights.sum()
     return design.weighted(weights).support()
+
+
+def without_crumbs(design: Design, ceiling: float, largest: float) -> Design:
+    """Drop shares of the weight below `largest`, while the objective stays under `ceiling`."""
+    budget, cost = design.problem.budget, design.problem.cost
+    shares = design.weights / budget if budget else design.weights * (cost or 0.0) / design.size
+    tried = len(shares)
+    for least in largest * 10.0 ** -np.arange(13):
+        weights = np.where(shares >= least, design.weights, 0.0)
+        if (count := int(np.count_nonzero(weights))) == tried or (budget and not count):
+            continue
+        lean = design.weighted(weights * budget / weights.sum() if budget else weights).support()
+        if lean.objective <= ceiling:
+            return lean
+        tried = count
+    return design

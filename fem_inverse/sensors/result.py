@@ -12,13 +12,16 @@ import pandas as pd
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from fem_inverse.doubts import doubt
+from fem_inverse.doubts import doubt, gathering
+from fem_inverse.errors import InputError
+from fem_inverse.parallel import inform
 from fem_inverse.plot.result import Contents, Result
 from fem_inverse.sensors.candidates import Array, Indices
 from fem_inverse.sensors.clusters import EFFICIENT, cluster, sorted_support
 from fem_inverse.sensors.design import Design
 from fem_inverse.sensors.experiment import Estimate, Experiment, MonteCarlo, nominal
 from fem_inverse.sensors.layout import Layout, as_layout
+from fem_inverse.sensors.matrices import as_numbers
 from fem_inverse.sensors.precision import Evaluation, Precision, efficiency
 from fem_inverse.sensors.progress import Certified, Iteration
 from fem_inverse.sensors.rounding import Rounding, round_design
@@ -81,6 +84,7 @@ class SensorDesign(Result, Precision):
     warnings: list[str] = field(default_factory=list)
     sensitivities: Sensitivities
     optimum: Design
+    certificate: Design  # whose gains bound the gap: the optimum, or a regular design beside it
 
     def __repr__(self) -> str:
         return (
@@ -91,8 +95,7 @@ class SensorDesign(Result, Precision):
     @property
     def information(self) -> Array:
         """The information matrix, with the prior."""
-        optimum = self.optimum
-        rows = np.vstack([np.sqrt(optimum.weights[:, None]) * optimum.rows, optimum.problem.prior])
+        rows = self.optimum.factor
         return rows.T @ rows
 
     def round(self, m: int) -> Rounding:
@@ -113,6 +116,7 @@ class SensorDesign(Result, Precision):
         *,
         layout: Layout | ArrayLike | None = None,
         method: str = "linearized",
+        existing: ArrayLike | None = None,
     ) -> Estimate:
         """Estimate the parameters from measurements, weighted as the layout says. Collective.
 
@@ -125,8 +129,39 @@ class SensorDesign(Result, Precision):
         method : {"linearized", "identify"}
             One Gauss-Newton step from the nominal parameters, or the nonlinear fit. A prior is
             centred on the nominal parameters.
+        existing : array_like, optional
+            The readings of the design's `existing` sensors, in their order.
         """
-        return self._experiment(layout).estimate(values, method)
+        experiment, before = self._experiment(layout), self.existing
+        with gathering() as doubts:
+            if existing is not None:
+                if not before:
+                    raise InputError("The design has no existing sensors. Leave their values out.")
+                values = np.r_[
+                    as_numbers(values, len(experiment.layout), "values"),
+                    as_numbers(existing, len(before), "existing"),
+                ]
+                experiment = experiment.with_existing(before)
+            elif before and layout is not None and (whole := self._listing(experiment, before)):
+                experiment = whole
+            elif before:
+                doubt(
+                    self.comm,
+                    "The %d existing sensors are taken to have read what the nominal parameters "
+                    "predict, which draws the estimate towards those. Pass their readings as "
+                    "estimate(values, existing=readings).",
+                    len(before),
+                )
+            found = experiment.estimate(values, method)
+        return replace(found, warnings=doubts)
+
+    def _listing(self, experiment: Experiment, existing: Layout) -> Experiment | None:
+        """The experiment of the layout alone, if it holds the existing sensors and suffices."""
+        alone = experiment.with_existing(existing, listed=True)
+        if not experiment.lists(existing) or alone.design.root is None:
+            return None
+        inform(self.comm, "The layout lists the existing sensors, so only its values are used.")
+        return alone
 
     def monte_carlo(
         self,
@@ -143,7 +178,10 @@ class SensorDesign(Result, Precision):
         Data are the model's values at `truth`, by default the nominal parameters, with normal
         noise of variance 1 / weight. `layout` and `method` are those of `estimate`.
         """
-        return self._experiment(layout).simulate(trials, level, seed, method, truth)
+        experiment = self._experiment(layout)
+        if self.existing and method == "identify":
+            experiment = experiment.with_existing(self.existing)
+        return experiment.simulate(trials, level, seed, method, truth)
 
     def key_figures(self) -> dict[str, Any]:
         """The task's own entries of the summary. Does not communicate."""
@@ -194,6 +232,7 @@ class SensorDesign(Result, Precision):
             names=self.names,
             parameter=self.parameter,
             root=design.root,
+            blindness=design.blindness,
             layout=layout,
             criterion=design.value.psi if design.value else inf,
             efficiency=efficiency(design, self.optimum),
@@ -203,6 +242,7 @@ class SensorDesign(Result, Precision):
 def conclude(
     sensitivities: Sensitivities,
     certified: Certified,
+    certificate: Design,
     *,
     criterion: str,
     method: str,
@@ -224,6 +264,7 @@ def conclude(
         names=sensitivities.names,
         parameter=nominal(sensitivities),
         root=optimum.root,
+        blindness=optimum.blindness,
         converged=certified.converged,
         reason=certified.reason,
         iterations=certified.history[-1].iteration if certified.history else 0,
@@ -242,6 +283,7 @@ def conclude(
         timings=timings,
         sensitivities=sensitivities,
         optimum=optimum,
+        certificate=certificate,
     )
     if cluster_radius and (kept := result.evaluate(clusters).efficiency) < EFFICIENT:
         doubt(

@@ -1,19 +1,42 @@
 """A first design, and the refusal of candidates that cannot determine the parameters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import exp
 
 import numpy as np
-from scipy.linalg import qr, svd
+from scipy.linalg import qr
 
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import concatenate, from_root
 from fem_inverse.sensors.candidates import Array, Candidates, Indices
 from fem_inverse.sensors.criteria import Determinant, LogDeterminant
-from fem_inverse.sensors.design import Design, DesignProblem, inverse_root, squared_norms
+from fem_inverse.sensors.design import (
+    Blindness,
+    Design,
+    DesignProblem,
+    inverse_root,
+    squared_norms,
+    unseen,
+)
 
 _SAMPLE = 6  # candidates for each parameter, among which the first design is sought
 _UNSEEN = 1e-9  # a singular value of scaled sensitivities that is taken for zero
+
+
+def completed(problem: DesignProblem, candidates: Candidates) -> DesignProblem:
+    """With `scales` and `pins`, if its criterion can do without some combination. Collective."""
+    weighting = problem.weighting
+    if weighting is None:
+        return problem
+    scales = _with_prior(_scales(candidates), problem.prior)
+    if not len(unseen(weighting[:0], weighting, scales, _UNSEEN)):
+        return problem
+    blind = Blindness(unseen(_spanning(candidates)[1], problem.prior, scales, _UNSEEN), scales)
+    if not (len(blind.directions) and blind.spares(weighting).all()):
+        return replace(problem, scales=scales)
+    pins = np.sqrt(problem.budget or 1.0) * blind.directions * scales
+    return replace(problem, scales=scales, pins=pins)
 
 
 def first_design(problem: DesignProblem, candidates: Candidates) -> Design:
@@ -25,9 +48,7 @@ def first_design(problem: DesignProblem, candidates: Candidates) -> Design:
     rows = candidates.take(index)
     design = from_root(comm, lambda: _spread(problem, index, rows))
     if design is None:
-        own = _distinct(candidates.rows, _scales(candidates))
-        index = concatenate(comm, own + candidates.first)
-        rows = candidates.take(index)
+        index, rows = _spanning(candidates)
         _require_span(problem, rows, candidates.names)
         design = Design(problem, index, rows, np.ones(len(index)))
     return from_root(comm, lambda: rescaled(design))
@@ -73,6 +94,19 @@ def _scales(candidates: Candidates) -> Array:
     return concatenate(candidates.comm, [abs(candidates.rows).max(axis=0, initial=0)]).max(axis=0)
 
 
+def _with_prior(scales: Array, prior: Array) -> Array:
+    """Scales that are positive: the prior's, or else 1, where no candidate sees a parameter."""
+    scales = np.where(scales > 0, scales, np.sqrt(squared_norms(prior.T)))
+    return np.where(scales > 0, scales, 1.0)
+
+
+def _spanning(candidates: Candidates) -> tuple[Indices, Array]:
+    """A few candidates that span what all of them span, and their rows. Collective."""
+    own = _distinct(candidates.rows, _scales(candidates))
+    index = concatenate(candidates.comm, own + candidates.first)
+    return index, candidates.take(index)
+
+
 def _distinct(rows: Array, scales: Array) -> Indices:
     """At most n rows, which span what all of them span."""
     if not len(rows):
@@ -85,19 +119,13 @@ def _distinct(rows: Array, scales: Array) -> Indices:
 def _require_span(problem: DesignProblem, rows: Array, names: Sequence[str]) -> None:
     if not rows.any():
         raise InputError("All sensitivities are zero: no candidate sees any of the parameters.")
-    scales = np.sqrt(squared_norms(rows.T))
-    unseen = scales == 0
-    scales[unseen] = np.sqrt(squared_norms(problem.prior.T))[unseen]
-    scales[scales == 0] = 1.0
-    known = problem.prior / scales
-    known = known / np.sqrt(squared_norms(known)).clip(min=1e-300)[:, None]
-    _, singular, axes = svd(np.vstack([rows / scales, known]))
-    missing = len(names) - int((singular > _UNSEEN * singular[0]).sum())
-    if missing:
-        others = f" ({missing} combinations in all)" if missing > 1 else ""
+    scales = _with_prior(np.sqrt(squared_norms(rows.T)), problem.prior)
+    missing = unseen(rows, problem.prior, scales, _UNSEEN)
+    if len(missing):
+        others = f" ({len(missing)} combinations in all)" if len(missing) > 1 else ""
         raise InputError(
             "The candidates cannot determine the parameters: no measurement changes along "
-            f"{_combination(axes[-missing:], scales, names)}{others}. Add candidates, hold a "
+            f"{_combination(missing, scales, names)}{others}. Add candidates, hold a "
             "parameter fixed, or give a prior."
         )
 

@@ -18,7 +18,7 @@ def choose_criterion(
 ) -> Criterion:
     """The criterion of that name. `products` gives the mean of s s^T where one is to predict."""
     require_choice("criterion", name, CRITERIA)
-    weighting = np.eye(n) if weights is None else _square("weights", weights, n)
+    weighting = np.eye(n) if weights is None else _matrix("weights", weights, n, square=False)
     if not weighting.any():
         raise InputError("All weights are zero. Give at least one parameter a weight.")
     if name == "A":
@@ -40,18 +40,20 @@ def choose_criterion(
 
 def prior_root(prior: ArrayLike | None, n: int) -> Array:
     """A matrix R of n columns with R^T R = prior, which is a matrix or its diagonal."""
-    return np.zeros((0, n)) if prior is None else _root("The prior", _square("prior", prior, n))
+    return np.zeros((0, n)) if prior is None else _root("The prior", _matrix("prior", prior, n))
 
 
-def _square(name: str, value: Any, n: int) -> Array:
+def _matrix(name: str, value: Any, n: int, *, square: bool = True) -> Array:
     try:
         matrix = real_array(name, value)
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold numbers, in rows of equal length.") from None
-    if matrix.shape not in ((), (n,), (n, n)):
+    rows = len(matrix) if matrix.ndim == 2 and not square else n
+    if matrix.shape not in ((), (n,), (rows, n)):
+        kind = f"{n} x {n} matrix" if square else f"matrix of {n} columns, a row for each quantity"
         raise InputError(
             f"{name} has shape {matrix.shape}. For {n} parameters, give {n} numbers for a "
-            f"diagonal, or a {n} x {n} matrix."
+            f"diagonal, or a {kind}."
         )
     if not np.isfinite(matrix).all():
         raise InputError(f"{name} must be finite.")

@@ -1,7 +1,7 @@
 """From a design to an experiment: layouts, clusters, rounding, confidence and estimates."""
 
 from functools import cache
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 import pytest
@@ -81,7 +81,7 @@ def test_clusters_and_rounding_do_not_depend_on_the_ranks():
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_rounding_keeps_its_bound_in_the_loewner_order(seed):
+def test_rounding_keeps_the_bound_of_apportionment(seed):
     random = np.random.default_rng(seed)
     rows, prior = random.standard_normal((40, 4)), random.uniform(0, 2, 4) * (seed % 2)
     design = fi.place_sensors(rows, budget=5.0, prior=prior, criterion="ADE"[seed % 3])
@@ -90,7 +90,10 @@ def test_rounding_keeps_its_bound_in_the_loewner_order(seed):
     used = rows[rounded.layout.rows]
     exact = np.diag(prior) + used.T @ (used * rounded.counts[:, None]) * 5.0 / m
     assert rounded.counts.sum() == m
-    assert np.linalg.eigvalsh(exact - rounded.bound * design.information).min() > -1e-10
+    counts, bound = apportion(design.support.weights, m)
+    places = rows[design.support.rows]
+    shared_out = np.diag(prior) + places.T * counts @ places * 5.0 / m
+    assert np.linalg.eigvalsh(shared_out - bound * design.information).min() > -1e-10
     assert 1 - len(design.support) / m <= rounded.bound <= rounded.efficiency <= 1 + 1e-9
     assert_allclose(rounded.covariance @ exact, np.eye(4), atol=1e-10)
 
@@ -239,3 +242,54 @@ def test_the_ellipsoid_holds_the_identified_truth_95_times_in_100():
 def test_the_default_radius_does_not_join_distinct_sensors_on_a_coarse_mesh():
     design = fi.place_sensors(fi.convection_diffusion(fi.box([[0, 0], [1, 1]], 8)), NOMINAL, cost=1)
     assert design.evaluate(design.clusters).efficiency >= 0.9
+
+
+@pytest.mark.parametrize(("m", "plain"), [(20, 0.88), (25, 0.94), (30, 0.97), (40, 0.998)])
+def test_more_sensors_do_not_round_worse(m, plain):
+    """A quadratic in three factors, whose optimum has 25 points of very unequal weight."""
+    X = np.array(list(product(range(-5, 6), repeat=3)), dtype=float)
+    S = np.c_[np.ones(len(X)), X, *(X[:, i] * X[:, j] for i in range(3) for j in range(i, 3))]
+    assert fi.place_sensors(S, budget=1, sensors=m).rounded.efficiency > 0.98 * plain
+
+
+@pytest.mark.parallel([1, 2])
+def test_exchanges_reach_candidates_outside_their_sample():
+    x = np.linspace(-1, 1, 20001)
+    S = np.vander(x, 3, increasing=True)
+    rounded = fi.place_sensors(S, budget=1, weights=[[1, 0.4, 0.3]], prior=[1e-3] * 3).round(3)
+    M = np.diag([1e-3] * 3) + S[rounded.layout.rows].T * rounded.counts @ S[rounded.layout.rows] / 3
+    for row in S[rounded.layout.rows]:
+        moved = M + (S[:, :, None] * S[:, None] - np.outer(row, row)) / 3
+        variances = np.linalg.inv(moved) @ [1, 0.4, 0.3] @ [1, 0.4, 0.3]
+        assert variances.min() > rounded.criterion * (1 - 1e-3)
+
+
+ENDS = fi.Layout(rows=[0, 20], weights=3.0)
+
+
+def test_negligible_weights_get_no_sensor():
+    design = fi.place_sensors(QUADRATIC, criterion="D", budget=3, existing=ENDS, sensors=3)
+    assert design.rounded.layout.rows.tolist() == [10]
+
+
+@pytest.mark.parallel([1, 2])
+def test_readings_of_existing_sensors_enter_the_estimate():
+    design = fi.place_sensors(QUADRATIC, criterion="D", budget=3, existing=ENDS, sensors=3)
+    rows, values = QUADRATIC[[10, 0, 20]], np.array([1.0, 2.5, 6.0])
+    every = fi.Layout(rows=[10, 0, 20], weights=3.0)
+    for found in design.estimate([1.0], existing=values[1:]), design.estimate(values, layout=every):
+        assert_allclose(found.parameter, np.linalg.solve(rows, values))
+        assert_allclose(found.covariance, np.linalg.inv(3 * rows.T @ rows), atol=1e-12)
+        assert not found.warnings
+    assert "existing=readings" in design.estimate([1.0]).warnings[0]
+    with pytest.raises(fi.InputError, match="existing"):
+        design.estimate([1.0], existing=[2.5])
+
+
+@pytest.mark.parallel([1, 2])
+def test_existing_sensors_enter_the_nonlinear_estimate():
+    before = fi.Layout([[0.3, 0.7], [0.7, 0.4]], 1e10)
+    design = fi.place_sensors(example(), budget=1e10, existing=before, sensors=1)
+    new, old = (example().predict(at, NOMINAL + 0.01) for at in (design.rounded.layout, before))
+    found = design.estimate(new, existing=old, method="identify")
+    assert_allclose(found.parameter, NOMINAL + 0.01, atol=1e-6)

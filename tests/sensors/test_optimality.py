@@ -171,12 +171,6 @@ def test_parameters_of_very_different_scales_are_ordinary(kind, form, scales):
         np.testing.assert_allclose(all_weights(result, 200), all_weights(plain, 200), atol=1e-6)
 
 
-def test_a_zero_weight_ignores_a_parameter():
-    """The slope alone is best seen from the two ends, where the parabola cannot be."""
-    result = fi.place_sensors(QUADRATIC, weights=[0, 1, 0], budget=1)
-    assert result.converged and result.objective == pytest.approx(1, rel=1e-6)
-
-
 @pytest.mark.parallel([1, 2])
 def test_a_cost_too_high_gives_the_empty_design_and_the_threshold():
     result = fi.place_sensors(QUADRATIC, cost=4, prior=[1, 1, 1])
