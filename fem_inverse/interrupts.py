@@ -4,6 +4,7 @@ Only the command takes the signals. In a script or a notebook they stay Python's
 merely delays them past code that an exception must not cut through.
 """
 
+import _thread
 import signal
 import sys
 import threading
@@ -12,6 +13,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from math import inf
 from time import monotonic
+from traceback import walk_stack
+from types import FrameType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -21,6 +24,7 @@ REASON = "it was interrupted"
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 _ECHO = 0.1  # seconds; a launcher passes on a signal that the process has just got itself
+_LONGEST_IMPORT = 3.0  # seconds for which a signal waits
 
 
 @dataclass
@@ -30,6 +34,7 @@ class _State:
     saving: bool = False  # whether the command can make use of an unfinished result
     depth: int = 0
     holding: bool = False
+    put_off: bool = False
     received: int = 0
     moment: float = -inf
 
@@ -66,13 +71,27 @@ def raising() -> Iterator[None]:
             signal.signal(number, signal.SIG_IGN)
 
 
-def _handle(number: int, _: object) -> None:
-    if monotonic() - _state.moment < _ECHO:
-        return
-    repeated = number == _state.received == signal.SIGINT
-    _state.received, _state.moment = number, monotonic()
-    if _state.raising and (repeated or not (_state.saving and _state.depth)):
+def _handle(number: int, frame: FrameType | None) -> None:
+    waited = monotonic() - _state.moment
+    if not _state.put_off:
+        if waited < _ECHO:
+            return
+        repeated = number == _state.received == signal.SIGINT
+        _state.received, _state.moment, waited = number, monotonic(), 0.0
+        if not repeated and _state.saving and _state.depth:
+            return
+    _state.put_off = _state.raising and waited < _LONGEST_IMPORT and _importing(frame)
+    if _state.put_off:
+        again = threading.Timer(0.02, _thread.interrupt_main, [number])
+        again.daemon = True
+        again.start()
+    elif _state.raising:
         raise KeyboardInterrupt
+
+
+def _importing(frame: FrameType | None) -> bool:
+    """Whether a module is being loaded. A compiled one that is cut short can crash Python."""
+    return any(at.f_code.co_name == "_find_and_load" for at, _ in walk_stack(frame))
 
 
 @contextmanager

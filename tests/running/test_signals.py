@@ -140,7 +140,7 @@ def test_a_model_is_as_good_as_new_after_ctrl_c(ctrl_c, bounds):
         ("diffusion --set mesh.cells=[20,20]", 2),
         ("sensors --set mesh.cells=[32,32]", 1),
         ("slit --set adapt.tolerance=1e-2", 1),
-        ("semg --set responses.size=0.004", 1),
+        ("semg --set responses.size=0.004 --set fit.shape=straight", 1),
         ("via-point", 1),
     ],
 )
