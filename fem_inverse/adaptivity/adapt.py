@@ -69,8 +69,8 @@ def adapt(
         The first refines once the iteration's error is below `balance` times the mesh's. The
         others let Newton's method converge on each mesh, and the last refines every cell.
     weights : "auto", "bubble", "enriched" or "patch"
-        How the fields' errors are approximated. By default by bubbles for degree 1, and else by
-        a solve of one degree higher.
+        How the fields' errors are approximated. By default by a solve of one degree higher, or for
+        degree 1 by bubbles, as long as the goal moves as they foretell.
     marking : float
         The fraction of the error whose cells are refined.
     damping : float

@@ -1,42 +1,44 @@
 """The dual-weighted-residual estimate of the error in the goal, and the cells to refine for it."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from mpi4py import MPI
 
 from fem_inverse.adaptivity.level import Level, Point, Triple
+from fem_inverse.adaptivity.quadrature import interfaces, missed, slivers
 from fem_inverse.adaptivity.system import RichSystem, System
-from fem_inverse.adaptivity.weights import WEIGHTS, Weights, richer
+from fem_inverse.adaptivity.weights import WEIGHTS, Dual, Weights, richer
 from fem_inverse.errors import InputError, SolveError, require_choice
 from fem_inverse.parallel import largest, total
 from fem_inverse.pde.forms import VectorForm
 from fem_inverse.pde.spaces import Array, load, owned_cells
 
+_JUMP_NOISE = 0.15  # of the cells' errors of quadrature, which the finer rule still has at a jump
+_SMOOTH = 0.01  # up to this excess of the one mean over the other, a cell has no jump
+_ACROSS = 0.4  # the share of a cut cell's work that is taken to go across the jump
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Exact minus computed goal, as two parts. `shares` of the first are on the vertices."""
+    """Exact minus computed goal, as two parts.
+
+    `margin` is an error that there may be besides, of either sign. `indicators` are the sizes of
+    the shares of this rank's cells, and `weights` is the kind that was used.
+    """
 
     mesh: float
     iteration: float
-    shares: fem.Function
-
-    @cached_property
-    def indicators(self) -> Array:
-        """For each cell of this rank, its part of its vertices' shares. Collective."""
-        space, counts = self.shares.function_space, self.shares.copy().x
-        corners = space.dofmap.list[owned_cells(space.mesh)]
-        counts.array[:] = np.bincount(corners.ravel(), minlength=len(counts.array))
-        counts.scatter_reverse(la.InsertMode.add)
-        counts.scatter_forward()
-        return (abs(self.shares.x.array[corners]) / counts.array[corners]).sum(axis=1)
+    margin: float
+    indicators: Array
+    weights: str
+    comm: MPI.Intracomm
 
     def marked(self, fraction: float) -> Array:
         """Dörfler's rule: the fewest cells that hold that fraction of the sum. Collective."""
-        comm, values = self.shares.function_space.mesh.comm, self.indicators
+        comm, values = self.comm, self.indicators
         wanted, low, high = fraction * total(comm, values), 0.0, largest(comm, values)
         for _ in range(24):
             middle = (low + high) / 2
@@ -54,7 +56,8 @@ class Estimator:
         mesh, element = system.space.mesh, system.space.ufl_element()
         space = fem.functionspace(mesh, richer(element))
         linear = not element.is_mixed and not element.discontinuous and element.degree == 1
-        self.weights = weights if weights != "auto" else "bubble" if linear else "enriched"
+        self.automatic, cheap = weights == "auto", linear and not system.stabilised
+        self.weights = weights if weights != "auto" else "bubble" if cheap else "enriched"
         if self.weights == "bubble" and element.is_mixed:
             raise InputError("Bubble weights are not for a mixed state. Choose 'enriched'.")
         if self.weights == "patch" and (mesh.ufl_cell().is_simplex or not linear):
@@ -65,24 +68,84 @@ class Estimator:
         self._rich = RichSystem(system, space)
         self._hats = fem.functionspace(mesh, ("P", 1))
         self._form = system.localized(self._rich, ufl.TestFunction(self._hats))
+        self._cells = fem.functionspace(mesh, ("DG", 0))
+        cell = ufl.TestFunction(self._cells)
+        pairs = (system.u, system.z_lam), (system.z_u, system.lam)
+        self._cell_forms = (
+            missed(system.M, cell),
+            slivers(system.M, cell),
+            system.stabilisation(cell),
+            *interfaces(system.a_u, pairs, cell),
+        )
+        self._system = system
         self._base: Level | None = None
 
-    def __call__(self, point: Point, free: Array) -> Estimate:
+    def __call__(self, point: Point, free: Array, weights: str | None = None) -> Estimate:
         """One dual solve. `free` tells the controls that no bound holds."""
-        base, stage = point.level, point.level.stage
+        return self._estimate(point, free, lambda at: at.dual(free), weights or self.weights)
+
+    def of_multiplier(self, point: Point, index: int, free: Array) -> Estimate:
+        """For the objective's slope in a held control. Its `iteration` part is the slope itself."""
+        self._system.with_goal.value = 0.0
+        try:
+            return self._estimate(point, free, lambda at: at.release(index, free), self.weights)
+        finally:
+            self._system.with_goal.value = 1.0
+
+    def _estimate(self, point: Point, free: Array, dual: Dual, weights: str) -> Estimate:
+        base, z = point.level, dual(point)
         if base is not self._base:
-            self._base, self._level = base, Level(self._rich, stage)
-            self._weights = Weights(base, self._level)
-            self._shares = VectorForm(self._form, stage.blank(self._hats), stage.bind)
-        z = point.dual(free)
-        w_weights, z_weights = getattr(self._weights, self.weights)(point, z, free)
+            self._move_to(base)
+        w_weights, z_weights = getattr(self._weights, weights)(point, z, free, dual)
         # The error of the boundary values is in only one of the two residuals, so it counts twice.
         u = self._level.constraints.impose(w_weights.u.copy(), 2 * w_weights.u)
         self._level.put(Triple(u, point.w.q, w_weights.lam), z_weights)
         base.put(point.w, z)
-        shares = self._shares.assemble()
-        if not np.isfinite(shares.sum()):
+        shares, comm = self._shares.assemble(), base.stage.mesh.comm
+        quadrature, hidden, stabilisation, *cut = map(self._by_cell, self._by_cells)
+        mesh = shares.sum() + total(comm, quadrature + stabilisation)
+        noise = abs(hidden) + _JUMP_NOISE * abs(quadrature) * (not self._cell_forms[1].empty())
+        noise += _kinks(*cut)
+        if not np.isfinite(mesh + (margin := total(comm, noise))):
             raise SolveError("The error estimate is not finite. Start from a finer mesh.")
-        return Estimate(
-            shares.sum(), point.residual.dot(z), load(stage.blank(self._hats).copy(), shares)
-        )
+        cells = _from_vertices(load(base.stage.blank(self._hats).copy(), shares))
+        cells += abs(quadrature) + abs(stabilisation) + noise
+        return Estimate(mesh, point.residual.dot(z), margin, cells, weights, comm)
+
+    def _move_to(self, base: Level) -> None:
+        stage = base.stage
+        self._base, self._level = base, Level(self._rich, stage)
+        self._weights = Weights(base, self._level)
+        self._shares = VectorForm(self._form, stage.blank(self._hats), stage.bind)
+        self._by_cells = [
+            None if form.empty() else VectorForm(form, stage.blank(self._cells), stage.bind)
+            for form in self._cell_forms
+        ]
+
+    def _by_cell(self, form: VectorForm | None) -> Array:
+        assert self._base is not None
+        stage = self._base.stage
+        cells = owned_cells(stage.mesh)
+        if form is None:
+            return np.zeros(len(cells))
+        unknowns = stage.blank(self._cells).function_space.dofmap.list[cells, 0]
+        return np.array(form.assemble().array_r[unknowns])
+
+
+def _kinks(volume: Array, stiffness: Array, softness: Array, work: Array) -> Array:
+    """The error of cells in which the stiffness jumps, and the state has a kink.
+
+    They act with the stiffness's arithmetic mean, but across the jump the harmonic one holds.
+    """
+    excess = stiffness * softness / np.where(volume > 0, volume, 1.0) ** 2 - 1
+    return np.where(excess > _SMOOTH, _ACROSS * excess * abs(work), 0.0)
+
+
+def _from_vertices(shares: fem.Function) -> Array:
+    """For each cell of this rank, its part of the sizes of its vertices' shares. Collective."""
+    space, counts = shares.function_space, shares.copy().x
+    corners = space.dofmap.list[owned_cells(space.mesh)]
+    counts.array[:] = np.bincount(corners.ravel(), minlength=len(counts.array))
+    counts.scatter_reverse(la.InsertMode.add)
+    counts.scatter_forward()
+    return (abs(shares.x.array[corners]) / counts.array[corners]).sum(axis=1)

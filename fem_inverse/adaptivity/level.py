@@ -237,11 +237,27 @@ class Point:
         self.level.put(Triple(other, self.w.q + random.random(len(self.w.q)), self.w.lam))
         return self.level.number(self._system.I) == 0
 
-    def dual(self, free: Array) -> Triple:
-        """The z with L'' z = -I'."""
+    @cached_property
+    def _goal_derivative(self) -> tuple[Triple, PETSc.Vec, Array]:
+        """I', and what `eliminate` makes of it."""
         level = self.level
         level.put(self.w)
         slope = level.slope(self._system.I_q) if len(self.w.q) else self.w.q
         b = Triple(level.load(self._system.I_u), slope, level.zero)
-        du, load = self.eliminate(b)
+        return b, *self.eliminate(b)
+
+    @property
+    def goal_slope(self) -> Array:
+        """The derivative of the goal in the control, with the state following."""
+        return self._goal_derivative[2]
+
+    def dual(self, free: Array) -> Triple:
+        """The z with L'' z = -I'."""
+        b, du, load = self._goal_derivative
         return self.complete(b, du, solve_free(self.hessian, -load, free))
+
+    def release(self, index: int, free: Array) -> Triple:
+        """How the optimum follows when a held control rises by 1: the dual of its multiplier."""
+        zero, dq = self.level.zero, solve_free(self.hessian, -self.hessian[index], free)
+        dq[index] = 1.0
+        return self.complete(Triple(zero, 0 * dq, zero), zero, dq)

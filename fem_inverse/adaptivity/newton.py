@@ -96,8 +96,10 @@ class Newton:
         """A control's step relative to the control, or by its effect on the objective if less."""
         point = self.point
         curvature = abs(point.hessian.diagonal())
-        reach = np.sqrt(abs(point.objective) / curvature.clip(min=1e-300)) * (curvature > 0)
-        return float(np.max(abs(dq) / (abs(point.w.q) + reach).clip(min=1e-300), initial=0))
+        reach = sqrt(abs(point.objective)) / np.sqrt(np.where(curvature > 0, curvature, inf))
+        return float(
+            np.max(abs(dq) / (abs(point.w.q) + reach + 1e-30 * abs(dq)).clip(min=1e-300), initial=0)
+        )
 
     def _moved(self, step: Triple, length: float) -> Triple:
         w, limits = self.point.w.plus(step, length), self._controls

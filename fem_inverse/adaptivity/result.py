@@ -1,8 +1,7 @@
 """The result of an adaptive run."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
-from math import nan
+from dataclasses import asdict, dataclass, field
 from time import perf_counter
 from typing import Any, ClassVar
 
@@ -29,6 +28,8 @@ class Adaptation(Result):
     goal, objective : float
     mesh_estimate, iteration_estimate : float
         The two parts of `estimate`.
+    margin : float
+        What jumps inside cells and uncertain bounds may add to the error, with either sign.
     nodes, unknowns : int
         The unknowns of one component of the state, and of all.
     kkt_solves : int
@@ -50,6 +51,7 @@ class Adaptation(Result):
     objective: float
     mesh_estimate: float
     iteration_estimate: float
+    margin: float = 0.0
     nodes: int
     unknowns: int
     refinements: int
@@ -87,8 +89,8 @@ class Adaptation(Result):
     def key_figures(self) -> dict[str, Any]:
         """The task's own entries of the summary. Does not communicate."""
         names = (
-            "reason goal estimate mesh_estimate iteration_estimate objective control nodes "
-            "unknowns refinements kkt_solves"
+            "reason goal estimate mesh_estimate iteration_estimate margin objective control "
+            "nodes unknowns refinements kkt_solves"
         )
         return {**{name: getattr(self, name) for name in names.split()}, **self.details}
 
@@ -114,11 +116,7 @@ def conclude(search: Search, converged: bool, reason: str, *, setup: float) -> A
         cells = indicators.function_space.dofmap.list[: len(estimate.indicators), 0]
         indicators.x.array[cells] = estimate.indicators
         indicators.x.scatter_forward()
-    errors: dict[str, Any] = {
-        "mesh_estimate": estimate.mesh if estimate else nan,
-        "iteration_estimate": estimate.iteration if estimate else nan,
-    }
-    rows = [asdict(row) for row in (*history[:-1], replace(history[-1], **errors))]
+    last, rows = history[-1], [asdict(row) for row in history]
     for row in rows:
         row |= {f"q{i + 1}": value for i, value in enumerate(row.pop("control"))}
     return Adaptation(
@@ -126,7 +124,9 @@ def conclude(search: Search, converged: bool, reason: str, *, setup: float) -> A
         control=np.array(point.w.q),
         goal=point.goal,
         objective=point.objective,
-        **errors,
+        mesh_estimate=last.mesh_estimate,
+        iteration_estimate=last.iteration_estimate,
+        margin=last.margin,
         nodes=level.nodes,
         unknowns=sizes(level.space)[1],
         refinements=history[-1].refinement,
@@ -141,5 +141,8 @@ def conclude(search: Search, converged: bool, reason: str, *, setup: float) -> A
         tolerance=search.settings.tolerance,
         history=pd.DataFrame(rows),
         timings={"setup": setup, "solve": perf_counter() - search.began},
-        details={"algorithm": search.settings.algorithm, "weights": search.estimator.weights},
+        details={
+            "algorithm": search.settings.algorithm,
+            "weights": (estimate or search.estimator).weights,
+        },
     )

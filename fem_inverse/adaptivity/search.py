@@ -1,10 +1,12 @@
 """The loop of an adaptive run: Newton steps, an estimate, and a finer mesh."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
 from math import nan
 from time import perf_counter
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_inverse import interrupts
@@ -13,17 +15,30 @@ from fem_inverse.adaptivity.journal import Journal
 from fem_inverse.adaptivity.level import Level, Point, Triple
 from fem_inverse.adaptivity.newton import Newton
 from fem_inverse.adaptivity.problem import Controls
+from fem_inverse.adaptivity.review import falls_without_end, with_bounds
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import SolveError
+from fem_inverse.optimize.box_step import BoxStep
 from fem_inverse.parallel import anywhere, inform
 from fem_inverse.pde.spaces import new_vector, sizes
 
 ALGORITHMS = ("fully-adaptive", "mesh-adaptive", "global")
 
+_AGREEMENT = 0.3  # of the goal's move between two meshes, by which their estimates may miss it
+_UNSEEN_PER_MOVE = 2.0  # a refinement removes about a third of an error, and leaves twice that
+_SMALL = 50_000  # unknowns up to which an estimate that decides nothing is worth a solve
 _UNSEEN = (
-    "No quadrature point of the first mesh sees the goal, so all cells are refined until one does. "
-    "The estimate leaves out the error of integrating so small a feature. Give its region cells "
-    "of its own, or take a wider, smooth weight."
+    "No quadrature point of the last mesh sees the goal. Give its region cells of their own, or "
+    "take a wider, smooth weight."
+)
+_FLATTERING = (
+    "Between the last two meshes the goal moved by %.2g, but the estimates foretold %.2g. Do not "
+    "rely on the estimate yet: refine further%s."
+)
+_STOPPED = "stopped by the callback"
+_NO_MINIMUM = (
+    "the objective has no minimum: it keeps falling as the control grows. Give bounds, or add a "
+    "cost of the control"
 )
 
 
@@ -42,6 +57,12 @@ class Iteration:
     kkt_solves: int
     seconds: float
     control: tuple[float, ...]
+    margin: float = 0.0
+
+    @property
+    def error(self) -> float:
+        """What is compared with the tolerance."""
+        return abs(self.mesh_estimate) + abs(self.iteration_estimate) + self.margin
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,9 +95,28 @@ class Search:
     solves: int = 0
     history: list[Iteration] = field(default_factory=list)
     began: float = field(default_factory=perf_counter)
+    _finished: Point | None = None  # the last iterate of the last mesh that is done
+    _reviewed: Point | None = None
+
+    @property
+    def _comm(self) -> MPI.Intracomm:
+        return self.point.level.stage.mesh.comm
 
     def run(self) -> tuple[bool, str]:
         """Whether it converged, and why it ended."""
+        converged, reason = self._run()
+        if self.point.blind:
+            doubt(self._comm, _UNSEEN)
+        if reason in (interrupts.REASON, _STOPPED, _NO_MINIMUM):
+            return converged, reason
+        if self._unbounded():
+            return False, _NO_MINIMUM
+        if self.final_estimate() is not None and self._finished is self.point:
+            self._review(anew=sizes(self.point.level.space)[1] <= _SMALL)
+            self._doubt_the_estimate()
+        return converged, reason
+
+    def _run(self) -> tuple[bool, str]:
         options, resumed = self.settings, self._resume()
         newton = Newton(self.point, self.controls, options.damping, feasible=True)
         while True:
@@ -87,18 +127,23 @@ class Search:
                 if not self.history:
                     raise
                 return False, str(error).rstrip(".")
-            resumed = False
+            resumed, self._finished = False, self.point
+            if self.refinements == 1 and self._unbounded():
+                return False, _NO_MINIMUM
+            if self._is_small(self.history[-1]):
+                self._review()
             self.journal.finish(self.point, [*map(asdict, self.history)])
-            if interrupts.requested(self.point.level.stage.mesh.comm):
+            if interrupts.requested(self._comm):
                 return False, interrupts.REASON
             if self.point.blind:
-                doubt(self.point.level.stage.mesh.comm, _UNSEEN)
-            if self._within_tolerance() and not self.point.blind:
+                inform(self._comm, "No quadrature point sees the goal, so all cells are refined.")
+            claimed = self._within_tolerance() and not self.point.blind
+            if claimed and self._confirmed():
                 return True, "the estimate is within the tolerance"
             if options.max_refinements is not None and self.refinements >= options.max_refinements:
                 done = f"the limit of {self.refinements} refinements was reached"
                 return options.tolerance is None, done
-            finer = self._refined()
+            finer = self._refined(everywhere=claimed or self.point.blind)
             if sizes(finer.space)[1] > options.max_unknowns:
                 return False, f"the next mesh would exceed {options.max_unknowns} unknowns"
             try:
@@ -120,7 +165,7 @@ class Search:
             estimate = self.estimator(newton.point, newton.plan().free) if wanted else None
             self.point, self.estimate, self.solves = newton.point, estimate, self.solves + wanted
             if self._record(newton):
-                return "stopped by the callback"
+                return _STOPPED
             balanced = (
                 estimate is not None
                 and newton.regular
@@ -142,11 +187,41 @@ class Search:
         """The estimate at the latest point, even if the algorithm had no use for it."""
         if self.estimate is None:
             try:
-                newton = Newton(self.point, self.controls, 1.0)
-                self.estimate = self.estimator(self.point, newton.plan().free)
+                self._adopt(self.estimator(self.point, self._plan().free))
             except SolveError:
                 return None
         return self.estimate
+
+    def _plan(self) -> BoxStep:
+        return Newton(self.point, self.controls, 1.0).plan()
+
+    def _adopt(self, estimate: Estimate) -> None:
+        """Take an estimate for the latest point."""
+        self.estimate = estimate
+        self.history[-1] = replace(
+            self.history[-1],
+            mesh_estimate=estimate.mesh,
+            iteration_estimate=estimate.iteration,
+            margin=estimate.margin,
+        )
+
+    def _review(self, *, anew: bool = True) -> None:
+        """Before an estimate counts: better weights if the goal belies it, and the bounds' part."""
+        if self._reviewed is self.point or self.estimate is None:
+            return
+        self._reviewed, estimator, estimate = self.point, self.estimator, self.estimate
+        with suppress(SolveError):
+            free, (moved, foretold) = self._plan().free, self._move()
+            borne_out = abs(moved - foretold) <= _AGREEMENT * abs(moved)
+            if anew and estimator.automatic and estimate.weights != "enriched" and not borne_out:
+                self._adopt(estimate := estimator(self.point, free, "enriched"))
+            self._adopt(with_bounds(estimator, self.point, free, self.controls, estimate))
+
+    def _unbounded(self) -> bool:
+        try:
+            return falls_without_end(self.point, self._plan().step, self.controls)
+        except SolveError:
+            return False
 
     def _resume(self) -> bool:
         saved = self.journal.recall(self.point)
@@ -156,18 +231,43 @@ class Search:
             self.estimate = self.final_estimate() if self._needs_estimate() else None
         return saved is not None
 
+    def _last_meshes(self) -> list[Iteration]:
+        """The last rows of the last two meshes."""
+        return [*{row.refinement: row for row in self.history}.values()][-2:]
+
+    def _move(self) -> tuple[float, float]:
+        """The goal's change between the last two meshes, and what their estimates foretold."""
+        if len(rows := self._last_meshes()) < 2:
+            return nan, nan
+        before, now = rows
+        moved = now.goal + now.iteration_estimate - before.goal - before.iteration_estimate
+        return moved, before.mesh_estimate - now.mesh_estimate
+
+    def _is_small(self, row: Iteration) -> bool:
+        return self.settings.tolerance is not None and row.error <= self.settings.tolerance
+
     def _within_tolerance(self) -> bool:
         """On the last two meshes: the estimate can pass through zero, so one proves nothing."""
-        errors = {
-            row.refinement: abs(row.mesh_estimate) + abs(row.iteration_estimate)
-            for row in self.history
-        }
-        latest, tolerance = [*errors.values()][-2:], self.settings.tolerance
-        enough = len(latest) == 2 or self.settings.max_refinements == 0
-        return enough and tolerance is not None and all(error <= tolerance for error in latest)
+        rows = self._last_meshes()
+        enough = len(rows) == 2 or self.settings.max_refinements == 0
+        return enough and all(map(self._is_small, rows))
+
+    def _confirmed(self) -> bool:
+        """Whether the goal moved as foretold. What did not is a part of a larger, unseen error."""
+        moved, foretold = self._move()
+        unexplained = abs(moved - foretold) - sum(row.margin for row in self._last_meshes())
+        return not _UNSEEN_PER_MOVE * unexplained > (self.settings.tolerance or 0.0)
+
+    def _doubt_the_estimate(self) -> None:
+        """Warn if the last estimate is small beside the part of the goal's move that it missed."""
+        (moved, foretold), rows = self._move(), self._last_meshes()
+        floor = max(self.settings.tolerance or 0.0, 1e-9 * abs(rows[-1].goal))
+        if abs(moved - foretold) > max(floor, 2 * max(row.error for row in rows)):
+            better = "" if self.estimator.automatic else ", or choose weights='auto'"
+            doubt(self._comm, _FLATTERING, moved, foretold, better)
 
     def _record(self, newton: Newton) -> bool:
-        point, estimate, comm = self.point, self.estimate, self.point.level.stage.mesh.comm
+        point, estimate, comm = self.point, self.estimate, self._comm
         row = Iteration(
             len(self.history) + 1,
             self.refinements,
@@ -180,6 +280,7 @@ class Search:
             self.solves,
             perf_counter() - self.began,
             tuple(point.w.q.tolist()),
+            estimate.margin if estimate else nan,
         )
         self.history.append(row)
         error = f"  error = {estimate.mesh:.2e} {estimate.iteration:+.2e}" if estimate else ""
@@ -187,10 +288,10 @@ class Search:
         callback = self.settings.callback
         return callback is not None and anywhere(comm, bool(callback(row)))
 
-    def _refined(self) -> Level:
+    def _refined(self, *, everywhere: bool) -> Level:
         level, options = self.point.level, self.settings
         local = level.stage.mesh.ufl_cell().is_simplex and options.algorithm != "global"
-        local = local and not self.point.blind
+        local = local and not everywhere
         marked = self.estimate.marked(options.marking) if self.estimate and local else None
         self.journal.mark(level.stage.mesh, marked)
         return Level(level.system, level.stage.refined(marked))

@@ -3,6 +3,8 @@
     L(u, q, lam) = J(u, q) + a(u, q; lam)     the Lagrangian, stationary at the optimum w
     M(w, z) = I(u, q) + L'(w)(z)              stationary in w at the dual solution z
 
+The error of a bound's multiplier is that of M without I, so M has a switch for that term.
+
 Each form is derived and compiled once, on the first mesh, and serves all later ones.
 """
 
@@ -12,9 +14,21 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.analysis import extract_type
 
 from fem_inverse.pde.forms import derivative
 from fem_inverse.pde.model import Model
+
+_SMALLER = 0.25  # a cell in the rich forms. It also gives penalties what the higher degree needs.
+_LENGTHS = (
+    classes.CellDiameter,
+    classes.Circumradius,
+    classes.MinCellEdgeLength,
+    classes.MaxCellEdgeLength,
+    classes.MinFacetEdgeLength,
+    classes.MaxFacetEdgeLength,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +48,7 @@ class System:
         own, space = statement.model.operators, statement.model.state_space
         self.statement, self.space, self.q = statement, space, own.m
         self.u, self.lam, self.z_u, self.z_lam = (own.u.copy() for _ in range(4))
-        self.z_q = self.q.copy()
+        self.z_q, self.with_goal = self.q.copy(), fem.Constant(space.mesh, 1.0)
         self.fields = self.u, self.lam, self.z_u, self.z_lam
         self._v, self._du = ufl.TestFunction(space), ufl.TrialFunction(space)
         self._r = ufl.TestFunction(self.q.function_space)
@@ -81,7 +95,7 @@ class System:
     def M(self) -> ufl.Form:
         pairs = [(self.u, self.z_u), (self.lam, self.z_lam)]
         pairs += [(self.q, self.z_q)] if self.statement.count else []
-        return sum((derivative(self.L, c, z) for c, z in pairs), self.I)
+        return sum((derivative(self.L, c, z) for c, z in pairs), self.with_goal * self.I)
 
     @cached_property
     def M_u(self) -> ufl.Form:
@@ -90,6 +104,21 @@ class System:
     @cached_property
     def M_lam(self) -> ufl.Form:
         return derivative(self.M, self.lam, self._v)
+
+    @cached_property
+    def stabilised(self) -> bool:
+        """Whether the forms hold the size of the cells, and so change with the mesh."""
+        return bool(_cell_sizes(self.L + self.I))
+
+    def stabilisation(self, cell: ufl.Argument) -> ufl.Form:
+        """For each cell, what M changes by when its cell size is that of the rich forms."""
+        integrals = []
+        for integral in self.M.integrals():
+            if smaller := _cell_sizes(integral):
+                change = ufl.replace(integral.integrand(), smaller) - integral.integrand()
+                share = ufl.avg(cell) if integral.integral_type() == "interior_facet" else cell
+                integrals.append(integral.reconstruct(integrand=change * share))
+        return ufl.Form(integrals)
 
     def localized(self, rich: "RichSystem", hat: ufl.Argument) -> ufl.Form:
         """The estimate of the mesh's error in the goal, shared out by the hat functions.
@@ -128,12 +157,29 @@ class RichSystem:
 
 
 def sharpened(form: ufl.Form, space: fem.FunctionSpace) -> ufl.Form:
-    """A form with quadrature fit for `space`, one degree higher. The user's own rules stay."""
+    """A form fit for `space`, one degree higher: with more quadrature and a smaller cell size.
+
+    With its own cell size, a stabilised form would smear a layer just as much in the higher degree.
+    Rules that the user gave by their points stay.
+    """
     enough, integrals = 2 * space.ufl_element().embedded_superdegree + 2, []
-    for integral in form.integrals():
+    smaller = _cell_sizes(form)
+    for integral in (ufl.replace(form, smaller) if smaller else form).integrals():
         metadata = integral.metadata()
-        if "quadrature_degree" in metadata and "quadrature_rule" not in metadata:
+        if "quadrature_degree" in metadata and metadata.get("quadrature_rule") != "custom":
             degree = metadata["quadrature_degree"]
-            metadata = {**metadata, "quadrature_degree": max(degree, min(degree + 2, enough))}
+            raised = enough if "quadrature_rule" in metadata else min(degree + 2, enough)
+            metadata = {"quadrature_degree": max(degree, raised)}
         integrals.append(integral.reconstruct(metadata=metadata))
     return ufl.Form(integrals)
+
+
+def _cell_sizes(form: ufl.Form | ufl.Integral) -> dict[Any, Any]:
+    """The measures of a cell's size in a form, each with that of a smaller cell."""
+    found = {}
+    for size in extract_type(form, classes.GeometricQuantity):
+        dim = size._domain.topological_dimension
+        powers = {classes.CellVolume: dim, classes.FacetArea: dim - 1} | dict.fromkeys(_LENGTHS, 1)
+        if type(size) in powers:
+            found[size] = size * _SMALLER ** powers[type(size)]
+    return found

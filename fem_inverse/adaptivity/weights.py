@@ -16,6 +16,8 @@ from fem_inverse.optimize.options import calling_back
 from fem_inverse.pde.forms import adopted, times, transpose_times
 from fem_inverse.pde.spaces import Array, load, new_vector, subspaces
 
+type Dual = Callable[[Point], Triple]
+
 WEIGHTS = ("bubble", "enriched", "patch")
 
 
@@ -37,23 +39,30 @@ def richer(element: Any) -> Any:
 class Weights:
     """Each method takes the point and its dual solution, and returns the weights for the two.
 
-    The weights live on `rich`, and vanish at the nodes of `base`. All calls are collective.
+    `dual` gives the dual solution at any point. The weights live on `rich`. They vanish at the
+    nodes of `base`, unless the rich forms are others. All calls are collective.
     """
 
     def __init__(self, base: Level, rich: Level) -> None:
         self._base, self._rich = base, rich
+        self._stepped: tuple[Point, Point] | None = None
 
-    def enriched(self, point: Point, z: Triple, free: Array) -> tuple[Triple, Triple]:
+    def enriched(self, point: Point, z: Triple, free: Array, dual: Dual) -> tuple[Triple, Triple]:
         """One Newton step in the higher degree, and the dual solution at its end."""
-        start = Point(self._rich, self._rich.admit(_each(self._raised, point.w)))
-        better = Point(self._rich, start.w.plus(start.step(free)))
+        if self._stepped is None or self._stepped[0] is not point:
+            start = Point(self._rich, self._rich.admit(_each(self._raised, point.w)))
+            self._stepped = point, Point(self._rich, start.w.plus(start.step(free)))
+        better = self._stepped[1]
+        if self._base.system.stabilised:
+            w, z = _each(self._raised, point.w), _each(self._raised, z)
+            return better.w.plus(w, -1), dual(better).plus(z, -1)
 
         def surplus(vector: PETSc.Vec) -> PETSc.Vec:
             return vector - self._raised(_interpolated(vector, self._rich, self._base))
 
-        return _each(surplus, better.w), _each(surplus, better.dual(free))
+        return _each(surplus, better.w), _each(surplus, dual(better))
 
-    def bubble(self, point: Point, z: Triple, free: Array) -> tuple[Triple, Triple]:
+    def bubble(self, point: Point, z: Triple, free: Array, dual: Dual) -> tuple[Triple, Triple]:
         """Corrections from the added functions alone. Each sees the ones before it."""
         rich, system = self._rich, self._rich.system
         start = _each(self._raised, point.w), _each(self._raised, z)
@@ -70,7 +79,7 @@ class Weights:
             field -= self._on_bubbles(matrix, product, rich.load(residual))
         return w.plus(start[0], -1), z.plus(start[1], -1)
 
-    def patch(self, point: Point, z: Triple, free: Array) -> tuple[Triple, Triple]:
+    def patch(self, point: Point, z: Triple, free: Array, dual: Dual) -> tuple[Triple, Triple]:
         """The biquadratic interpolant on each patch of four cells, less the field."""
         refinement, work = self._base.stage.refinement, self._rich.scratch
         assert refinement is not None

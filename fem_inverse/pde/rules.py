@@ -54,7 +54,7 @@ def _rule(integrals: list[ufl.Integral]) -> dict[str, Any]:
                 "One measure holds functions on different quadrature points. Give each term its "
                 "own, as in dx(degree=2) and dx(degree=4)."
             )
-        return metadata | _custom(*rules[0])
+        return metadata | custom_rule(*rules[0])
     if metadata.get("quadrature_degree", -1) >= 0 or metadata.get("quadrature_rule") == "custom":
         return metadata
     degree = max(map(estimate_total_polynomial_degree, integrals))
@@ -70,8 +70,14 @@ def _rule(integrals: list[ufl.Integral]) -> dict[str, Any]:
     return metadata | {"quadrature_degree": degree}
 
 
-def _custom(points: Any, weights: Any) -> dict[str, Any]:
+def custom_rule(points: Any, weights: Any) -> dict[str, Any]:
     return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+
+
+def reference_shape(integral: ufl.Integral) -> basix.CellType:
+    """The cell or facet on which an integral's points lie. Not for the facets of a prism."""
+    cell = basix.CellType[integral.ufl_domain().ufl_cell().cellname]
+    return basix.cell.subentity_types(cell)[_dimension(integral)][0]
 
 
 def _dimension(integral: ufl.Integral) -> int:
@@ -124,4 +130,4 @@ def _padded(integral: ufl.Integral) -> ufl.Integral:
         points, weights = np.vstack([points, beside]), np.append(weights, 0)
     elif shape == cell:
         return integral
-    return integral.reconstruct(metadata=_custom(points, weights))
+    return integral.reconstruct(metadata=custom_rule(points, weights))

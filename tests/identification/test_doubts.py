@@ -178,7 +178,9 @@ def test_a_goal_that_no_cell_sees():
     disc = conditional((x - 0.37) ** 2 + (y - 0.41) ** 2 < 1e-4, 1 / (np.pi * 1e-4), 0)
     options = {"initial": 1.0, "tolerance": 1e-2, "max_unknowns": 3000}
     result = fi.adapt(model, goal=lambda u: disc * u * dx, **options)
-    assert "No quadrature point" in result.warnings[0] and (result.goal or not result.converged)
+    assert result.goal or not result.converged
+    blind = fi.adapt(model, goal=lambda u: disc * u * dx, **options, max_refinements=1)
+    assert "No quadrature point" in blind.warnings[0] and not blind.converged
     zero = fi.adapt(plate(4, source=0), goal=lambda u: u * u * dx, **options)
     assert zero.converged and zero.warnings == []
 

@@ -1,0 +1,73 @@
+"""Reasons not to believe an estimate, and the better one that they call for. All collective."""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from fem_inverse.adaptivity.estimator import Estimate, Estimator
+from fem_inverse.adaptivity.level import Point
+from fem_inverse.adaptivity.problem import Controls
+from fem_inverse.errors import SolveError
+from fem_inverse.pde.spaces import Array
+
+_UNSURE = 2.0  # times its estimated error, by which a multiplier must clear zero
+_PROBES = 7  # of the objective, each ten times as far out
+
+
+def with_bounds(
+    estimator: Estimator, point: Point, free: Array, limits: Controls, estimate: Estimate
+) -> Estimate:
+    """With what the goal would change if a bound held its control only on this mesh.
+
+    A multiplier's error is estimated as a goal's is. Where it changes the multiplier's sign, the
+    control's move enters the estimate. Where it only might, that move enters the margin.
+    """
+    q = point.w.q
+    for i in np.flatnonzero(~free & (limits.lower < limits.upper)):
+        inward = 1.0 if q[i] - limits.lower[i] < limits.upper[i] - q[i] else -1.0
+        way = point.release(int(i), free)
+        effect = inward * float(point.goal_slope @ way.q)
+        if effect == 0:
+            continue
+        error = estimator.of_multiplier(point, int(i), free)
+        pressure = inward * (error.iteration + error.mesh)
+        curvature = float(way.q @ point.hessian @ way.q)
+        room = limits.upper[i] - limits.lower[i]
+        room = room if room < inf else max(abs(q[i]), 1.0)
+        likely, possible = (
+            0.0 if pull <= 0 else room if pull >= room * curvature else pull / curvature
+            for pull in (-pressure, _UNSURE * abs(error.mesh) + error.margin - pressure)
+        )
+        if possible:
+            size = abs(effect) * possible / max(abs(error.mesh) + error.margin, 1e-300)
+            estimate = replace(
+                estimate,
+                mesh=estimate.mesh + effect * likely,
+                margin=estimate.margin + abs(effect) * (possible - likely),
+                indicators=estimate.indicators + size * error.indicators,
+            )
+    return estimate
+
+
+def falls_without_end(point: Point, step: Array, limits: Controls) -> bool:
+    """Whether the objective only falls along Newton's step, as far out as it can be followed."""
+    level, q = point.level, point.w.q
+    step = np.where(np.where(step > 0, limits.upper, -limits.lower) == inf, step, 0.0)
+    if not step.any():
+        return False
+    rise = abs(float(step @ point.hessian @ step)) / 2  # at a minimum, and far above rounding
+    length = max(10.0, np.sqrt(1e-6 * abs(point.objective) / rise)) if rise else 10.0
+    try:
+        w = level.solve_state(q, point.w.u)
+        first = last = level.objective(w)
+        for _ in range(_PROBES):
+            w = level.solve_state(q + length * step, w.u)
+            value, length = level.objective(w), 10 * length
+            if not value <= last + 1e-12 * abs(last):
+                return False
+            if (last := value) == -inf:
+                break
+    except SolveError:
+        return False
+    return last < first - 1e-13 * abs(first)
