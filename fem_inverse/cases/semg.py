@@ -105,6 +105,10 @@ class Data(Table):
         "Monopolar with a [source], else average"
     )
     exclude: list[str] = about("Channels to leave out", [])
+    recorded: Literal["monopolar", "differential", "double-differential"] | None = about(
+        "What the channels hold; found from the fit"
+    )
+    repair: bool | None = about("Mend polarity, offsets, hum and bad channels; true")
     noise: NonNegative | None = about("Of simulated signals, relative to their RMS; 0.05")
     seed: Natural | None = about("Of that noise; 0")
     samples: Count | None = about("To simulate; 200")
@@ -198,6 +202,7 @@ class Semg(Task):
 
         keywords = self._keywords()
         plan = Plan(**{k: v for k, v in keywords.items() if k not in ("montage", "exclude")})
+        keywords |= self.data.given("recorded", "repair")
         if not self.limb.mesh:
             plan.require_inside(limb.in_muscle)
         signals = self._read(comm)

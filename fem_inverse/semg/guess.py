@@ -108,7 +108,11 @@ def _scores(
         else:
             waves = np.zeros((0, values.shape[1]))
         pulled.append((waves.T @ observed.values[active]).ravel())
-        grams.append((waves.T @ waves).ravel())
+        gram = waves.T @ waves
+        if observed.nuisance is not None:
+            along = observed.nuisance[active].T @ waves
+            gram -= along.T @ along
+        grams.append(gram.ravel())
     matches = values.reshape(len(values), -1) @ np.transpose(pulled)
     energies = (values @ values.transpose(0, 2, 1)).reshape(len(values), -1) @ np.transpose(grams)
     return np.asarray(matches / np.sqrt(np.where(energies > 0, energies, np.inf)))

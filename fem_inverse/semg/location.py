@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from time import perf_counter
 from typing import Any, overload
 
 import numpy as np
 
-from fem_inverse.doubts import doubt, doubting, gathering
+from fem_inverse.doubts import doubt, doubting
 from fem_inverse.errors import (
     InputError,
     require_choice,
@@ -19,14 +20,17 @@ from fem_inverse.parallel import lasting, together
 from fem_inverse.semg.curve import fit_curve
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.fit import Fit
-from fem_inverse.semg.observed import Observed, observe
+from fem_inverse.semg.observed import RECORDED, Observed, observe
+from fem_inverse.semg.reading import Attempt, Reading, best_reading
 from fem_inverse.semg.recording import fit_recording
 from fem_inverse.semg.responses import Responses
 from fem_inverse.semg.result import MotorUnit, MotorUnits
 from fem_inverse.semg.signals import Signals
 from fem_inverse.semg.source import Source
+from fem_inverse.semg.verdict import doubts, repairs
 
 _RESERVED = ("responses", "observed", "source", "initial", "shape", "lengths", "max_iterations")
+_FEW_ITERATIONS = 30  # with fewer, a poor fit says nothing about the recording
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +55,7 @@ class Plan:
         if self.constrained and self.lengths and abs(self.lengths[0] / self.lengths[1] - 1) > 1e-6:
             raise InputError("A curve with a known source has its junction in the middle.")
         method = fit_curve if self.constrained else fit_recording
-        require_options("this fit", method, self.options, _RESERVED)
+        require_options("this fit", method, self.options, (*_RESERVED, "sketch"))
 
     @property
     def constrained(self) -> bool:
@@ -84,8 +88,43 @@ class Plan:
                 responses, observed, shape=self.shape, initial=self.initial, **known, **common
             )
         assert self.source is not None and self.lengths is not None
+        if observed.nuisance is None:
+            line = self.initial or fit_recording(responses, observed, **known).fibre
+            return fit_curve(responses, observed, self.source, line, self.lengths[0], **common)
+        # The paper's method has no place for an interference, so the two are fitted in turn.
+        fit = fit_recording(responses, observed, shape="curve", initial=self.initial, **known)
         line = self.initial or fit_recording(responses, observed, **known).fibre
-        return fit_curve(responses, observed, self.source, line, self.lengths[0], **common)
+        for _ in range(2):
+            mended = _completed(observed, fit)
+            fit = fit_curve(responses, mended, self.source, line, self.lengths[0], **common)
+        return fit
+
+    def sketch(self, responses: Responses, observed: Observed) -> Fit:
+        """A quick and straight fit."""
+        limits = {k: v for k, v in self.options.items() if k in ("velocity", "width", "depth")}
+        known: dict[str, Any] = {"source": self.source, "lengths": self.lengths, **limits}
+        return fit_recording(responses, observed, starts=2, sketch=True, **known)
+
+    def attempt(self, responses: Responses, reading: Reading, kinds: Sequence[str]) -> Attempt:
+        """The fit under the best reading, or without `kinds` under the one that is given."""
+        fitter, sketcher = partial(self.fit, responses), partial(self.sketch, responses)
+        if kinds:
+            found = best_reading(reading, responses, fitter, sketcher, kinds)
+        else:
+            found = Attempt.of(reading, responses, fitter)
+        if (final := found.reading.as_recorded()) is not found.reading:
+            found = Attempt.of(final, responses, fitter)
+        if found.error is not None:
+            raise found.error
+        return found
+
+
+def _completed(observed: Observed, fit: Fit) -> Observed:
+    """The signals without their interference alone: what it hides of them is the model's."""
+    if observed.nuisance is None:
+        return observed
+    hidden = fit.predicted - observed.cleaned(fit.predicted)
+    return replace(observed, values=observed.values + hidden, nuisance=None)
 
 
 @overload
@@ -103,6 +142,8 @@ def locate(
     shape: str = "straight",
     montage: str = "average",
     exclude: Sequence[str] = (),
+    recorded: str | None = None,
+    repair: bool = True,
     max_iterations: int = 500,
     options: Mapping[str, Any] | None = None,
 ) -> MotorUnit | MotorUnits:
@@ -126,6 +167,11 @@ def locate(
         each channel's neighbour along x is.
     exclude : sequence of str
         Channels to leave out.
+    recorded : "monopolar", "differential" or "double-differential"
+        What the channels hold. By default potentials, unless differences fit far better.
+    repair : bool
+        Whether to look for the opposite polarity, offsets, mains hum and bad channels, and to fit
+        without them. The unit's `warnings` say what was done.
     options : mapping
         Further keywords of the fit, such as ``{"quadrature": "adaptive"}``.
     """
@@ -140,33 +186,44 @@ def locate(
     )
     plan.require_inside(responses.table.contains)
     given = {"": signals} if isinstance(signals, Signals) else signals
-    observed = observe_all(given, responses.electrodes, montage, exclude)
-    with together(comm):
-        mine = list(observed)[comm.rank :: comm.size]
-        own = {name: plan.fit(responses, observed[name]) for name in mine}
-    fits = {name: fit for part in comm.allgather(own) for name, fit in part.items()}
-
-    timings = {"setup": 0.0, "solve": perf_counter() - began}
-    units = {
-        name: MotorUnit.of(responses, data, fits[name], montage, timings)
-        for name, data in observed.items()
+    exclude = [exclude] if isinstance(exclude, str) else [*map(str, exclude)]
+    if not isinstance(repair, bool | np.bool_):
+        raise InputError(f"repair must be True or False, not {repair!r}.")
+    observe_all(given, responses.electrodes, montage, exclude, recorded)
+    asked = {
+        str(name): Reading(one, montage, exclude, recorded or "monopolar").as_recorded()
+        for name, one in given.items()
     }
-    for name, unit in units.items():
-        with gathering() as doubts:
-            if unit.seen < 0.95:
-                doubt(comm, _SHORT, f" of '{name}'" if name else "", 100 * unit.seen)
-        units[name] = replace(unit, warnings=doubts)
+    judged = max_iterations >= _FEW_ITERATIONS
+    kinds = () if not (repair and judged) else RECORDED if recorded is None else (recorded,)
+    with together(comm):
+        mine = list(asked)[comm.rank :: comm.size]
+        own = {name: plan.attempt(responses, asked[name], kinds) for name in mine}
+    attempts = {name: found for part in comm.allgather(own) for name, found in part.items()}
+
+    timings, units = {"setup": 0.0, "solve": perf_counter() - began}, {}
+    for name in asked:
+        found, reading = attempts[name], attempts[name].reading
+        assert found.fit is not None
+        unit = MotorUnit.of(
+            responses, _completed(found.observed, found.fit), found.fit, montage, timings
+        )
+        sentences = [*repairs(found, asked[name]), *(doubts(unit, reading) if judged else ())]
+        for sentence in sentences:
+            doubt(comm, "%s", f"{name}: {sentence}" if name else sentence)
+        units[name] = replace(
+            unit,
+            warnings=sentences,
+            recorded=reading.recorded,
+            polarity=reading.polarity,
+            interference=reading.interference,
+            bad_channels=tuple(reading.bad),
+        )
     return units[""] if isinstance(signals, Signals) else MotorUnits(comm, units, timings)
 
 
-_SHORT = (
-    "The time window is too short to see the whole fibre%s: the wave passes %.0f %% of it. "
-    "The rest is not determined by the data."
-)
-
-
 def observe_all(
-    signals: Any, electrodes: Any, montage: str, exclude: Sequence[str]
+    signals: Any, electrodes: Any, montage: str, exclude: Sequence[str], recorded: str | None = None
 ) -> dict[str, Observed]:
     """`observe` for each unit, with the unit's name in any error."""
     if not (isinstance(signals, Mapping) and signals) or not all(
@@ -176,7 +233,9 @@ def observe_all(
     observed = {}
     for name, one in signals.items():
         try:
-            observed[str(name)] = observe(one, electrodes, montage, exclude)
+            observed[str(name)] = observe(
+                one, electrodes, montage, exclude, recorded or "monopolar"
+            )
         except InputError as error:
             raise InputError(f"{name}: {error}" if name else str(error)) from None
     return observed

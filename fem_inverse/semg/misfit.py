@@ -82,7 +82,7 @@ class Misfit:
 
     def waves(self, unknowns: Array) -> Array:
         lengths = unknowns[BACK], unknowns[FORTH]
-        return wave_matrix(source_of(unknowns), self.observed.times, lengths)
+        return self.observed.cleaned(wave_matrix(source_of(unknowns), self.observed.times, lengths))
 
     def penalties(self, unknowns: Array, paths: Array) -> Array:
         """The residuals for leaving the muscle and for bending, a row for each row of unknowns."""

@@ -8,10 +8,13 @@ import numpy as np
 
 from fem_inverse.errors import InputError, require_choice, unknown
 from fem_inverse.semg.electrodes import Electrodes
+from fem_inverse.semg.flaws import without
 from fem_inverse.semg.limb import Array
 from fem_inverse.semg.signals import Signals
 
 MONTAGES = ("monopolar", "average", "differential")
+RECORDED = ("monopolar", "differential", "double-differential")
+_SLOWEST = 0.01  # seconds between samples. An action potential lasts some 0.02 s.
 _FEWEST_SAMPLES, _FEWEST_CHANNELS = 8, 3
 
 
@@ -29,6 +32,8 @@ class Observed:
         Of the traces, along the skin.
     missing : tuple of str
         The electrodes that are not used.
+    nuisance : ndarray, shape (n, k), optional
+        Orthonormal traces that any channel may carry. `values` are free of them.
     """
 
     times: Array
@@ -37,14 +42,27 @@ class Observed:
     names: tuple[str, ...]
     positions: Array
     missing: tuple[str, ...]
+    nuisance: Array | None = None
+
+    def cleaned(self, traces: Array) -> Array:
+        """Without their parts along `nuisance`."""
+        return traces if self.nuisance is None else without(self.nuisance, traces)
 
 
 def observe(
-    signals: Signals, electrodes: Electrodes, montage: str, exclude: Sequence[str] = ()
+    signals: Signals,
+    electrodes: Electrodes,
+    montage: str,
+    exclude: Sequence[str] = (),
+    recorded: str = "monopolar",
 ) -> Observed:
     """Match channels to electrodes by name, in any letter case. An empty channel is left out."""
     require_choice("montage", montage, MONTAGES)
+    _require_seconds(signals.times)
     used, columns = _match(signals, electrodes, [exclude] if isinstance(exclude, str) else exclude)
+    record = _record(electrodes, signals, recorded)
+    known = record[:, used].any(axis=0)
+    used, columns = np.compress(known, used).tolist(), np.compress(known, columns).tolist()
     values = signals.values[:, columns]
     if not np.isfinite(values).all():
         sample, column = np.argwhere(~np.isfinite(values))[0]
@@ -57,7 +75,8 @@ def observe(
             f"{len(values)} samples of {len(used)} channels are too few. A fit needs at least "
             f"{_FEWEST_SAMPLES} of {_FEWEST_CHANNELS}."
         )
-    names, positions = [electrodes.names[k] for k in used], electrodes.positions[used]
+    names, record = [electrodes.names[k] for k in used], record[:, used]
+    positions = (abs(record) / abs(record).sum(axis=0)).T @ electrodes.positions
     mix = np.eye(len(used))
     if montage == "average":
         mix -= 1 / len(used)
@@ -68,10 +87,36 @@ def observe(
     mixed = values @ mix
     if np.ptp(mixed, axis=0).max() <= 1e-12 * abs(values).max():
         raise InputError(f"The recording is flat: no {montage} channel changes over time.")
-    matrix = np.zeros((len(electrodes), mix.shape[1]))
-    matrix[used] = mix
-    missing = tuple(name for k, name in enumerate(electrodes.names) if k not in used)
-    return Observed(signals.times, mixed, matrix, tuple(names), positions, missing)
+    missing = tuple(name for k, name in enumerate(electrodes.names) if not record[k].any())
+    return Observed(signals.times, mixed, record @ mix, tuple(names), positions, missing)
+
+
+def _require_seconds(times: Array) -> None:
+    if len(times) > 1 and (step := float(np.median(np.diff(times)))) > _SLOWEST:
+        raise InputError(
+            f"The samples are {step:.3g} s apart, but an action potential lasts some 0.02 s. Give "
+            "the times in seconds: divide milliseconds by 1000, and sample numbers by the rate. "
+            "In a file, name the column 'time [ms]'."
+        )
+
+
+def _record(electrodes: Electrodes, signals: Signals, recorded: str) -> Array:
+    """A column for each electrode: the mix of potentials that the channel of its name holds.
+
+    A difference is named after its first electrode along x, unless only the second ones fit.
+    """
+    require_choice("kind of recording", recorded, RECORDED)
+    one = np.eye(len(electrodes))
+    if recorded == "monopolar":
+        return one
+    first, second = _neighbours(electrodes.positions, range(len(one)))
+    ahead, behind = np.zeros_like(one), np.zeros_like(one)
+    ahead[:, first] = behind[:, second] = one[:, second] - one[:, first]
+    if recorded == "double-differential":
+        return (ahead - behind) * (ahead.any(axis=0) & behind.any(axis=0))
+    filled = np.compress(~np.isnan(signals.values).all(axis=0), signals.channels)
+    present = np.isin(np.char.lower(electrodes.names), np.char.lower(filled))
+    return behind if present[second].sum() > present[first].sum() else ahead
 
 
 def _match(

@@ -36,7 +36,7 @@ from fem_inverse.semg.misfit import (
 from fem_inverse.semg.muscle import REACH, Muscle
 from fem_inverse.semg.observed import Observed
 from fem_inverse.semg.responses import Responses
-from fem_inverse.semg.source import Source
+from fem_inverse.semg.source import Source, wave_matrix
 from fem_inverse.semg.uncertainty import standard_errors
 
 type Range = tuple[float, float]
@@ -61,6 +61,7 @@ def fit_recording(
     width: Range = (5e-4, 8e-3),
     depth: Range = (0.0, 0.06),
     bending: float = 1e-3,
+    sketch: bool = False,
 ) -> Fit:
     """Find a fibre, oriented along the limb's axis, and its source.
 
@@ -79,6 +80,8 @@ def fit_recording(
         The bounds of the source's velocity and width, and of the junction's depth below the skin.
     bending : float
         The weight of a curve's squared rate of turning.
+    sketch : bool
+        Whether to stop after a few steps from the best starts.
     """
     require_choice("shape", shape, ("straight", "curve"))
     descent = _Descent(
@@ -94,7 +97,10 @@ def fit_recording(
 
     guesses = first_guesses(misfit, bounds, initial, starts)
     runs = [descent.explore(_Run.at(misfit.at(guess)), bounds) for guess in guesses]
-    run = descent.finish(min(runs, key=lambda run: run.trial.objective), bounds)
+    run = min(runs, key=lambda run: run.trial.objective)
+    if sketch:
+        return _result(descent.explore(run.to(leap(run.trial, bounds)), bounds), bounds)
+    run = descent.finish(run, bounds)
     if shape == "curve":
         bounds, straight = _with_knots(bounds), _with_knots(run.trial.unknowns)
         run = descent.descend(replace(run, trial=misfit.at(straight)), bounds)
@@ -240,11 +246,12 @@ def _result(run: _Run, bounds: Array) -> Fit:
     if misfit.muscle.excess(misfit.paths(unknowns[None])).max() > 1e-12:
         notes.append("the fibre is at the muscle's boundary")
     errors, spread = standard_errors(trial, free)
+    whole = wave_matrix(source_of(unknowns), misfit.observed.times, tuple(unknowns[LENGTHS]))
     history = pd.DataFrame(run.history, columns=["objective", "step"])
     return Fit(
         fibre=misfit.fibre(unknowns),
         source=source_of(unknowns, trial.gain),
-        predicted=trial.gain * trial.signals,
+        predicted=trial.gain * whole @ trial.values,
         standard_errors=errors,
         spread=spread,
         converged=run.converged,

@@ -34,6 +34,9 @@ class MotorUnit(Fit, Result):
         The data in the montage, which `predicted` is the fit of.
     truth : Fibre or None
         The true fibre, to show beside the one found.
+    recorded, polarity, interference, bad_channels
+        What the channels were taken to hold, the sign that they were given, what was removed from
+        them, and which were left out.
     """
 
     task: ClassVar[str] = "semg"
@@ -49,6 +52,10 @@ class MotorUnit(Fit, Result):
     warnings: list[str] = field(default_factory=list, kw_only=True)
     details: Mapping[str, Any]
     truth: Fibre | None = None
+    recorded: str = "monopolar"
+    polarity: int = 1
+    interference: str | None = None
+    bad_channels: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -126,6 +133,10 @@ class MotorUnit(Fit, Result):
             **self._estimates(),
             "standard_errors": dict(self.standard_errors),
             "montage": self.montage,
+            "recorded": self.recorded,
+            "polarity": self.polarity,
+            "interference": self.interference,
+            "bad_channels": self.bad_channels,
             "unused_electrodes": self.observed.missing,
             **self.details,
         }

@@ -12,7 +12,7 @@ from fem_inverse.semg.limb import Array
 
 @dataclass(frozen=True, eq=False, init=False)
 class Signals:
-    """Monopolar potentials.
+    """Potentials, which are monopolar unless `locate` is told or finds otherwise.
 
     Attributes
     ----------
