@@ -20,7 +20,12 @@ def doubt(comm: MPI.Intracomm, sentence: str, *arguments: object) -> None:
     sentence, lists = sentence % arguments if arguments else sentence, _lists.get()
     if not _quiet.get() and not any(sentence in known for known in lists):
         warn(comm, "%s", sentence)
-    for known in lists:
+    remember(sentence)
+
+
+def remember(sentence: str) -> None:
+    """Tell the task's result of a doubt that has been logged before."""
+    for known in _lists.get():
         if sentence not in known:
             known.append(sentence)
 

@@ -90,7 +90,7 @@ class Search(Table):
     samples: Count = about("For trlwaroa: the points to draw", 10_000)
     gamma: NonNegative = about("Its filter by distance", 0.7)
     v: NonNegative = about("Its filter by region of attraction; 0 is off", 0.0)
-    bootstrap: Natural = about("Resampled sets of trials, for intervals of 95 %", 0)
+    bootstrap: Natural = about("Resampled sets of trials, which may widen the intervals", 0)
 
 
 class Sensorimotor(Task):
@@ -111,8 +111,10 @@ class Sensorimotor(Task):
     def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
         from fem_inverse.sensorimotor.landscape import box
         from fem_inverse.sensorimotor.objective import Objective
+        from fem_inverse.sensorimotor.suitability import on_the_clock
 
         system, moments, _ = self._set_up(comm)
+        moments = on_the_clock(system, moments, comm)
         objective, search = Objective(system, moments, self.data.weights), self.search
         bounds = box(system, search.lower, search.upper, search.fixed or {})
         facts = {"steps": system.steps, "parameters": len(bounds.free)}
@@ -145,7 +147,7 @@ class Sensorimotor(Task):
             if data.file:
                 return system, read_measured(data.file, system, comm=comm), None
         elif data.file:
-            options = model.given("dt", "steps") | data.given("align")
+            options = model.given("dt", "steps", "target") | data.given("align")
             moments = read_reaches(data.file, **options, comm=comm)
             found = {"steps": len(moments.times) - 1, "target": _target(moments, model.target)}
             return planar_reach(**(model.given(*_REACH) | found)), moments, None

@@ -91,7 +91,12 @@ def _parameters(result: "Inference") -> Figure:
     sizes = abs(table.value).where(table.status != "negligible").where(lambda size: size > 0)
     sure = table.status.isin(["determined", "reference", "fixed"])
     if "low" in table:
-        axes.hlines(rows, table.low.clip(lower=sizes.min() / 10), table.high, color=style.GREY)
+        axes.hlines(
+            rows,
+            table.low.clip(lower=sizes.min() / 10),
+            table.high.clip(upper=sizes.max() * 10),
+            color=style.GREY,
+        )
     axes.plot(sizes.where(sure), rows, "o", color=style.BLUE)
     axes.plot(sizes.where(~sure), rows, "o", color=style.BLUE, markerfacecolor="white")
     if "truth" in table:

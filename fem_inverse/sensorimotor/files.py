@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from fem_inverse.errors import InputError, require_number
 from fem_inverse.io import units
@@ -37,6 +38,7 @@ def read_reaches(
     dt: float = 0.01,
     steps: int | None = None,
     align: bool = True,
+    target: ArrayLike | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Moments:
     """Read trials or ready moments, in SI units and at steps of `dt`. Collective.
@@ -51,7 +53,7 @@ def read_reaches(
         positions = [table.quantity([axis], "m", stated[0] or stated[1]) for axis in "xy"]
         trials = _trials(table, positions)
         with naming(table.path):
-            return prepare_reaches(trials, dt=dt, steps=steps, align=align)
+            return prepare_reaches(trials, dt=dt, steps=steps, align=align, target=target)
 
     return from_root(comm, lambda: _read(path, NAMES, dt, steps, from_trials))
 

@@ -9,12 +9,13 @@ import pandas as pd
 from mpi4py import MPI
 
 from fem_inverse import interrupts
-from fem_inverse.doubts import doubting
+from fem_inverse.doubts import doubt, doubting, remember
 from fem_inverse.errors import InputError, require_choice, require_count
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.optimize.global_search import multistart, trlwaroa
 from fem_inverse.parallel import from_root, inform, lasting
-from fem_inverse.sensorimotor import uncertainty
+from fem_inverse.sensorimotor import suitability, uncertainty
+from fem_inverse.sensorimotor.forward import Alternation
 from fem_inverse.sensorimotor.landscape import EXACT, Landscape, box
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.objective import Objective
@@ -59,7 +60,8 @@ def identify(
         The first stops at an exact fit, or once its best fit has been found repeatedly, and
         gives up after `max_starts`. The second filters `samples` by `gamma` and `v`.
     bootstrap : int
-        How many times to resample the trials, for intervals of 95 %.
+        How many times to resample the trials and fit again. Where those fits reach further than
+        the linearised intervals of 95 %, they widen them.
     checkpoint : path
         A file that keeps the search's progress. If it exists, the search goes on from it.
     """
@@ -70,6 +72,9 @@ def identify(
         raise InputError("Give a System, and then Moments, such as those of read_reaches.")
     if require_count("bootstrap", bootstrap) and data.trials is None:
         raise InputError("A bootstrap resamples trials, but the data are only moments.")
+    for sentence in data.warnings:
+        remember(sentence)
+    data = suitability.on_the_clock(system, data, comm)
     objective, bounds = Objective(system, data, weights), box(system, lower, upper, fixed or {})
     landscape = Landscape(objective, bounds)
     from_root(comm, landscape.compile)  # so that the other ranks find the kernels in the cache
@@ -86,26 +91,26 @@ def identify(
     searched = perf_counter()
     inform(comm, "Polishing the best of %d fits", len(search.runs))
     x = from_root(comm, lambda: landscape.polish(search.best.x)[0])
-    theta, cost = landscape.theta(x), uncertainty.reference(system, bounds)
+    theta = landscape.theta(x)
     misfit = objective.misfit(theta)
 
     level = misfit - 1 if misfit < EXACT else search.best.value  # what counts as equally good
-    near = [run.x for run in search.runs if _same(run.value, level)]
-    rivals = uncertainty.normalised(system, np.array([*map(landscape.theta, [x, *near])]), cost)
-    intervals = None
+    near = [landscape.theta(run.x) for run in search.runs if _same(run.value, level)]
+    rivals, fits = np.reshape(near, (-1, len(theta))), np.zeros((0, len(theta)))
     if bootstrap and search.reason != interrupts.REASON:
         inform(comm, "Fitting %d resampled sets of trials", bootstrap)
         fits = uncertainty.bootstrap(objective, data, bounds, x, bootstrap, seed, comm)
-        intervals = np.percentile(uncertainty.normalised(system, fits, cost), [2.5, 97.5], axis=0)
-    others = [*rivals, *([] if intervals is None else intervals)]
+    verdict = from_root(
+        comm, lambda: uncertainty.Judge(objective, bounds, theta, rivals, fits).verdict()
+    )
     values = [run.value for run in search.runs]
-    return Inference(
+    result = Inference(
         comm=comm,
         system=system,
         data=data,
-        theta=rivals[0],
-        status=tuple(uncertainty.statuses(objective, bounds, theta, misfit, others)),
-        intervals=None if intervals is None else intervals.T,
+        theta=verdict.theta,
+        status=verdict.status,
+        intervals=verdict.intervals,
         objective=misfit - 1,
         vaf=objective.accounted(theta),
         weights=objective.weights,
@@ -126,6 +131,12 @@ def identify(
             "search": searched - started,
         },
     )
+    if search.reason != interrupts.REASON:
+        mean, covariance = Alternation(system.terms, theta, 1e-10).moments(objective.entries)
+        predicted = Moments(data.names, data.times, mean, covariance)
+        for sentence in suitability.doubts(data, predicted, result.vaf, result.weights):
+            doubt(comm, "%s", sentence)
+    return result
 
 
 def _same(value: float, best: float) -> bool:

@@ -28,6 +28,8 @@ class Moments:
         What they were computed from.
     dropped : tuple of (str, str)
         The recorded trials that were left out, each with its reason.
+    warnings : tuple of str
+        What was mended or dropped. The result of `identify` repeats them.
     """
 
     names: tuple[str, ...]
@@ -36,6 +38,7 @@ class Moments:
     covariance: Array
     trials: Array | None = None
     dropped: tuple[tuple[str, str], ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         arrays = {

@@ -26,7 +26,7 @@ class Objective:
     def __init__(
         self, system: System, data: Moments, weights: Mapping[str, float] | None = None
     ) -> None:
-        self.system = system
+        self.system, self._data = system, data
         for name in data.names:
             require_choice("measured quantity", name, system.measured)
         if len(data.times) != system.steps + 1:
@@ -65,6 +65,15 @@ class Objective:
         """Of the residuals, in the free parameters or their squares, as in `Terms.slopes`."""
         slopes = self._select(*found.slopes(self.entries, free, rounds)) * self._scales[:, None]
         return slopes.reshape(-1, slopes.shape[2])
+
+    def influences(self) -> Array | None:
+        """What each trial adds to the error of the residuals, a row for each, if there are any."""
+        if (trials := self._data.trials) is None:
+            return None
+        offsets = np.moveaxis(trials - trials.mean(axis=0), 0, -1)
+        products = offsets[:, :, None] * offsets[:, None]
+        parts = self._select(offsets, products - products.mean(axis=-1, keepdims=True))
+        return (parts * self._scales[:, None]).reshape(-1, len(trials)).T / (len(trials) - 1)
 
     def misfit(self, theta: Array, tolerance: float = 1e-10, start: Array | None = None) -> float:
         """J + 1, or infinity where the recursion overflows."""

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from fem_inverse.sensorimotor.glitches import false_samples, without_repeats
 from fem_inverse.sensorimotor.kernels import Array
 
 THRESHOLD = 0.05  # of the peak speed
@@ -47,6 +48,18 @@ class Recording:
                 "Check that no column is empty, and that all rows of a trial have one label.",
             )
         return cls(known[:, 0], known[:, 1:], float(rows[np.isfinite(rows[:, 0]), 0].min()))
+
+    def without_repeats(self) -> Self:
+        times, values = without_repeats(self.times, self.values)
+        if times is self.times or len(times) < 3:
+            return self
+        return type(self)(times, values, self.first + times[0] - self.times[0])
+
+    def without_false_samples(self) -> Self:
+        false = false_samples(self.times, self.values, self.noise)
+        if not false.any() or false.mean() > 0.5:
+            return self
+        return type(self)(self.times[~false], self.values[~false], self.first)
 
     @cached_property
     def spacing(self) -> float:

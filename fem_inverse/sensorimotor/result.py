@@ -25,11 +25,12 @@ class Inference(Result):
     Attributes
     ----------
     theta : ndarray
-        In the order of the system's names. The costs are divided by the first, unless one is fixed.
+        In the order of the system's names. The costs are divided by the reference, unless one is
+        fixed.
     status : tuple of str
         Of each: determined, undetermined, negligible, at a bound, reference or fixed.
     intervals : ndarray, shape (parameters, 2), or None
-        From the bootstrap.
+        Of 95 %, if the data have trials.
     objective : float
         J, which is -1 for a perfect fit.
     vaf, weights : dict

@@ -1,26 +1,28 @@
 """From recorded trials to their moments: onset, alignment, resampling, and what is left out."""
 
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError, real_array, require_count, require_number
 from fem_inverse.sensorimotor.kernels import Array
-from fem_inverse.sensorimotor.moments import FEWEST_TRIALS, Moments
+from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.recording import Recording, Unusable
+from fem_inverse.sensorimotor.selection import Selection
+from fem_inverse.sensorimotor.strays import stray_paths, targets
 from fem_inverse.sensorimotor.system import MOST_STEPS
 
 NAMES = ("x", "y", "vx", "vy")
 LEAD = 0.04  # s from the start to the onset: the model's hand first moves at its fourth step
 _SHORTEST, _LONGEST = 0.001, 2.0  # m, of a reach
 _ALIGNED = "If the trials are already cut to the movement, set align to false."
-_SEVERAL_TARGETS = "The model has one target. Put the reaches to each in a file of their own."
+_SEVERAL_TARGETS = (
+    "The model has one target. Choose one with target, or put the reaches to each in a file of "
+    "their own."
+)
+_FALSE = "False samples, which jump off the path, were removed from %s."
 
 
 def prepare_reaches(
@@ -29,10 +31,12 @@ def prepare_reaches(
     dt: float = 0.01,
     steps: int | None = None,
     align: bool = True,
+    target: ArrayLike | None = None,
 ) -> Moments:
     """The moments of x, y, vx and vy over repeated reaches to one target. Does not communicate.
 
-    A trial that cannot be used is left out with a warning, and listed in `dropped`.
+    Repeated frames and false samples are removed. A trial that cannot be used is left out, and
+    listed in `dropped`. Each gets a warning.
 
     Parameters
     ----------
@@ -42,15 +46,19 @@ def prepare_reaches(
         By default those of the median movement, or without `align`, of the median recording.
     align : bool
         Start each trial 0.04 s before its speed passes 5 % of its peak, not at its first sample.
+    target : pair of float
+        If the reaches go to several targets, about where the wanted ones end, from their start.
     """
     require_number("dt", dt)
-    kept = _Selection(trials, ("x", "y"))
+    kept = Selection(trials, ("x", "y"))
     _require_seconds(kept.recordings)
+    kept.mend(Recording.without_false_samples, _FALSE)
     extent = float(np.median([one.distances.max() for one in kept.recordings]))
     require_metres(extent)
     kept.apply(lambda one: _require_movement(one, extent))
     if align:
         kept.apply(_require_onset)
+    _choose_target(kept, align, target)
     _drop_strays(kept, align)
 
     if steps is None:
@@ -59,15 +67,18 @@ def prepare_reaches(
     positions = np.array(kept.apply(lambda one: _cut(one, grid, align)))
     positions -= positions[:, :1]
     velocities = np.diff(positions, axis=1) / dt
-    _warn_of_noise(kept.recordings, velocities, dt)
-    return kept.moments(np.concatenate([positions[:, :-1], velocities], axis=2), NAMES, dt)
+    values = np.concatenate([positions[:, :-1], velocities], axis=2)
+    strays = stray_paths(values)
+    kept.drop(strays, Unusable("its path is far from the others", "Remove the faulty trials."))
+    _warn_of_noise(kept, velocities[~strays], dt)
+    return kept.moments(values[~strays], NAMES, dt)
 
 
 def prepare_aligned(
     trials: Mapping[Any, ArrayLike], names: Sequence[str], *, dt: float, steps: int
 ) -> Moments:
     """The moments of any quantities, from rows of t and their values that start at step 0."""
-    kept, grid = _Selection(trials, names), dt * np.arange(steps + 1)
+    kept, grid = Selection(trials, names), dt * np.arange(steps + 1)
     require_fine(float(np.median([one.spacing for one in kept.recordings])), dt)
 
     def cut(one: Recording) -> Array:
@@ -104,75 +115,6 @@ def require_fine(spacing: float, dt: float) -> None:
         )
 
 
-class _Selection:
-    """The trials that are still in use, and why the others are not."""
-
-    def __init__(self, trials: Mapping[Any, ArrayLike], names: Sequence[str]) -> None:
-        if not isinstance(trials, Mapping):
-            raise InputError(
-                "Give the trials as a mapping from label to array: dict(enumerate(…))."
-            )
-        if len(trials) < FEWEST_TRIALS:
-            raise InputError(
-                f"{len(trials)} trials are too few for a variance. Give at least {FEWEST_TRIALS}, "
-                "and better a hundred."
-            )
-        self._kept: dict[Any, Any] = {key: _rows(key, rows, names) for key, rows in trials.items()}
-        self._dropped: dict[Any, Unusable] = {}
-        self._labels = list(trials)
-        recordings = self.apply(Recording.of)
-        self._kept = dict(zip(self._kept, recordings, strict=True))
-
-    @property
-    def recordings(self) -> list[Recording]:
-        return list(self._kept.values())
-
-    def apply[T](self, step: Callable[[Any], T]) -> list[T]:
-        """The results of a step on each trial. Those that it finds `Unusable` are dropped."""
-        results = []
-        for label, trial in list(self._kept.items()):
-            try:
-                results.append(step(trial))
-            except Unusable as fault:
-                self._dropped[label] = fault
-                del self._kept[label]
-        if self._dropped:
-            self._require_enough()
-        return results
-
-    def _require_enough(self) -> None:
-        reason, count = Counter(fault.reason for fault in self._dropped.values()).most_common(1)[0]
-        left, total = len(self._kept), len(self._labels)
-        if left >= FEWEST_TRIALS and 2 * count <= total:
-            return
-        label, fault = next(item for item in self._dropped.items() if item[1].reason == reason)
-        few = f" That leaves {left}, and {FEWEST_TRIALS} are needed." * (0 < left < FEWEST_TRIALS)
-        raise InputError(
-            f"{count} of {total} trials cannot be used for the same reason as trial {label}: "
-            f"{reason}.{few} {fault.cure}"
-        )
-
-    def moments(self, values: Array, names: Sequence[str], dt: float) -> Moments:
-        dropped = [(str(k), self._dropped[k].reason) for k in self._labels if k in self._dropped]
-        for reason in dict.fromkeys(reason for _, reason in dropped):
-            first, *others = (label for label, why in dropped if why == reason)
-            more = f" and {len(others) - 9} more" if len(others) > 9 else ""
-            likewise = f" Likewise {', '.join(others[:9])}{more}." if others else ""
-            doubt(MPI.COMM_SELF, "Trial %s is dropped: %s.%s", first, reason, likewise)
-        return replace(Moments.of(values, names, dt), dropped=tuple(dropped))
-
-
-def _rows(label: Any, given: ArrayLike, names: Sequence[str]) -> Array:
-    wanted = f"Trial {label} must be an array of numbers with the columns t, {', '.join(names)}"
-    try:
-        rows = real_array("A trial", given)
-    except (TypeError, ValueError):
-        raise InputError(f"{wanted}.") from None
-    if rows.size and (rows.ndim != 2 or rows.shape[1] != 1 + len(names)):
-        raise InputError(f"{wanted}, but it has the shape {rows.shape}.")
-    return rows.reshape(-1, 1 + len(names))
-
-
 def _require_seconds(recordings: Sequence[Recording]) -> None:
     spacing = np.median([one.spacing for one in recordings])
     duration = np.median([np.ptp(one.times) for one in recordings])
@@ -202,7 +144,30 @@ def _reach(one: Recording, align: bool) -> Array:
     return np.asarray(np.diff(one.at(np.array(times)), axis=0)[0])
 
 
-def _drop_strays(kept: _Selection, align: bool) -> None:
+def _choose_target(kept: Selection, align: bool, wanted: ArrayLike | None) -> None:
+    """Of several targets, keep the wanted one, or else one that has most of the trials."""
+    aim = None if wanted is None else real_array("target", wanted)
+    if aim is not None and (aim.shape != (2,) or not np.isfinite(aim).all()):
+        raise InputError(f"target must be two numbers, not {wanted!r}.")
+    reaches = np.array([_reach(one, align) for one in kept.recordings])
+    finished = np.array([one.offset is not None for one in kept.recordings])
+    centres = targets(reaches[finished] if finished.mean() > 0.5 else reaches)
+    if len(centres) == 1:
+        return
+    nearest = np.linalg.norm(reaches[:, None] - centres, axis=2).argmin(axis=1)
+    if aim is not None:
+        kept.choose(nearest == np.linalg.norm(centres - aim, axis=1).argmin())
+    elif (nearest == 0).mean() > 0.6:
+        kept.drop(nearest != 0, Unusable("it ends far from the others", _SEVERAL_TARGETS))
+    else:
+        counts = np.bincount(nearest, minlength=len(centres))
+        places = (f"{n} at ({x:.3f}, {y:.3f})" for n, (x, y) in zip(counts, centres, strict=True))
+        raise InputError(
+            f"The trials end in different places: {', '.join(places)}. {_SEVERAL_TARGETS}"
+        )
+
+
+def _drop_strays(kept: Selection, align: bool) -> None:
     """Drop the reaches to another target. One that was cut short is judged by its direction."""
     reaches = np.array([_reach(one, align) for one in kept.recordings])
     usual, length = np.median(reaches, axis=0), np.median(np.linalg.norm(reaches, axis=1))
@@ -224,7 +189,7 @@ def _start(one: Recording, align: bool) -> float:
     return one.onset - LEAD if align and one.onset is not None else one.first
 
 
-def _usual_steps(kept: _Selection, dt: float, align: bool) -> int:
+def _usual_steps(kept: Selection, dt: float, align: bool) -> int:
     recordings = kept.recordings
     if align:
         durations = [
@@ -254,13 +219,11 @@ def _cut(one: Recording, grid: Array, align: bool) -> Array:
     return positions
 
 
-def _warn_of_noise(recordings: Sequence[Recording], velocities: Array, dt: float) -> None:
-    noise, spacing = np.median([(one.noise, one.spacing) for one in recordings], axis=0)
+def _warn_of_noise(kept: Selection, velocities: Array, dt: float) -> None:
+    noise, spacing = np.median([(one.noise, one.spacing) for one in kept.recordings], axis=0)
     added = (noise / max(dt, spacing)) ** 2
     if added > 0.25 * velocities.var(axis=0).mean(axis=0).max() > 0:
-        doubt(
-            MPI.COMM_SELF,
-            "The positions have a noise of about %.2g mm, which inflates the variance of the "
-            "velocities. Filter them, or give var_vx and var_vy the weight 0.",
-            1000 * noise,
+        kept.warnings.append(
+            f"The positions have a noise of about {1000 * noise:.2g} mm, which inflates the "
+            "variance of the velocities. Filter them, or give var_vx and var_vy the weight 0."
         )

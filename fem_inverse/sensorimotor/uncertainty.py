@@ -1,6 +1,7 @@
-"""Which parameters the data determine, and intervals for them from resampled trials."""
+"""Which parameters the data determine, and their intervals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
@@ -13,16 +14,18 @@ from fem_inverse.sensorimotor.landscape import Box, Landscape
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.objective import Objective
 from fem_inverse.sensorimotor.parameters import Cost
+from fem_inverse.sensorimotor.sampling import SamplingError
 from fem_inverse.sensorimotor.system import System
 
 CLOSE = 0.02  # fits whose J + 1 differ by less than this share are taken as equally good
 _FACTOR = 3.0  # how far a parameter may move among those, and still count as determined
+_CLEAR = 3.0  # standard errors from zero, without which it does not count so either
 
 
-def reference(system: System, box: Box) -> int | None:
-    """The cost that the others are divided by. None if a fixed cost sets their scale."""
+def _free_costs(system: System, box: Box) -> list[int]:
+    """The costs, if scaling them together is left open: that is, unless a fixed one sets it."""
     costs = [k for k, p in enumerate(system.parameters) if isinstance(p, Cost) and box.upper[k] > 0]
-    return costs[0] if costs and all(k in box.free for k in costs) else None
+    return costs if all(k in box.free for k in costs) else []
 
 
 def normalised(system: System, theta: Array, cost: int | None) -> Array:
@@ -64,45 +67,109 @@ def bootstrap(
     return concatenate(comm, np.reshape(fits, (-1, len(box.lower))))[order]
 
 
-def statuses(
-    objective: Objective, box: Box, theta: Array, misfit: float, rivals: Sequence[Array]
-) -> list[str]:
-    """A word for each parameter. `rivals` are other values that the data allow, normalised.
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The parameters over the reference cost, a word for each, and with trials their intervals."""
 
-    A parameter is undetermined if a rival differs from it by more than a factor of 3, or if the
-    linearised fit stays equally good when it moves that far and the others follow.
+    theta: Array
+    status: tuple[str, ...]
+    intervals: Array | None
+
+
+class Judge:
+    """Says what the data determine, around the best fit `theta`.
+
+    `rivals` are other fits that are as good, and `resampled` those of a bootstrap, one a row.
     """
-    system, free, cost = objective.system, box.free, reference(objective.system, box)
-    squared, x, floor = system.terms.squared[free], abs(theta[free]), box.floor[free]
-    slopes = objective.jacobian(Alternation(system.terms, theta, 1e-10), free, 10)
-    slopes = slopes * np.where(squared, 2 * (x**2 + floor**2), x + floor)  # in the logarithms
 
-    allowed = CLOSE * misfit + 1e-16
-    moving = free != cost
-    # The others follow only within a factor of some 100, beyond which the linearisation is void.
-    damped = np.vstack([slopes[:, moving], np.sqrt(allowed) / 5 * np.eye(moving.sum())])
-    reach = np.zeros(len(theta))
-    reach[free[moving]] = np.sqrt(allowed) * np.linalg.norm(np.linalg.pinv(damped, rcond=0), axis=1)
+    def __init__(
+        self, objective: Objective, box: Box, theta: Array, rivals: Array, resampled: Array
+    ) -> None:
+        self._system, self._box, self._theta = objective.system, box, theta
+        self._rivals, self._resampled = np.vstack([theta, rivals]), resampled
+        found = Alternation(self._system.terms, theta, 1e-10)
+        self._slopes = objective.jacobian(found, box.free, 10)
+        self._allowed = CLOSE * objective.misfit(theta) + 1e-16
+        self._influences = objective.influences()
+        self._is_cost = np.array([isinstance(p, Cost) for p in self._system.parameters])
 
-    floors = box.floor.copy()
-    if cost is not None:
-        floors[[isinstance(p, Cost) for p in system.parameters]] /= max(theta[cost], 1e-300)
-    own = abs(normalised(system, theta, cost)) + floors
-    with np.errstate(all="ignore"):
-        spread = np.max([abs(np.log((abs(other) + floors) / own)) for other in rivals], axis=0)
+    def verdict(self) -> Verdict:
+        """Costs are judged against the one that determines most of them, whatever their order.
 
-    def word(k: int) -> str:
-        if k not in free or k == cost:
-            return "reference" if k == cost else "fixed"
-        if abs(theta[k]) < box.floor[k] and not spread[k] > np.log(_FACTOR):
-            return "negligible"
-        if not max(reach[k], spread[k]) <= np.log(_FACTOR):
-            return "undetermined"
-        limited = min(theta[k] - box.lower[k], box.upper[k] - theta[k]) < 1e-3 * abs(theta[k])
-        return (
-            "at a bound"
-            if limited and not (cost is not None and isinstance(system.parameters[k], Cost))
-            else "determined"
-        )
+        They are then divided by the first of those, so never by a cost that might be zero.
+        """
+        costs, theta = _free_costs(self._system, self._box), self._theta
+        if not costs:
+            return Verdict(theta, tuple(self._statuses(None)), self._intervals(None))
+        weighty = [k for k in costs if theta[k] > self._box.floor[k]] or costs[:1]
+        tables = {k: self._statuses(k) for k in weighty}
+        groups = {k: [j for j in costs if j == k or tables[k][j] == "determined"] for k in weighty}
+        effects = dict(zip(self._box.free, np.linalg.norm(self._slopes, axis=0), strict=True))
+        pivot = max(weighty, key=lambda k: (len(groups[k]), effects[k] * theta[k]))
+        status, cost = tables[pivot], groups[pivot][0]
+        if len(groups[pivot]) == 1:
+            status, cost = tables[weighty[0]], weighty[0]
+        else:
+            status[pivot] = "determined"
+        status[cost] = "reference"
+        return Verdict(normalised(self._system, theta, cost), tuple(status), self._intervals(cost))
 
-    return [word(k) for k in range(len(theta))]
+    def _sampling(self, cost: int | None) -> SamplingError | None:
+        if self._influences is None:
+            return None
+        moving = self._box.free != cost
+        free, slopes = self._box.free[moving], self._slopes[:, moving]
+        squared = self._system.terms.squared[free]
+        return SamplingError.of(self._theta[free], squared, slopes, self._influences)
+
+    def _intervals(self, cost: int | None) -> Array | None:
+        """From the sampling error, and wide enough for the rivals and the bootstrap."""
+        if (error := self._sampling(cost)) is None:
+            return None
+        box, ends = self._box, np.array([self._theta] * 2)
+        free = box.free[box.free != cost]
+        ends[:, free] = error.intervals(box.lower[free] < 0)
+        relative = self._is_cost & (cost is not None)  # which the box does not bound
+        ends = ends.clip(np.where(relative, 0, box.lower), np.where(relative, np.inf, box.upper))
+        others = [normalised(self._system, rows, cost) for rows in (ends, self._rivals)]
+        if len(self._resampled):
+            fits = normalised(self._system, self._resampled, cost)
+            others.append(np.percentile(fits, [2.5, 97.5], axis=0))
+        return np.column_stack([np.vstack(others).min(axis=0), np.vstack(others).max(axis=0)])
+
+    def _reach(self, cost: int | None) -> Array:
+        """How far each logarithm can move, with the others following, at an equally good fit."""
+        free, reach = self._box.free, np.zeros(len(self._theta))
+        x, floor, moving = abs(self._theta[free]), self._box.floor[free], free != cost
+        squared, allowed = self._system.terms.squared[free], np.sqrt(self._allowed)
+        slopes = self._slopes * np.where(squared, 2 * (x**2 + floor**2), x + floor)
+        # The others follow only within a factor of some 100, beyond which nothing is linear.
+        damped = np.vstack([slopes[:, moving], allowed / 5 * np.eye(moving.sum())])
+        reach[free[moving]] = allowed * np.linalg.norm(np.linalg.pinv(damped, rcond=0), axis=1)
+        return reach
+
+    def _statuses(self, cost: int | None) -> list[str]:
+        """A word for each parameter, with the costs over `cost`."""
+        box, theta, floors = self._box, self._theta, self._box.floor.copy()
+        if cost is not None:
+            floors[self._is_cost] /= max(theta[cost], 1e-300)
+        others, intervals = normalised(self._system, self._rivals, cost), self._intervals(cost)
+        others = others if intervals is None else np.vstack([others, intervals.T])
+        with np.errstate(all="ignore"):
+            spread = abs(np.log((abs(others) + floors) / (abs(others[0]) + floors))).max(axis=0)
+        vague = ~(np.maximum(self._reach(cost), spread) <= np.log(_FACTOR))
+        if (error := self._sampling(cost)) is not None:
+            vague[box.free[box.free != cost]] |= ~(abs(error.values) > _CLEAR * error.errors)
+
+        def word(k: int) -> str:
+            if k not in box.free or k == cost:
+                return "reference" if k == cost else "fixed"
+            if abs(theta[k]) < box.floor[k] and not spread[k] > np.log(_FACTOR):
+                return "negligible"
+            if vague[k]:
+                return "undetermined"
+            limited = min(theta[k] - box.lower[k], box.upper[k] - theta[k]) < 1e-3 * abs(theta[k])
+            relative = cost is not None and self._is_cost[k]
+            return "at a bound" if limited and not relative else "determined"
+
+        return [word(k) for k in range(len(theta))]

@@ -95,7 +95,9 @@ FAULTS = {
     "already moving": reach(-0.15),
     "far from the others": reach(goal=[-0.12, 0.16]),
     "fewer than 3": reach() * np.nan,
-    "jumps": reach() + np.outer(np.arange(300) == 20, [0, 0.05, 0]),
+    "jumps": reach() + np.outer(np.arange(300) >= 20, [0, 0.03, 0]),
+    "path is far": reach()
+    + np.outer(np.sin(np.pi * minimum_jerk(reach()[:, 0] - 0.2)), [0, 0.1, 0]),
 }
 
 
@@ -204,3 +206,35 @@ def test_a_bad_file_is_refused(text, cause, tmp_path):
     (tmp_path / "m.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_reaches(tmp_path / "m.csv")
+
+
+@pytest.mark.parametrize(
+    "where", [[0], [20], [110], [110, 111, 112], [90, 130], [299], range(250, 270)]
+)
+@pytest.mark.parametrize("false", [lambda rows: rows + 0.03, lambda rows: 0 * rows])
+def test_false_samples_are_removed(where, false):
+    trials = reaches()
+    trials["r3"][where, 1:] = false(trials["r3"][where, 1:])
+    moments = prepare_reaches(trials)
+    assert not moments.dropped and "removed from trial r3" in moments.warnings[0]
+    np.testing.assert_allclose(moments.trials, prepare_reaches(reaches()).trials, atol=0.01)
+
+
+@pytest.mark.parametrize(("rate", "logged"), [(62.5, 125), (62.5, 250), (60, 100), (90, 1000)])
+def test_repeated_frames_are_used_once(rate, logged):
+    trials, times = reaches(rate=rate), np.arange(0, 1.15, 1 / logged)
+    latest = (times * rate + 1e-9).astype(int)
+    moments = prepare_reaches({k: np.c_[times, rows[latest, 1:]] for k, rows in trials.items()})
+    assert not moments.dropped and "repeats its frames in 12 trials" in moments.warnings[0]
+    np.testing.assert_allclose(moments.trials, prepare_reaches(trials).trials, atol=0.01)
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_several_targets_are_named_and_one_can_be_chosen(count):
+    goals = [0.2 * np.array([np.cos(a), np.sin(a)]) for a in 0.5 * np.arange(count)]
+    trials = {(n, k): rows for n, g in enumerate(goals) for k, rows in reaches(g).items()}
+    with pytest.raises(InputError, match=r"12 at \(0.199, 0.000\).*Choose one with target"):
+        prepare_reaches(trials)
+    moments = prepare_reaches(trials, target=1.1 * goals[1])
+    assert not moments.warnings
+    np.testing.assert_array_equal(moments.trials, prepare_reaches(reaches(goals[1])).trials)
