@@ -8,11 +8,12 @@ import ufl
 
 from fem_inverse import interrupts
 from fem_inverse.adaptivity.estimator import Estimator
+from fem_inverse.adaptivity.history import Iteration
 from fem_inverse.adaptivity.journal import Journal
 from fem_inverse.adaptivity.level import Level, Point
 from fem_inverse.adaptivity.problem import Controls, Functional, controls, functional
 from fem_inverse.adaptivity.result import Adaptation, conclude
-from fem_inverse.adaptivity.search import ALGORITHMS, Iteration, Search, Settings
+from fem_inverse.adaptivity.search import ALGORITHMS, Search, Settings
 from fem_inverse.adaptivity.stage import Stage
 from fem_inverse.adaptivity.system import Statement, System
 from fem_inverse.doubts import doubting

@@ -18,7 +18,7 @@ from fem_inverse.pde.spaces import Array, load, owned_cells
 
 _JUMP_NOISE = 0.15  # of the cells' errors of quadrature, which the finer rule still has at a jump
 _SMOOTH = 0.01  # up to this excess of the one mean over the other, a cell has no jump
-_ACROSS = 0.4  # the share of a cut cell's work that is taken to go across the jump
+_ACROSS = 0.7  # the share of a cut cell's work that is taken to go across the jump
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +135,9 @@ class Estimator:
 def _kinks(volume: Array, stiffness: Array, softness: Array, work: Array) -> Array:
     """The error of cells in which the stiffness jumps, and the state has a kink.
 
-    They act with the stiffness's arithmetic mean, but across the jump the harmonic one holds.
+    They act with the stiffness that their rule sees, but across a jump the harmonic mean holds.
     """
-    excess = stiffness * softness / np.where(volume > 0, volume, 1.0) ** 2 - 1
+    excess = abs(stiffness * softness / np.where(volume > 0, volume, 1.0) ** 2 - 1)
     return np.where(excess > _SMOOTH, _ACROSS * excess * abs(work), 0.0)
 
 

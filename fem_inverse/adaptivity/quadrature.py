@@ -44,7 +44,7 @@ def missed(form: ufl.Form, cell: ufl.Argument) -> ufl.Form:
         jumps, bends = _roughness(integral.integrand())
         exact = scheme == "default" and estimate_total_polynomial_degree(integral) <= degree
         if jumps or bends or not exact:
-            (points, weights), own = _finer(shape, degree, jumps), _own(shape, degree, scheme)
+            (points, weights), own = _finer(shape, degree, jumps), _rule_of(integral)
             rule = np.vstack([points, own[0]]), np.r_[weights, -own[1]]
             integrals.append(_on_cells(integral, cell, rule))
     return ufl.Form(integrals)
@@ -63,8 +63,10 @@ def slivers(form: ufl.Form, cell: ufl.Argument) -> ufl.Form:
 def interfaces(
     jacobian: ufl.Form, pairs: Sequence[tuple[Any, Any]], cell: ufl.Argument
 ) -> tuple[ufl.Form, ufl.Form, ufl.Form, ufl.Form]:
-    """For each cell, if the stiffness jumps: its volume, the integrals of the stiffness and of its
-    inverse, and the work of the gradients in `pairs`, each of a trial and of a test function.
+    """For each cell, if the stiffness jumps: its volume, the integral of the stiffness by the
+    form's rule, that of its inverse by a finer one, and the work of the gradients in `pairs`.
+
+    A pair is a trial and a test function.
     """
     parts: list[list[ufl.Integral]] = [[], [], [], []]
     for integral in filter(_adjustable, jacobian.integrals_by_type("cell")):
@@ -76,12 +78,13 @@ def interfaces(
         if _roughness(stiffness)[0]:
             inverse = ufl.conditional(stiffness > 0, 1 / stiffness, 0)
             done = sum(work(ufl.grad(du), ufl.grad(dv)) for du, dv in pairs)
-            inside, weights = _finer(reference_shape(integral), 0, True)
-            near = _near_corners(reference_shape(integral))
+            cut, own = reference_shape(integral), _rule_of(integral)
+            (inside, weights), near = _finer(cut, 0, True), _near_corners(cut)
             slight = np.full(len(near), _CORNERS * weights.sum() / len(near))
-            rule = np.vstack([near, inside]), np.r_[slight, weights]
-            for part, integrand in zip(parts, (1, stiffness, inverse, done), strict=True):
-                part.append(_on_cells(integral, cell, rule, integrand))
+            fine = np.vstack([near, inside]), np.r_[slight, (1 - _CORNERS) * weights]
+            terms = (own, 1), (own, stiffness), (fine, inverse), (own, done)
+            for part, term in zip(parts, terms, strict=True):
+                part.append(_on_cells(integral, cell, *term))
     volume, stiff, soft, energy = map(ufl.Form, parts)
     return volume, stiff, soft, energy
 
@@ -127,6 +130,12 @@ def _roughness(integrand: Any) -> tuple[bool, bool]:
             power = node.ufl_operands[1]
             bends |= not (isinstance(power, classes.RealValue) and float(power) in range(99))
     return jumps, bends
+
+
+def _rule_of(integral: ufl.Integral) -> Rule:
+    metadata = integral.metadata()
+    scheme = metadata.get("quadrature_rule", "default")
+    return _own(reference_shape(integral), metadata["quadrature_degree"], scheme)
 
 
 def _own(shape: basix.CellType, degree: int, scheme: str) -> Rule:

@@ -51,11 +51,17 @@ def with_bounds(
 
 
 def falls_without_end(point: Point, step: Array, limits: Controls) -> bool:
-    """Whether the objective only falls along Newton's step, as far out as it can be followed."""
-    level, q = point.level, point.w.q
+    """Whether the objective only falls along Newton's step, or along its largest entry."""
     step = np.where(np.where(step > 0, limits.upper, -limits.lower) == inf, step, 0.0)
     if not step.any():
         return False
+    gains = abs(step * point.reduced[1])
+    ways = [step, step * (gains == gains.max())] if np.count_nonzero(step) > 1 else [step]
+    return any(_falls_along(point, way) for way in ways)
+
+
+def _falls_along(point: Point, step: Array) -> bool:
+    level, q = point.level, point.w.q
     rise = abs(float(step @ point.hessian @ step)) / 2  # at a minimum, and far above rounding
     length = max(10.0, np.sqrt(1e-6 * abs(point.objective) / rise)) if rise else 10.0
     try:

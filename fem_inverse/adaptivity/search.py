@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from fem_inverse import interrupts
 from fem_inverse.adaptivity.estimator import Estimate, Estimator
+from fem_inverse.adaptivity.history import Iteration, Move
 from fem_inverse.adaptivity.journal import Journal
 from fem_inverse.adaptivity.level import Level, Point, Triple
 from fem_inverse.adaptivity.newton import Newton
@@ -24,8 +25,7 @@ from fem_inverse.pde.spaces import new_vector, sizes
 
 ALGORITHMS = ("fully-adaptive", "mesh-adaptive", "global")
 
-_AGREEMENT = 0.3  # of the goal's move between two meshes, by which their estimates may miss it
-_UNSEEN_PER_MOVE = 2.0  # a refinement removes about a third of an error, and leaves twice that
+_MANY_STEPS = 20  # on one mesh, after which the objective may have no minimum
 _SMALL = 50_000  # unknowns up to which an estimate that decides nothing is worth a solve
 _UNSEEN = (
     "No quadrature point of the last mesh sees the goal. Give its region cells of their own, or "
@@ -40,29 +40,6 @@ _NO_MINIMUM = (
     "the objective has no minimum: it keeps falling as the control grows. Give bounds, or add a "
     "cost of the control"
 )
-
-
-@dataclass(frozen=True, slots=True)
-class Iteration:
-    """One row of the history: the iterate after a Newton step. An estimate not made is NaN."""
-
-    iteration: int
-    refinement: int
-    nodes: int
-    objective: float
-    goal: float
-    residual: float
-    mesh_estimate: float
-    iteration_estimate: float
-    kkt_solves: int
-    seconds: float
-    control: tuple[float, ...]
-    margin: float = 0.0
-
-    @property
-    def error(self) -> float:
-        """What is compared with the tolerance."""
-        return abs(self.mesh_estimate) + abs(self.iteration_estimate) + self.margin
 
 
 @dataclass(frozen=True, slots=True)
@@ -137,8 +114,9 @@ class Search:
                 return False, interrupts.REASON
             if self.point.blind:
                 inform(self._comm, "No quadrature point sees the goal, so all cells are refined.")
-            claimed = self._within_tolerance() and not self.point.blind
-            if claimed and self._confirmed():
+            move = Move.last(self.history)
+            claimed = self._within_tolerance() and not (self.point.blind or move.growing)
+            if claimed and not move.hints_at_more_than(options.tolerance or 0.0):
                 return True, "the estimate is within the tolerance"
             if options.max_refinements is not None and self.refinements >= options.max_refinements:
                 done = f"the limit of {self.refinements} refinements was reached"
@@ -177,6 +155,8 @@ class Search:
                 return f"the limit of {options.max_iterations} Newton steps was reached"
             if converged or balanced:
                 return None
+            if newton.steps % _MANY_STEPS == 0 and self._unbounded():
+                return _NO_MINIMUM
             if interrupts.requested(comm.tompi4py()):
                 return interrupts.REASON
 
@@ -211,8 +191,7 @@ class Search:
             return
         self._reviewed, estimator, estimate = self.point, self.estimator, self.estimate
         with suppress(SolveError):
-            free, (moved, foretold) = self._plan().free, self._move()
-            borne_out = abs(moved - foretold) <= _AGREEMENT * abs(moved)
+            free, borne_out = self._plan().free, Move.last(self.history).as_foretold
             if anew and estimator.automatic and estimate.weights != "enriched" and not borne_out:
                 self._adopt(estimate := estimator(self.point, free, "enriched"))
             self._adopt(with_bounds(estimator, self.point, free, self.controls, estimate))
@@ -231,40 +210,20 @@ class Search:
             self.estimate = self.final_estimate() if self._needs_estimate() else None
         return saved is not None
 
-    def _last_meshes(self) -> list[Iteration]:
-        """The last rows of the last two meshes."""
-        return [*{row.refinement: row for row in self.history}.values()][-2:]
-
-    def _move(self) -> tuple[float, float]:
-        """The goal's change between the last two meshes, and what their estimates foretold."""
-        if len(rows := self._last_meshes()) < 2:
-            return nan, nan
-        before, now = rows
-        moved = now.goal + now.iteration_estimate - before.goal - before.iteration_estimate
-        return moved, before.mesh_estimate - now.mesh_estimate
-
     def _is_small(self, row: Iteration) -> bool:
         return self.settings.tolerance is not None and row.error <= self.settings.tolerance
 
     def _within_tolerance(self) -> bool:
         """On the last two meshes: the estimate can pass through zero, so one proves nothing."""
-        rows = self._last_meshes()
+        rows = Move.last(self.history).rows
         enough = len(rows) == 2 or self.settings.max_refinements == 0
         return enough and all(map(self._is_small, rows))
 
-    def _confirmed(self) -> bool:
-        """Whether the goal moved as foretold. What did not is a part of a larger, unseen error."""
-        moved, foretold = self._move()
-        unexplained = abs(moved - foretold) - sum(row.margin for row in self._last_meshes())
-        return not _UNSEEN_PER_MOVE * unexplained > (self.settings.tolerance or 0.0)
-
     def _doubt_the_estimate(self) -> None:
-        """Warn if the last estimate is small beside the part of the goal's move that it missed."""
-        (moved, foretold), rows = self._move(), self._last_meshes()
-        floor = max(self.settings.tolerance or 0.0, 1e-9 * abs(rows[-1].goal))
-        if abs(moved - foretold) > max(floor, 2 * max(row.error for row in rows)):
+        move = Move.last(self.history)
+        if move.belies_the_estimates(self.settings.tolerance or 0.0):
             better = "" if self.estimator.automatic else ", or choose weights='auto'"
-            doubt(self._comm, _FLATTERING, moved, foretold, better)
+            doubt(self._comm, _FLATTERING, move.moved, move.foretold, better)
 
     def _record(self, newton: Newton) -> bool:
         point, estimate, comm = self.point, self.estimate, self._comm

@@ -21,7 +21,7 @@ from fem_inverse.semg.curve import fit_curve
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.fit import Fit
 from fem_inverse.semg.observed import RECORDED, Observed, observe
-from fem_inverse.semg.reading import Attempt, Reading, best_reading
+from fem_inverse.semg.reading import Attempt, Reading, best_reading, with_a_free_source
 from fem_inverse.semg.recording import fit_recording
 from fem_inverse.semg.responses import Responses
 from fem_inverse.semg.result import MotorUnit, MotorUnits
@@ -116,6 +116,9 @@ class Plan:
             found = Attempt.of(final, responses, fitter)
         if found.error is not None:
             raise found.error
+        if kinds and self.source is not None:
+            free = Plan(half_length=self.half_length, options={})
+            return with_a_free_source(found, responses, partial(free.sketch, responses))
         return found
 
 

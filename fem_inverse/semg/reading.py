@@ -17,6 +17,7 @@ from fem_inverse.semg.flaws import energy, smooth_energy, without
 from fem_inverse.semg.observed import Observed, observe
 from fem_inverse.semg.responses import Responses
 from fem_inverse.semg.signals import Signals
+from fem_inverse.semg.source import Source
 
 type Fitter = Callable[[Observed], Fit]
 
@@ -74,6 +75,7 @@ class Attempt:
     fit: Fit | None
     error: SolveError | None = None
     rival: "Attempt | None" = None  # which fits better, but not decisively
+    freed: Source | None = None  # which fits far better than the source that was given
 
     @classmethod
     def of(cls, reading: Reading, responses: Responses, fitter: Fitter) -> "Attempt":
@@ -108,6 +110,15 @@ def best_reading(
         if now.fit is before.fit:
             break
     return now
+
+
+def with_a_free_source(now: Attempt, responses: Responses, sketcher: Fitter) -> Attempt:
+    """With the source that `sketcher` finds, if the given one fits far worse."""
+    if now.unexplained <= _WELL_EXPLAINED:
+        return now
+    free = Attempt.of(now.reading, responses, sketcher)
+    better = free.unexplained < now.unexplained / 2
+    return replace(now, freed=free.fit.source) if better and free.fit else now
 
 
 def _clipped(reading: Reading) -> dict[str, str]:

@@ -10,6 +10,7 @@ from fem_inverse.semg.reading import Attempt, Reading
 from fem_inverse.semg.result import MotorUnit
 
 _POOR = 0.5  # of the variance. Measured units reach 0.65 to 0.88.
+_MISSED = 0.3  # of potentials, apart from white noise. Measured units leave 0.13 to 0.22.
 _ROUGH = 2.5
 _GAINS = 0.3, 1e4  # fibres
 _VELOCITIES = 1.5, 8.0
@@ -32,6 +33,13 @@ def repairs(attempt: Attempt, asked: Reading) -> Iterator[str]:
     if reading.bad:
         complaints = listed([f"'{name}' {why}" for name, why in reading.bad.items()])
         yield f"Bad channels were left out: {complaints}."
+    if (free := attempt.freed) is not None:
+        yield (
+            "The given source fits far worse than an estimated one, with the velocity "
+            f"{free.velocity:.2g} m/s, onset {1e3 * free.onset:.1f} ms, width "
+            f"{1e3 * free.width:.2g} mm and gain {free.gain:.2g}. A wrong source moves the unit: "
+            "check it, or leave it out."
+        )
     if attempt.rival:
         other = attempt.rival.reading
         ways = ["with the opposite polarity"] * (other.polarity != reading.polarity)
@@ -47,7 +55,8 @@ def doubts(unit: MotorUnit, reading: Reading) -> Iterator[str]:
     left_out = {name.casefold() for name in (*reading.bad, *reading.exclude)}
     if clipped := [name for name in reading.clipped if name.casefold() not in left_out]:
         yield f"{len(clipped)} channels are clipped, which makes the unit seem deeper and weaker."
-    if unit.variance_explained < _POOR:
+    differences = unit.montage == "differential" or reading.recorded != "monopolar"
+    if unit.variance_explained < _POOR or (_missed(unit) > _MISSED and not differences):
         yield (
             f"The fit explains only {100 * max(unit.variance_explained, 0):.0f} % of the signals' "
             f"variance, so do not rely on it or on its errors. {_cause(unit)}"
@@ -92,8 +101,13 @@ def _scrambled(unit: MotorUnit) -> bool:
         smooth_energy(values[..., None] - values[:, around])
         for values in (data.values, unit.predicted)
     )
-    missed = smooth_energy(data.values - unit.predicted) / (smooth_energy(data.values) or 1.0)
-    return missed > 0.1 and measured > _ROUGH * fitted
+    return _missed(unit) > 0.1 and measured > _ROUGH * fitted
+
+
+def _missed(unit: MotorUnit) -> float:
+    """The share of the signals that the fit leaves, apart from white noise."""
+    values = unit.observed.values
+    return smooth_energy(values - unit.predicted) / (smooth_energy(values) or 1.0)
 
 
 def _cause(unit: MotorUnit) -> str:

@@ -7,6 +7,7 @@ from fem_inverse.sensorimotor.kernels import Array
 
 _REGULAR = 0.1  # the share of repeated frames from which the logger is taken to outrun the tracker
 _LONGEST_SPIKE = 5  # samples, unless it is far out
+_GRAINS = 3.0  # a move of fewer of the smallest ones may be rounding
 _WINDOW = 7  # of the steps whose median tells the hand's own
 
 
@@ -18,7 +19,8 @@ def without_repeats(times: Array, values: Array) -> tuple[Array, Array]:
         return times, values
     # A frame is passed at speed if the moves to it and from it are both long, and alike.
     onward = np.einsum("ij,ij->i", moves[:-1], moves[1:])
-    fast = 1 + np.flatnonzero(onward > 0.1 * max(median_filter(onward, 5).max(), 0))
+    least = max(0.1 * median_filter(onward, 5).max(), (_GRAINS * _grain(moves)) ** 2)
+    fast = 1 + np.flatnonzero(onward > least)
     repeats = np.diff(starts)[fast] - 1
     if not repeats.any():
         return times, values
@@ -60,7 +62,7 @@ def false_samples(times: Array, values: Array, noise: float) -> Array:
     # A step that is odd only for its time comes from a jittering clock, and its positions are true.
     plain = steps - median_filter(steps, size=(_WINDOW, 1), mode="mirror")
     sizes = np.minimum(np.linalg.norm(jumps, axis=1), np.linalg.norm(plain, axis=1))
-    least = max(0.25 * fastest, 12 * noise, 1e-3)
+    least = max(0.25 * fastest, 12 * noise, _GRAINS * _grain(steps), 1e-3)
     odd, far = np.flatnonzero(sizes > least).tolist(), sizes > max(3 * fastest, 3 * least)
     while odd:
         out, off = odd[0], np.zeros(values.shape[1])
@@ -77,3 +79,28 @@ def false_samples(times: Array, values: Array, noise: float) -> Array:
             false[out + 1 :] |= out >= len(spans) - 3
         odd = [index for index in odd if index > out]
     return false
+
+
+def freezes(values: Array) -> bool:
+    """Whether the position stays the same to the end, from a moment at which the hand was fast."""
+    lengths = np.linalg.norm(np.diff(values, axis=0), axis=1)
+    moves = np.flatnonzero(lengths)
+    if len(moves) < 2 * _WINDOW or moves[-1] > len(lengths) - 4:
+        return False
+    least = max(0.25 * median_filter(lengths[moves], 5).max(), _GRAINS * lengths[moves].min())
+    return bool(lengths[moves[-3:]].min() > least)
+
+
+def resolution(values: Array) -> float:
+    """What the values are rounded to, or 0."""
+    steps = abs(np.diff(values, axis=0))
+    least = steps[steps > 0].min(initial=np.inf)
+    if np.count_nonzero(steps) < 10 or steps.max() > 1e4 * least:
+        return 0.0
+    return float(least) if abs(steps / least - (steps / least).round()).max() < 0.01 else 0.0
+
+
+def _grain(moves: Array) -> float:
+    """The length of the shortest move."""
+    lengths = np.linalg.norm(moves, axis=1)
+    return float(lengths[lengths > 0].min()) if lengths.any() else 0.0

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from fem_inverse.sensorimotor.glitches import false_samples, without_repeats
+from fem_inverse.sensorimotor.glitches import false_samples, resolution, without_repeats
 from fem_inverse.sensorimotor.kernels import Array
 
 THRESHOLD = 0.05  # of the peak speed
@@ -79,7 +79,8 @@ class Recording:
         if len(rough) < 10:
             return 0.0
         # One more difference removes the hand's acceleration. For white noise it has variance 5.
-        return float(np.median(abs(np.diff(rough, axis=0)), axis=0).max() / (0.6745 * 5**0.5))
+        white = np.median(abs(np.diff(rough, axis=0)), axis=0).max() / (0.6745 * 5**0.5)
+        return max(float(white), resolution(p) / 12**0.5)
 
     @cached_property
     def speed(self) -> Array:

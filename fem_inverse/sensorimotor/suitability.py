@@ -14,6 +14,7 @@ from fem_inverse.sensorimotor.system import System
 
 _SAME = 0.005  # the relative difference of times that agree
 _POOR, _POOR_MEANS = 0.5, 0.8  # the variance accounted for in all series, and in the means
+_GAP = 8.0  # between the squared deviations of stray trials and of the others
 _MANY_TRIALS = 30  # among which no true one holds half of a variance
 
 
@@ -31,7 +32,8 @@ def on_the_clock(system: System, data: Moments, comm: MPI.Intracomm) -> Moments:
         raise InputError(
             f"The data have {len(times) - 1} steps of {step:g}, which last {times[-1]:g}, but the "
             f"system has {system.steps} of dt = {system.dt:g}. Give the system dt={step:g} and "
-            f"{len(times) - 1} steps, or prepare the data with its dt."
+            f"{len(times) - 1} steps, or prepare the data with its dt. Data are interpolated "
+            "only if they last equally long, in steps of at most twice dt."
         )
     doubt(comm, "The data were interpolated from steps of %g to the system's %g.", step, system.dt)
 
@@ -63,13 +65,21 @@ def doubts(
         squares = np.square(data.trials - data.mean)
         for k, name in enumerate(data.names):
             shares = squares[:, squares[..., k].sum(axis=0).argmax(), k]
-            if f"var_{name}" in weights and shares.max() > 0.5 * shares.sum():
+            if f"var_{name}" in weights and len(few := _outsized(shares)):
                 yield (
-                    f"One trial, number {shares.argmax()} from 0, makes "
-                    f"{100 * shares.max() / shares.sum():.0f} % of the largest variance of {name}. "
-                    "If it is faulty, remove it: the noise levels depend on it."
+                    f"The trials with the indices {sorted(few.tolist())} stand apart, and make "
+                    f"{100 * shares[few].sum() / shares.sum():.0f} % of the largest variance of "
+                    f"{name}. If they are faulty, remove them: the noise levels depend on them."
                 )
                 break
+
+
+def _outsized(squares: np.ndarray) -> np.ndarray:
+    """The few trials that make over half of a variance, if a gap parts them from the others."""
+    order = np.argsort(-squares)[: len(squares) // 10 + 1]
+    top = squares[order]
+    apart = (top[:-1] > _GAP * top[1:]) & (top.cumsum()[:-1] > squares.sum() / 2)
+    return order[: np.flatnonzero(apart).max(initial=-1) + 1]
 
 
 def _cause(data: Moments, predicted: Moments) -> str:

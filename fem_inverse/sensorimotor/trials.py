@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_inverse.errors import InputError, real_array, require_count, require_number
+from fem_inverse.sensorimotor.glitches import freezes
 from fem_inverse.sensorimotor.kernels import Array
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.recording import Recording, Unusable
@@ -131,6 +132,8 @@ def _require_movement(one: Recording, usual: float) -> None:
 
 
 def _require_onset(one: Recording) -> None:
+    if freezes(one.values):
+        raise Unusable("the tracker freezes during the movement", _ALIGNED)
     if one.onset is None:
         raise Unusable("the hand is already moving at its start", _ALIGNED)
     if np.linalg.norm(_reach(one, align=True)) < 0.25 * one.distances.max():
@@ -152,6 +155,13 @@ def _choose_target(kept: Selection, align: bool, wanted: ArrayLike | None) -> No
     reaches = np.array([_reach(one, align) for one in kept.recordings])
     finished = np.array([one.offset is not None for one in kept.recordings])
     centres = targets(reaches[finished] if finished.mean() > 0.5 else reaches)
+    if aim is not None:
+        x, y = closest = centres[np.linalg.norm(centres - aim, axis=1).argmin()]
+        if np.linalg.norm(closest - aim) > 0.3 * np.linalg.norm(closest):
+            kept.warnings.append(
+                f"No reaches end near the target ({aim[0]:g}, {aim[1]:g}). Those to "
+                f"({x:.3f}, {y:.3f}) are used."
+            )
     if len(centres) == 1:
         return
     nearest = np.linalg.norm(reaches[:, None] - centres, axis=2).argmin(axis=1)

@@ -119,7 +119,8 @@ def _too_few(optimum: Design, m: int, fewest: int) -> InputError:
         fault = f"{sensors} cannot determine the {n} parameters. Allow at least {fewest}"
     else:
         enough = max(min(len(optimum.index), n), fewest)
-        fault = f"No layout of {sensors} determines what the weights ask for. Allow {enough}"
+        fault = f"No layout of {sensors} was found that determines what the weights ask for. "
+        fault += f"Allow more ({enough} are enough)"
     return InputError(f"{fault}, or give a stronger prior.")
 
 

@@ -227,6 +227,14 @@ def test_an_objective_without_a_minimum_does_not_converge(objective):
     assert not result.converged and "no minimum" in result.reason and result.refinements <= 1
 
 
+def test_an_estimate_that_grows_is_not_believed():
+    """The flux into a thin layer is 1, and on coarse meshes next to nothing."""
+    d, width = Draw(0, 1, dim=1), 1e-5
+    model = d.model(lambda u, v: (width**2 * u.dx(0) * v.dx(0) + (u - 1) * v) * dx, "left")
+    result = fi.adapt(model, goal=lambda u: width * u.dx(0) * d.box.ds("left"), tolerance=0.03)
+    assert result.converged and result.goal == pytest.approx(1, abs=0.06)
+
+
 @pytest.mark.long
 @pytest.mark.timeout(1800)
 def test_sixty_drawn_problems():

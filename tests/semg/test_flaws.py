@@ -169,3 +169,10 @@ def test_measured_units_raise_no_alarm_until_they_are_spoilt(name):
     unit = semg.locate(responses, semg.Signals(signals.times, values, signals.channels))
     assert (unit.polarity, unit.bad_channels) == (-1, ("ch31",))
     assert miss(unit, np.r_[good.junction, good.depth]) < 3e-4
+
+
+def test_a_given_source_that_is_wrong(model):
+    fibre = semg.Fibre.straight(LIMB.to_space([0.004, 0.002, 0.008]), lengths=0.04)
+    signals = model.simulate(fibre, semg.Source(velocity=4.5), TIMES, noise=0.05)
+    unit = semg.locate(model, signals, source=semg.Source(), recorded="monopolar")
+    assert "with the velocity 4.5 m/s" in " ".join(unit.warnings)

@@ -94,6 +94,7 @@ FAULTS = {
     "ends too early": reach(end=0.45),
     "already moving": reach(-0.15),
     "far from the others": reach(goal=[-0.12, 0.16]),
+    "freezes": np.c_[reach()[:, 0], reach()[np.arange(300).clip(max=150), 1:]],
     "fewer than 3": reach() * np.nan,
     "jumps": reach() + np.outer(np.arange(300) >= 20, [0, 0.03, 0]),
     "path is far": reach()
@@ -238,3 +239,17 @@ def test_several_targets_are_named_and_one_can_be_chosen(count):
     moments = prepare_reaches(trials, target=1.1 * goals[1])
     assert not moments.warnings
     np.testing.assert_array_equal(moments.trials, prepare_reaches(reaches(goals[1])).trials)
+
+
+@pytest.mark.parametrize(("rate", "grain"), [(1000, 1e-3), (1000, 5e-4), (250, 1e-3), (125, 2e-3)])
+def test_rounded_positions_are_no_fault_of_the_tracker(rate, grain):
+    trials = reaches(rate=rate)
+    for rows in trials.values():
+        rows[:, 1:] = (rows[:, 1:] / grain).round() * grain
+    moments = prepare_reaches(trials)
+    assert all("noise" in text for text in moments.warnings)
+    assert abs(len(moments.times) - 1 - STEPS) <= 3
+
+
+def test_a_target_that_no_reach_goes_to():
+    assert "No reaches end near" in prepare_reaches(reaches(), target=-TARGET).warnings[0]

@@ -76,7 +76,7 @@ def test_the_intervals_of_the_reach_cover_the_truth():
     [
         (lambda x: x + np.array([0.1, 0]), "same origin"),
         (lambda x: 1000 * x, "Check the units"),
-        (lambda x: x + 0.5 * (np.arange(200) == 7)[:, None, None] * (x - x[:, :1]), "number 7"),
+        (lambda x: x + 0.5 * (np.arange(200) == 7)[:, None, None] * (x - x[:, :1]), "indices [7]"),
     ],
 )
 def test_a_fit_that_means_little_says_why(change, words):
