@@ -29,9 +29,10 @@ def completed(problem: DesignProblem, candidates: Candidates) -> DesignProblem:
     weighting = problem.weighting
     if weighting is None:
         return problem
-    scales = _with_prior(_scales(candidates), problem.prior)
-    if not len(unseen(weighting[:0], weighting, scales, _UNSEEN)):
+    own = _with_prior(np.zeros(weighting.shape[1]), weighting)
+    if not len(unseen(weighting[:0], weighting, own, _UNSEEN)):
         return problem
+    scales = _with_prior(_scales(candidates), problem.prior)
     blind = Blindness(unseen(_spanning(candidates)[1], problem.prior, scales, _UNSEEN), scales)
     if not (len(blind.directions) and blind.spares(weighting).all()):
         return replace(problem, scales=scales)
