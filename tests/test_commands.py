@@ -63,7 +63,10 @@ def execute(line, monkeypatch):
     return dispatch()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, id=p.stem, marks=[pytest.mark.long] * (p.stem == "clusters")) for p in PAGES],
+)
 def test_the_command_lines_of_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("fem_inverse.plot.result._drawn", lambda pictures: [])

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parents[1]
+SLOW = ("flawed-recording", "sensor-window")  # pages of the gallery
 
 
 def run_page(page, folder):
@@ -38,7 +39,11 @@ def test_the_readme_program_recovers_its_coefficient(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", sorted((ROOT / "docs" / "gallery").glob("*.md")), ids=lambda p: p.stem
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.long] * (page.stem in SLOW))
+        for page in sorted((ROOT / "docs" / "gallery").glob("*.md"))
+    ],
 )
 def test_a_gallery_page_shows_its_program_and_what_that_prints(page, tmp_path):
     program = ROOT / "problems" / f"{page.stem.replace('-', '_')}.py"

@@ -62,7 +62,7 @@ def doubts(unit: MotorUnit, reading: Reading) -> Iterator[str]:
             f"variance, so do not rely on it or on its errors. {_cause(unit)}"
         )
         return
-    if unit.montage != "monopolar" and _scrambled(unit):
+    if unit.montage == "average" and not differences and _scrambled(unit):
         yield (
             "Neighbouring channels differ far more than those of any unit, and the fit explains "
             f"only {100 * unit.variance_explained:.0f} %. Check that the channels are numbered as "

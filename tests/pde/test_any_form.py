@@ -135,7 +135,8 @@ def values_by_dolfinx(function, random):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
-    "seed", [pytest.param(n, marks=[pytest.mark.long] * (n >= 5)) for n in range(MANY)]
+    "seed",
+    [pytest.param(n, marks=[pytest.mark.long] * (n not in (0, 1, 3, 4))) for n in range(MANY)],
 )
 def test_a_drawn_form(seed):
     setting = Setting(seed)

@@ -64,6 +64,7 @@ def exact_signals(electrodes):
     return np.sign(middle) * 2.3036e-7 * q**2 * (3 - q) * np.exp(-q) @ np.diff(w, axis=0)
 
 
+@pytest.mark.long
 def test_the_series_has_its_known_values():
     y = 1e6 * exact_signals(semg.Electrodes.grid().positions)
     assert np.sqrt(np.mean(y**2)) == pytest.approx(0.15462, rel=1e-3)
