@@ -1,7 +1,7 @@
 """Which parameters the data determine, and their intervals."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -19,6 +19,7 @@ from fem_inverse.sensorimotor.system import System
 
 CLOSE = 0.02  # fits whose J + 1 differ by less than this share are taken as equally good
 _FACTOR = 3.0  # how far a parameter may move among those, and still count as determined
+_SURE = 0.87  # of a noise: an interval that starts above this lies 8 standard errors from zero
 _CLEAR = 3.0  # standard errors from zero, without which it does not count so either
 
 
@@ -86,6 +87,7 @@ class Judge:
         self, objective: Objective, box: Box, theta: Array, rivals: Array, resampled: Array
     ) -> None:
         self._system, self._box, self._theta = objective.system, box, theta
+        self._objective = objective
         self._rivals, self._resampled = np.vstack([theta, rivals]), resampled
         found = Alternation(self._system.terms, theta, 1e-10)
         self._slopes = objective.jacobian(found, box.free, 10)
@@ -94,6 +96,37 @@ class Judge:
         self._is_cost = np.array([isinstance(p, Cost) for p in self._system.parameters])
 
     def verdict(self) -> Verdict:
+        """With the fits that do as well without a noise that seemed determined."""
+        first = self._by_the_slopes()
+        if first.intervals is None:
+            return first
+        low, noises = first.intervals[:, 0], self._system.terms.squared
+        sure = low > _SURE * first.theta
+        doubtful = np.flatnonzero(noises & ~sure & (np.array(first.status) == "determined"))
+        rivals = [theta for k in doubtful if (theta := self._without(int(k))) is not None]
+        self._rivals = np.vstack([self._rivals, *rivals])
+        return self._by_the_slopes() if rivals else first
+
+    def _without(self, noise: int) -> Array | None:
+        """The best fit with a noise at its lower bound, if the sampling error allows that one.
+
+        One noise can stand in for another at a distance that the slopes do not see.
+        """
+        assert self._influences is not None
+        theta, upper = self._theta.copy(), self._box.upper.copy()
+        theta[noise] = upper[noise] = self._box.lower[noise]
+        landscape = Landscape(self._objective, replace(self._box, upper=upper))
+        if len(landscape.free):
+            theta = landscape.theta(landscape.descend(theta[landscape.free])[0])
+        with np.errstate(all="ignore"):
+            best, other = (
+                self._objective.residuals(Alternation(self._system.terms, at, 1e-10))
+                for at in (self._theta, theta)
+            )
+            error = np.linalg.norm(self._influences @ (other - best)) / np.linalg.norm(other - best)
+            return theta if other @ other - best @ best < (_CLEAR * error) ** 2 else None
+
+    def _by_the_slopes(self) -> Verdict:
         """Costs are judged against the one that determines most of them, whatever their order.
 
         They are then divided by the first of those, so never by a cost that might be zero.
