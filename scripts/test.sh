@@ -7,6 +7,7 @@ selection="($1) and parallel[match]"
 
 # The serial tests run as two halves at once, so neither may take all cores.
 half=(tests/{adaptivity,cases,identification,pde,physics,plot,semg,sensors})
+[[ $1 != long ]] || half+=(tests/running)
 log=$(mktemp)
 trap 'rm -f "$log"' EXIT
 OMP_NUM_THREADS=1 pytest -q -p no:cacheprovider -m "$selection" "${half[@]}" >"$log" 2>&1 &

@@ -129,7 +129,7 @@ class Judge:
     def _by_the_slopes(self) -> Verdict:
         """Costs are judged against the one that determines most of them, whatever their order.
 
-        They are then divided by the first of those, so never by a cost that might be zero.
+        They are divided by the first cost, or if that might be zero, by the first of those.
         """
         costs, theta = _free_costs(self._system, self._box), self._theta
         if not costs:
@@ -144,6 +144,8 @@ class Judge:
             status, cost = tables[weighty[0]], weighty[0]
         else:
             status[pivot] = "determined"
+            if (ends := self._intervals(pivot)) is not None and ends[weighty[0], 0] > 0:
+                cost = weighty[0]
         status[cost] = "reference"
         return Verdict(normalised(self._system, theta, cost), tuple(status), self._intervals(cost))
 

@@ -90,5 +90,10 @@ def test_total_variation_of_a_cellwise_parameter(cell, weight):
     points, disc = np.random.default_rng(0).random((500, 2)), "1 + 2*((x-0.3)^2 + (y-0.6)^2 < 0.03)"
     data = fi.simulate(plate(48), disc, points=points, noise=2e-3)
     result = fi.identify(plate(24), data, initial=1.0, regularization="tv", weight=weight)
-    assert result.converged and result.warnings == [], result.reason
+    assert result.converged, result.reason
+    # A tenth of a sound weight leaves several local minima, and in some of them a cell collapses.
+    collapsed = weight == 1e-7 and result.comm.allreduce(
+        int((result.parameter.x.array < 2e-6).any())
+    )
+    assert ["fallen to a millionth" in text for text in result.warnings] == [True] * bool(collapsed)
     assert result.rms_residual < 1.1 * 2e-3
