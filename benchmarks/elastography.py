@@ -35,7 +35,7 @@ def squares(x):
 
 def make_data(folder):
     """The displacement on 160 x 160 cells, at the nodes of each mesh of the benchmark."""
-    from fem_inverse.pde.transfer import values_at
+    from fem_inverse.fem.transfer import values_at
 
     state = tissue(160).solve(squares)
     for n in (16, 64, 128):
@@ -83,10 +83,10 @@ def hessian(folder, n):
 
 def plain_gauss_newton(problem, m):
     """The textbook method: CG with the mass preconditioner, until the gradient fell by 1e-8."""
+    from fem_inverse.linalg.solvers import LinearSolver
     from fem_inverse.optimize.bounds import Bounds
     from fem_inverse.optimize.krylov import RecyclingCG
     from fem_inverse.optimize.line_search import line_search
-    from fem_inverse.pde.solvers import LinearSolver
 
     riesz, bounds, cg = LinearSolver(problem.mass).solve, Bounds(0.05 * m), RecyclingCG(memory=0)
     here, norms = problem.at(m), []

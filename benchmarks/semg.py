@@ -53,8 +53,8 @@ def solves(peer=""):
     """The times of assembly and of each solver in P2, once a coarse run has loaded the code."""
     from mpi4py import MPI
 
-    from fem_inverse.semg.block_solvers import SOLVERS, solve_block
-    from fem_inverse.semg.conductor import conductor, mesh_limb
+    from fem_inverse.semg.forward.block_solvers import SOLVERS, solve_block
+    from fem_inverse.semg.forward.conductor import conductor, mesh_limb
 
     (limb, electrodes), comm = setting(), MPI.COMM_WORLD
     centres = limb.to_space(np.pad(electrodes.positions, ((0, 0), (0, 1))))

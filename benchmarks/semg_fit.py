@@ -17,10 +17,10 @@ def slsqp(*arguments):
     No bent cubic has a constant speed everywhere, so the speed is held at the knots and
     midpoints. The unknowns are orthonormal in H1, which is SLSQP's fastest of L2, H1 and H2.
     """
-    from fem_inverse.semg.curve import curve_problem
-    from fem_inverse.semg.curve_misfit import FixedObjective
-    from fem_inverse.semg.hermite import UnitSpeed, coefficients, vector
-    from fem_inverse.semg.table import OutsideMuscle
+    from fem_inverse.semg.curve.fit import curve_problem
+    from fem_inverse.semg.curve.hermite import UnitSpeed, coefficients, vector
+    from fem_inverse.semg.curve.misfit import FixedObjective
+    from fem_inverse.semg.forward.table import OutsideMuscle
 
     problem = curve_problem(*arguments)
     objective, speed = FixedObjective(problem), UnitSpeed(problem.space)
@@ -52,7 +52,7 @@ def slsqp(*arguments):
 def fits(responses, signals):
     """The best CPU time of three, and the RMS error in mm, of each method."""
     from fem_inverse import semg
-    from fem_inverse.semg.curve import fit_curve
+    from fem_inverse.semg.curve.fit import fit_curve
     from fem_inverse.semg.fibre import reference_fibre
     from fem_inverse.semg.observed import observe
 

@@ -9,7 +9,7 @@ from common import main, measure, row
 
 def reach(steps=41):
     """The paper's problem from exact moments, with the kernels loaded."""
-    from fem_inverse.sensorimotor.landscape import Landscape, box
+    from fem_inverse.sensorimotor.box import Landscape, box
     from fem_inverse.sensorimotor.objective import Objective
     from fem_inverse.sensorimotor.reach import PAPER_THETA, planar_reach
 

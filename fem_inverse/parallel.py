@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import FemInverseError
 
 logger = logging.getLogger("fem_inverse")
@@ -101,3 +102,9 @@ def warn(comm: MPI.Intracomm, message: str, *arguments: object) -> None:
     """Log a warning once, on rank 0. Does not communicate."""
     if comm.rank == 0:
         logger.warning(message, *arguments)
+
+
+def gather_rows(comm: MPI.Intracomm, rows: Array) -> Array:
+    """The ranks' rows, joined on rank 0. Every other rank gets no row. Collective."""
+    parts = comm.gather(rows, root=0)
+    return rows[:0] if parts is None else np.concatenate(parts)

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Literal, get_args, get_origin
 
 from fem_inverse.cases.case import TASKS
-from fem_inverse.cases.mesh import Mesh
 from fem_inverse.cases.schema import inside, is_table
 from fem_inverse.cases.source import spell
+from fem_inverse.cases.tasks.mesh import Mesh
 
 PAGE = Path(__file__).parents[1] / "docs" / "case-keys.md"
 INTRODUCTION = """# Case keys

@@ -56,7 +56,7 @@ install_package() {
         --constraint constraints.txt --editable ".[dev]" ||
         fail "pip failed, for the reason above. Run 'make install' again once that is put right."
     .venv/bin/python -I scripts/activation.py
-    .venv/bin/python -I -c 'import fem_inverse.pde' ||
+    .venv/bin/python -I -c 'import fem_inverse.fem' ||
         fail "DOLFINx is installed but does not load, for the reason above. See docs/install.md."
     pip_sources >$pip_stamp
 }

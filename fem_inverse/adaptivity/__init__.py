@@ -1,3 +1,3 @@
 """The best control of any model, and the error in a goal, on meshes adapted to it."""
 
-from fem_inverse import pde  # noqa: F401  # first, as it loads DOLFINx with care
+from fem_inverse import fem  # noqa: F401  # first, as it loads DOLFINx with care

@@ -8,20 +8,20 @@ import ufl
 
 from fem_inverse import interrupts
 from fem_inverse.adaptivity.estimator import Estimator
+from fem_inverse.adaptivity.forms import Statement, System
 from fem_inverse.adaptivity.history import Iteration
-from fem_inverse.adaptivity.journal import Journal
-from fem_inverse.adaptivity.level import Level, Point
+from fem_inverse.adaptivity.kkt import Level, Point
+from fem_inverse.adaptivity.loop import ALGORITHMS, Search, Settings
 from fem_inverse.adaptivity.problem import Controls, Functional, controls, functional
+from fem_inverse.adaptivity.refined_mesh import Stage
+from fem_inverse.adaptivity.restart import Journal
 from fem_inverse.adaptivity.result import Adaptation, conclude
-from fem_inverse.adaptivity.search import ALGORITHMS, Search, Settings
-from fem_inverse.adaptivity.stage import Stage
-from fem_inverse.adaptivity.system import Statement, System
 from fem_inverse.doubts import doubting
 from fem_inverse.errors import InputError, require_choice, require_count, require_number
+from fem_inverse.fem.spaces import new_vector
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
+from fem_inverse.multilevel.refinement import require_refinable
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.refinement import require_refinable
-from fem_inverse.pde.spaces import new_vector
 from fem_inverse.threads import limit_threads
 
 

@@ -7,14 +7,15 @@ import ufl
 from dolfinx import fem, la
 from mpi4py import MPI
 
-from fem_inverse.adaptivity.level import Level, Point, Triple
+from fem_inverse.adaptivity.dual_weights import WEIGHTS, Dual, Weights, richer
+from fem_inverse.adaptivity.forms import RichSystem, System
+from fem_inverse.adaptivity.kkt import Level, Point, Triple
 from fem_inverse.adaptivity.quadrature import interfaces, missed, slivers
-from fem_inverse.adaptivity.system import RichSystem, System
-from fem_inverse.adaptivity.weights import WEIGHTS, Dual, Weights, richer
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError, require_choice
+from fem_inverse.fem.forms import VectorForm
+from fem_inverse.fem.spaces import load, owned_cells
 from fem_inverse.parallel import largest, total
-from fem_inverse.pde.forms import VectorForm
-from fem_inverse.pde.spaces import Array, load, owned_cells
 
 _JUMP_NOISE = 0.15  # of the cells' errors of quadrature, which the finer rule still has at a jump
 _SMOOTH = 0.01  # up to this excess of the one mean over the other, a cell has no jump

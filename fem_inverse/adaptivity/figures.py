@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from fem_inverse.pde.grids import Grid
 from fem_inverse.plot import style
 from fem_inverse.plot.fields import field_figure
-from fem_inverse.plot.result import Picture
+from fem_inverse.results.contents import Picture
+from fem_inverse.results.grids import Grid
 
 if TYPE_CHECKING:
     from fem_inverse.adaptivity.result import Adaptation

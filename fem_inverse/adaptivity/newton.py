@@ -4,13 +4,13 @@ from math import inf, sqrt
 
 import numpy as np
 
-from fem_inverse.adaptivity.level import Point, Triple
+from fem_inverse.adaptivity.kkt import Point, Triple
 from fem_inverse.adaptivity.problem import Controls
+from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
 from fem_inverse.optimize.box_step import BoxStep, box_step
 from fem_inverse.optimize.line_search import ARMIJO, backtrack
 from fem_inverse.optimize.progress import STALLED
-from fem_inverse.pde.spaces import Array
 
 _RESOLVED = 1e-11  # the relative error of an iterate that has converged
 

@@ -11,14 +11,14 @@ from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array
+from fem_inverse.fem.points import quadrature
+from fem_inverse.fem.quadrature import fix_quadrature
 from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.parallel import total
-from fem_inverse.pde.admission import require_ingredients
+from fem_inverse.pde.checks import require_ingredients
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.points import quadrature
-from fem_inverse.pde.rules import fix_quadrature
-from fem_inverse.pde.spaces import Array
 
 type Functional = Callable[..., Any]
 

@@ -12,8 +12,8 @@ from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_arguments
 from ufl.corealg.traversal import unique_post_traversal
 
-from fem_inverse.pde.rules import custom_rule, reference_shape
-from fem_inverse.pde.spaces import Array
+from fem_inverse.arrays import Array
+from fem_inverse.fem.quadrature import custom_rule, reference_shape
 
 type Rule = tuple[Array, Array]
 

@@ -10,12 +10,15 @@ import pandas as pd
 from dolfinx import fem
 from mpi4py import MPI
 
-from fem_inverse.adaptivity.search import Search
+from fem_inverse.adaptivity.loop import Search
+from fem_inverse.arrays import Array
+from fem_inverse.fem.spaces import sizes
+from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import lasting, on_root
-from fem_inverse.pde.domain import Domain
-from fem_inverse.pde.grids import Grid, gather_grid
-from fem_inverse.pde.spaces import Array, sizes
-from fem_inverse.plot.result import Contents, Result
+from fem_inverse.results.base import Result
+from fem_inverse.results.contents import Contents
+from fem_inverse.results.fields import gather_grid
+from fem_inverse.results.grids import Grid
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

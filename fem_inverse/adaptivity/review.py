@@ -6,10 +6,10 @@ from math import inf
 import numpy as np
 
 from fem_inverse.adaptivity.estimator import Estimate, Estimator
-from fem_inverse.adaptivity.level import Point
+from fem_inverse.adaptivity.kkt import Point
 from fem_inverse.adaptivity.problem import Controls
+from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
-from fem_inverse.pde.spaces import Array
 
 _UNSURE = 2.0  # times its estimated error, by which a multiplier must clear zero
 _PROBES = 7  # of the objective, each ten times as far out

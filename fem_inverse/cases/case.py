@@ -8,15 +8,15 @@ from typing import Any
 from mpi4py import MPI
 from pydantic import ValidationError
 
-from fem_inverse.cases.adapt import Adapt
-from fem_inverse.cases.identify import Identify
 from fem_inverse.cases.overrides import Override
 from fem_inverse.cases.schema import Files, complaint
-from fem_inverse.cases.semg import Semg
-from fem_inverse.cases.sensorimotor import Sensorimotor
-from fem_inverse.cases.sensors import Sensors
 from fem_inverse.cases.source import find_case, parse
 from fem_inverse.cases.task import FORMAT, Task
+from fem_inverse.cases.tasks.adapt import Adapt
+from fem_inverse.cases.tasks.identify import Identify
+from fem_inverse.cases.tasks.semg import Semg
+from fem_inverse.cases.tasks.sensorimotor import Sensorimotor
+from fem_inverse.cases.tasks.sensors import Sensors
 from fem_inverse.errors import InputError, unknown
 from fem_inverse.io.text import read_text
 from fem_inverse.parallel import from_root, together

@@ -22,10 +22,10 @@ from fem_inverse.cases.task import Outcome
 from fem_inverse.errors import InputError
 from fem_inverse.io.archives import Arrays, read_archive, remove_archive
 from fem_inverse.io.checkpoints import Checkpoint
-from fem_inverse.io.claims import claimed
-from fem_inverse.io.results import SUMMARY, check_destination, numbered_folder
-from fem_inverse.io.stored import read_result
 from fem_inverse.parallel import from_root, on_root, warn
+from fem_inverse.results.folders import SUMMARY, check_destination, numbered_folder
+from fem_inverse.results.locks import claimed
+from fem_inverse.results.stored import read_result
 
 CHECKPOINT = "checkpoint.npz"
 _LIMITS = ("max_iterations", "max_refinements", "max_unknowns", "max_starts")

@@ -149,9 +149,9 @@ def sweep(
     """Run a case for every combination of some keys' values."""
     comm = world()
     from fem_inverse.cases.running import check_saving, latest_folder
-    from fem_inverse.cases.study import Study, parse_vary
-    from fem_inverse.cases.sweep import Options, run_study
     from fem_inverse.parallel import from_root
+    from fem_inverse.sweeps.run import Options, run_study
+    from fem_inverse.sweeps.study import Study, parse_vary
 
     interrupts.save_last_iterate()
     check_saving(out or Path(), force=force, resume=resume)
@@ -183,8 +183,8 @@ def reproduce(
 ) -> None:
     """Compute published results again, and compare."""
     comm = world()
-    from fem_inverse.cases.reproduce import topics
     from fem_inverse.cli.comparisons import show_finding
+    from fem_inverse.reproduce import topics
 
     with progress(f"Reproducing {topic or 'all topics'}", logging.WARNING):
         result, folder = topics.reproduce(

@@ -4,8 +4,8 @@ from rich import box
 from rich.table import Column, Table
 from rich.text import Text
 
-from fem_inverse.cases.reproduce.findings import Comparison, Finding, Skipped, Verdict
 from fem_inverse.cli.display import draw, say
+from fem_inverse.reproduce.findings import Comparison, Finding, Skipped, Verdict
 
 _STYLES = dict(zip(Verdict, ("green", "cyan", "yellow", "dim", "dim"), strict=True))
 

@@ -1,3 +1,3 @@
 """What the parameter of a model is, given measurements of its state."""
 
-from fem_inverse import pde  # noqa: F401  # first, as it loads DOLFINx with care
+from fem_inverse import fem  # noqa: F401  # first, as it loads DOLFINx with care

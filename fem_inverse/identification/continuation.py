@@ -5,14 +5,14 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from fem_inverse.errors import FemInverseError
+from fem_inverse.fem.spaces import sizes
+from fem_inverse.fem.transfer import interpolate
 from fem_inverse.identification.problem import InverseProblem
+from fem_inverse.multilevel.coarsening import coarsen
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import inform
-from fem_inverse.pde.coarsening import coarsen
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.spaces import sizes
-from fem_inverse.pde.transfer import interpolate
 
 _WORTHWHILE = 3000  # unknowns; with fewer, setting up another level costs what it saves
 

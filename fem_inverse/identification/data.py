@@ -10,13 +10,13 @@ from dolfinx import fem
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array, unknown
+from fem_inverse.fem.spaces import components as parts_of, describe_box
 from fem_inverse.identification.smoothing import LocalFit
-from fem_inverse.io.fields import is_field_file, read_field
 from fem_inverse.io.tables import Table, read_table
+from fem_inverse.io.tables.fields import is_field_file, read_field
 from fem_inverse.parallel import from_root, inform
-from fem_inverse.pde.spaces import Array, describe_box
-from fem_inverse.pde.spaces import components as parts_of
 
 AXES = ("x", "y", "z")
 VECTOR = ("ux", "uy", "uz")

@@ -7,16 +7,16 @@ import basix
 import numpy as np
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
+from fem_inverse.fem.points import evaluation_in_cells
+from fem_inverse.fem.spaces import components
 from fem_inverse.identification.estimate import Estimate
-from fem_inverse.identification.weights import rms_residual
+from fem_inverse.identification.weight_rules import rms_residual
 from fem_inverse.optimize.bounds import Bounds
-from fem_inverse.optimize.dense import gather
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import anywhere, concatenate, largest
-from fem_inverse.pde.forms import times
-from fem_inverse.pde.points import evaluation_in_cells
-from fem_inverse.pde.spaces import Array, components
+from fem_inverse.petsc.algebra import gather, times
 
 FLOOR = 1e-6
 """The lower bound of a positive parameter that has none, as a fraction of its start."""

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 from fem_inverse.errors import InputError, SolveError
 from fem_inverse.identification.full_field import FullField
 from fem_inverse.identification.observation import Observation
-from fem_inverse.pde.forms import times, transpose_times
 from fem_inverse.pde.linearization import Adjoint, Linearization
+from fem_inverse.petsc.algebra import times, transpose_times
 
 
 class Energy:

@@ -7,12 +7,13 @@ import ufl
 from petsc4py import PETSc
 
 from fem_inverse.errors import SolveError
+from fem_inverse.fem.forms import MatrixForm
+from fem_inverse.fem.spaces import new_vector, subspaces
 from fem_inverse.identification.full_field import FullField
 from fem_inverse.identification.observation import Observation
-from fem_inverse.pde.forms import MatrixForm, times, transpose_times
-from fem_inverse.pde.iterative import strategy_for
-from fem_inverse.pde.solvers import LinearSolver
-from fem_inverse.pde.spaces import new_vector, subspaces
+from fem_inverse.linalg.iterative import strategy_for
+from fem_inverse.linalg.solvers import LinearSolver
+from fem_inverse.petsc.algebra import times, transpose_times
 
 
 class EquationError:

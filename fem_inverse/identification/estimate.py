@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError, require_choice
+from fem_inverse.fem.spaces import sizes
 from fem_inverse.identification.preconditioners import (
     dense_inverse,
     factored_hessian,
@@ -16,10 +18,8 @@ from fem_inverse.identification.preconditioners import (
 )
 from fem_inverse.identification.regularization import Quadratic
 from fem_inverse.identification.terms import MisfitTerm
-from fem_inverse.optimize.dense import dense, gather, scatter
-from fem_inverse.optimize.protocol import Operator
-from fem_inverse.pde.iterative import strategy_for
-from fem_inverse.pde.spaces import Array, sizes
+from fem_inverse.linalg.iterative import strategy_for
+from fem_inverse.petsc.algebra import Operator, dense, gather, scatter
 
 if TYPE_CHECKING:
     from fem_inverse.identification.problem import InverseProblem

@@ -9,16 +9,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fem_inverse.io.formulas import Formula
-from fem_inverse.pde.grids import Grid
 from fem_inverse.plot import style
 from fem_inverse.plot.charts import history_figure, values_figure
 from fem_inverse.plot.exact import Exact
 from fem_inverse.plot.fields import field_figure
 from fem_inverse.plot.points import fit_figure
-from fem_inverse.plot.result import Picture
+from fem_inverse.results.contents import Picture
+from fem_inverse.results.grids import Grid
 
 if TYPE_CHECKING:
-    from fem_inverse.identification.result import Fit, Identification
+    from fem_inverse.identification.observation import Fit
+    from fem_inverse.identification.result import Identification
 
 
 def pictures(result: "Identification", grid: Grid | None, fits: Sequence["Fit"]) -> list[Picture]:

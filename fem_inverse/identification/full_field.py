@@ -5,12 +5,12 @@ from petsc4py import PETSc
 from scipy.spatial import KDTree
 
 from fem_inverse.errors import InputError
+from fem_inverse.fem.spaces import components, new_vector, subspaces
+from fem_inverse.fem.transfer import interpolate
 from fem_inverse.identification.data import FieldData, PointData, component_names
 from fem_inverse.identification.observation import Observation
 from fem_inverse.identification.smoothing import LocalFit
 from fem_inverse.parallel import anywhere, together, total
-from fem_inverse.pde.spaces import components, new_vector, subspaces
-from fem_inverse.pde.transfer import interpolate
 
 
 class FullField:

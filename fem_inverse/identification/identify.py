@@ -13,23 +13,23 @@ from petsc4py import PETSc
 from fem_inverse import interrupts
 from fem_inverse.doubts import doubt, doubting, unheard
 from fem_inverse.errors import InputError, require_choice, require_count, require_number
+from fem_inverse.fem.spaces import bounding_box, sizes
 from fem_inverse.identification.continuation import coarse_start
 from fem_inverse.identification.diagnosis import FLOOR, diagnose
 from fem_inverse.identification.estimate import Estimate
-from fem_inverse.identification.journal import Journal
 from fem_inverse.identification.observation import Data
 from fem_inverse.identification.problem import InverseProblem
+from fem_inverse.identification.restart import Journal
 from fem_inverse.identification.result import Identification
 from fem_inverse.identification.saddles import lower_ground
 from fem_inverse.identification.scales import rounding_of, typical_sizes
-from fem_inverse.identification.weights import Search, first_weight, rms_residual
+from fem_inverse.identification.weight_rules import Search, first_weight, rms_residual
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.methods import choose_method
 from fem_inverse.optimize.protocol import Iteration, Minimum, Point, Stopping
 from fem_inverse.parallel import anywhere, inform, largest
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.spaces import bounding_box, sizes
 
 _OUTSIDE = "Points dropped as they lie outside the mesh: %d"
 _SADDLE = "The gradient vanishes here, but this is no minimum. Start from another value."

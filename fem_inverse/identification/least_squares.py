@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.identification.observation import Observation
 from fem_inverse.parallel import total
 from fem_inverse.pde.linearization import Adjoint
-from fem_inverse.pde.spaces import Array
 
 
 class LeastSquares:

@@ -1,29 +1,55 @@
 """Measurements tied to a model: what is compared with what, and how much each value counts."""
 
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array, spatial_order
 from fem_inverse.errors import InputError, real_array
+from fem_inverse.fem.points import evaluation, evaluation_in_cells, quadrature
+from fem_inverse.fem.spaces import bounding_box, components, describe_box, new_vector, subspaces
+from fem_inverse.fem.transfer import share_mesh, values_at, warn_unless_covered
 from fem_inverse.identification.data import VECTOR, FieldData, PointData, component_index
-from fem_inverse.identification.result import Fit
 from fem_inverse.io.formulas import Formula
-from fem_inverse.parallel import anywhere, share, together, total
-from fem_inverse.pde.forms import times, transpose_times
+from fem_inverse.parallel import anywhere, gather_rows, share, together, total
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.points import evaluation, evaluation_in_cells, quadrature
-from fem_inverse.pde.spaces import (
-    Array,
-    bounding_box,
-    components,
-    describe_box,
-    new_vector,
-    subspaces,
-)
-from fem_inverse.pde.transfer import share_mesh, values_at, warn_unless_covered
+from fem_inverse.petsc.algebra import times, transpose_times
 
 Data = PointData | FieldData
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One load case's data beside the model's values, at this rank's points (maybe none).
+
+    Attributes
+    ----------
+    points : ndarray, shape (n, dim)
+    names : tuple of str
+        The k observed components.
+    measured, predicted : ndarray, shape (n, k)
+    scattered : bool
+        False if the points are the quadrature points of data given as a whole field.
+    """
+
+    points: Array
+    names: tuple[str, ...]
+    measured: Array
+    predicted: Array
+    scattered: bool = True
+
+    def gather(self, comm: MPI.Intracomm) -> Self:
+        """All rows on rank 0, sorted by position, and none elsewhere. Collective."""
+        points, measured, predicted = (
+            gather_rows(comm, rows) for rows in (self.points, self.measured, self.predicted)
+        )
+        order = spatial_order(points)
+        return replace(
+            self, points=points[order], measured=measured[order], predicted=predicted[order]
+        )
 
 
 class Observation:

@@ -6,12 +6,11 @@ from math import sqrt
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.optimize.dense import gather, scatter
-from fem_inverse.optimize.protocol import Operator
-from fem_inverse.pde.forms import times
+from fem_inverse.arrays import Array
+from fem_inverse.fem.spaces import bounding_box, components
+from fem_inverse.linalg.solvers import LinearSolver, Strategy
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.solvers import LinearSolver, Strategy
-from fem_inverse.pde.spaces import Array, bounding_box, components
+from fem_inverse.petsc.algebra import Operator, gather, scatter, times
 
 
 def smooth_probe(model: Model) -> PETSc.Vec:

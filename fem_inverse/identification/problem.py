@@ -11,7 +11,11 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError, require_choice, require_number
+from fem_inverse.fem.forms import MatrixForm
+from fem_inverse.fem.gradients import gradient
+from fem_inverse.fem.spaces import bounding_box, components, global_indices, new_vector
 from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.energy import Energy
 from fem_inverse.identification.equation_error import EquationError
@@ -24,12 +28,10 @@ from fem_inverse.identification.preconditioners import (
 from fem_inverse.identification.regularization import Quadratic, TotalVariation
 from fem_inverse.identification.scales import stretch
 from fem_inverse.identification.terms import Misfit
+from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.parallel import anywhere, largest, total
-from fem_inverse.pde.forms import MatrixForm, times
-from fem_inverse.pde.gradients import gradient
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.solvers import LinearSolver
-from fem_inverse.pde.spaces import Array, bounding_box, components, global_indices, new_vector
+from fem_inverse.petsc.algebra import times
 
 _MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12, "ksp_atol": 0.0}
 

@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
+from fem_inverse.fem.gradients import Gradient
 from fem_inverse.parallel import total
-from fem_inverse.pde.forms import times, transpose_times
-from fem_inverse.pde.gradients import Gradient
-from fem_inverse.pde.spaces import Array
+from fem_inverse.petsc.algebra import times, transpose_times
 
 
 def _gram(gradient: Gradient, blocks: Array) -> PETSc.Mat:

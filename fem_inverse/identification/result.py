@@ -3,53 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from mpi4py import MPI
-from numpy.typing import NDArray
 
+from fem_inverse.arrays import Array
+from fem_inverse.identification.observation import Fit
 from fem_inverse.parallel import on_root
-from fem_inverse.pde.grids import Grid, gather_grid, gather_nodes, gather_rows, spatial_order
-from fem_inverse.plot.result import Contents, Result
+from fem_inverse.results.base import Result
+from fem_inverse.results.contents import Contents
+from fem_inverse.results.fields import gather_grid, gather_nodes
+from fem_inverse.results.grids import Grid
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
-
-type Array = NDArray[np.float64]
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """One load case's data beside the model's values, at this rank's points (maybe none).
-
-    Attributes
-    ----------
-    points : ndarray, shape (n, dim)
-    names : tuple of str
-        The k observed components.
-    measured, predicted : ndarray, shape (n, k)
-    scattered : bool
-        False if the points are the quadrature points of data given as a whole field.
-    """
-
-    points: Array
-    names: tuple[str, ...]
-    measured: Array
-    predicted: Array
-    scattered: bool = True
-
-    def gather(self, comm: MPI.Intracomm) -> Fit:
-        """All rows on rank 0, sorted by position, and none elsewhere. Collective."""
-        points, measured, predicted = (
-            gather_rows(comm, rows) for rows in (self.points, self.measured, self.predicted)
-        )
-        order = spatial_order(points)
-        return replace(
-            self, points=points[order], measured=measured[order], predicted=predicted[order]
-        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

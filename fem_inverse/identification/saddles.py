@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 from fem_inverse.errors import SolveError
 from fem_inverse.identification.estimate import Estimate
-from fem_inverse.optimize.bounds import Bounds, masked
-from fem_inverse.optimize.dense import dense, scatter
+from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.line_search import attempt, backtrack
 from fem_inverse.optimize.protocol import Minimum, Point
 from fem_inverse.parallel import concatenate
+from fem_inverse.petsc.algebra import dense, masked, scatter
 
 
 def lower_ground(minimum: Minimum, bounds: Bounds) -> PETSc.Vec | None:

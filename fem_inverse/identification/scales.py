@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array
+from fem_inverse.fem.spaces import component_labels, components, new_vector, subspaces
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.spaces import Array, component_labels, components, new_vector, subspaces
 
 
 def typical_sizes(model: Model, **values: Any) -> list[float] | None:

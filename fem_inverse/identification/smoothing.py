@@ -5,8 +5,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.spatial import KDTree
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
-from fem_inverse.pde.spaces import Array
 
 _POINTS_PER_TERM = 5
 _CHUNK = 5000

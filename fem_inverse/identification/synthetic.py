@@ -9,16 +9,16 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_number
+from fem_inverse.fem.expressions import expression
+from fem_inverse.fem.forms import ScalarForm
+from fem_inverse.fem.spaces import Component, components as parts_of, new_vector, subspaces
+from fem_inverse.fem.transfer import interpolate
 from fem_inverse.identification.data import FieldData, PointData, component_index, component_names
 from fem_inverse.identification.observation import Observation
 from fem_inverse.parallel import concatenate, largest, lasting, total
-from fem_inverse.pde.expressions import expression
-from fem_inverse.pde.forms import ScalarForm
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.spaces import Array, Component, new_vector, subspaces
-from fem_inverse.pde.spaces import components as parts_of
-from fem_inverse.pde.transfer import interpolate
 
 
 def simulate(

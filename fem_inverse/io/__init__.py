@@ -1,1 +1,1 @@
-"""Tables, formulas and result files."""
+"""Tables, formulas and checkpoint files."""

@@ -4,17 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
-Mask = NDArray[np.bool_]
-
-
-def masked(vector: PETSc.Vec, keep: Mask) -> PETSc.Vec:
-    """A copy in which the other entries are zero."""
-    result = vector.copy()
-    result.array[~keep] = 0.0
-    return result
+from fem_inverse.arrays import Mask
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import lsq_linear
 
-type Array = NDArray[np.float64]
+from fem_inverse.arrays import Array
 
 _FLAT = 1e-10  # an eigenvalue of the scaled Hessian that is taken for zero
 

@@ -12,15 +12,13 @@ from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from fem_inverse import interrupts
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError, require_count, require_number
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
-from fem_inverse.optimize.search_journal import Journal
+from fem_inverse.optimize.restart import Journal
 from fem_inverse.parallel import concatenate, inform, lasting, share, together
-
-type Array = NDArray[np.float64]
 
 MOST_SAMPLES = 1_000_000
 _FEWEST_STARTS, _REPEATS = 16, 3

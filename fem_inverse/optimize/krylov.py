@@ -2,9 +2,9 @@
 
 from petsc4py import PETSc
 
-from fem_inverse.optimize.bounds import Mask, masked
-from fem_inverse.optimize.protocol import Operator
+from fem_inverse.arrays import Mask
 from fem_inverse.optimize.secants import Secants
+from fem_inverse.petsc.algebra import Operator, masked
 
 
 class RecyclingCG:

@@ -2,11 +2,12 @@
 
 from petsc4py import PETSc
 
-from fem_inverse.optimize.bounds import Bounds, masked
+from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.line_search import line_search
 from fem_inverse.optimize.progress import STALLED, Progress
 from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Point, Stopping
 from fem_inverse.optimize.secants import Secants
+from fem_inverse.petsc.algebra import masked
 
 
 def lbfgs(

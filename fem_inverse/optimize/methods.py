@@ -6,12 +6,12 @@ from functools import partial
 from typing import Any
 
 from fem_inverse.errors import require_choice, require_options
-from fem_inverse.optimize.flows import flow
-from fem_inverse.optimize.heavy_ball import heavy_ball
+from fem_inverse.optimize.flows.first_order import flow
+from fem_inverse.optimize.flows.heavy_ball import heavy_ball
+from fem_inverse.optimize.flows.pseudo_transient import pseudo_transient
 from fem_inverse.optimize.lbfgs import lbfgs
 from fem_inverse.optimize.newton import HESSIANS, newton_cg
 from fem_inverse.optimize.protocol import Minimum
-from fem_inverse.optimize.pseudo_transient import pseudo_transient
 from fem_inverse.optimize.tao import tao
 
 Method = Callable[..., Minimum]

@@ -5,12 +5,13 @@ from math import inf
 from petsc4py import PETSc
 
 from fem_inverse.errors import SolveError, require_choice
-from fem_inverse.optimize.bounds import Bounds, masked
+from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.krylov import RecyclingCG
 from fem_inverse.optimize.line_search import backtrack, line_search
 from fem_inverse.optimize.progress import STALLED, Progress
-from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Operator, Stopping
+from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Stopping
 from fem_inverse.parallel import anywhere
+from fem_inverse.petsc.algebra import Operator, masked
 
 HESSIANS = ("auto", "gauss-newton", "full")
 

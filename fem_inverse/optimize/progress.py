@@ -6,17 +6,10 @@ from petsc4py import PETSc
 
 from fem_inverse import interrupts
 from fem_inverse.errors import SolveError
-from fem_inverse.optimize.bounds import Bounds, masked
-from fem_inverse.optimize.protocol import (
-    Iteration,
-    Minimum,
-    Monitor,
-    Objective,
-    Operator,
-    Point,
-    Stopping,
-)
+from fem_inverse.optimize.bounds import Bounds
+from fem_inverse.optimize.protocol import Iteration, Minimum, Monitor, Objective, Point, Stopping
 from fem_inverse.parallel import anywhere
+from fem_inverse.petsc.algebra import Operator, masked
 
 STALLED = "the line search found no lower value"
 

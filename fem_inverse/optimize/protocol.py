@@ -6,9 +6,6 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
-Operator = Callable[[PETSc.Vec], PETSc.Vec]
-"""A linear map that returns a new vector, and leaves its argument alone."""
-
 
 class Point(Protocol):
     """An objective at one argument. It stays valid whatever else is evaluated."""

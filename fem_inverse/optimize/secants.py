@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.linalg import solve_triangular
 
-from fem_inverse.optimize.bounds import Mask, masked
-from fem_inverse.optimize.protocol import Operator
+from fem_inverse.arrays import Mask
+from fem_inverse.petsc.algebra import Operator, masked
 
 
 class Secants:

@@ -1,28 +1,20 @@
 """The inner products in which flows move, and the Hessian's extreme eigenvalues in them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Mask
 from fem_inverse.errors import require_choice
-from fem_inverse.optimize.bounds import Mask, masked
 from fem_inverse.optimize.newton import HESSIANS
-from fem_inverse.optimize.protocol import Objective, Operator, Point
+from fem_inverse.optimize.protocol import Objective, Point
+from fem_inverse.petsc.algebra import Operator, as_vector, masked
 
 PRODUCTS = ("problem", "l2", "euclidean")
 ENDS = ("smallest", "largest")
 
 _BASIS, _KEPT, _FEWEST = 40, 8, 8
-
-
-def as_vector(values: NDArray[Any], like: PETSc.Vec) -> PETSc.Vec:
-    """A new vector from this rank's entries."""
-    vector = like.duplicate()
-    vector.array[:] = values
-    return vector
 
 
 @dataclass(frozen=True)

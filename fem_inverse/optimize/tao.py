@@ -10,9 +10,9 @@ from fem_inverse.errors import require_choice
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.line_search import attempt
 from fem_inverse.optimize.newton import HESSIANS
-from fem_inverse.optimize.options import apply_options, calling_back, reason_name, report_unused
 from fem_inverse.optimize.progress import Progress
 from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Point, Stopping
+from fem_inverse.petsc.options import apply_options, calling_back, reason_name, report_unused
 
 
 def tao(

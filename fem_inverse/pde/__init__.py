@@ -1,7 +1,3 @@
-"""Models, their linearisations and solvers, point observation and meshes."""
+"""`Model`: a PDE with its parameter, its solution and its derivatives."""
 
-from fem_inverse.stack import load_dolfinx
-from fem_inverse.threads import limit_threads
-
-load_dolfinx()
-limit_threads()
+from fem_inverse import fem  # noqa: F401  # first, as it loads DOLFINx with care

@@ -6,11 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.errors import InputError
+from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.parallel import concatenate
-from fem_inverse.pde.forms import dense_matrix, times, transpose_times
 from fem_inverse.pde.operators import Curvature, Operators, finite
-from fem_inverse.pde.solvers import LinearSolver
 from fem_inverse.pde.steady import SteadyEquation
+from fem_inverse.petsc.algebra import dense_matrix, times, transpose_times
 
 _LARGEST_TABLE = 200_000_000  # entries
 

@@ -10,18 +10,19 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
-from fem_inverse.optimize.options import Options
+from fem_inverse.fem.dirichlet import Constraints
+from fem_inverse.fem.expressions import entries, nodal_values
+from fem_inverse.fem.spaces import components, load, new_vector, sizes, value_components
+from fem_inverse.fem.transfer import interpolate, warn_unless_covered
+from fem_inverse.linalg.iterative import Iterative, strategy_for
 from fem_inverse.parallel import anywhere, concatenate, lasting
-from fem_inverse.pde.admission import require_state_space, weak_form
-from fem_inverse.pde.dirichlet import Constraints
-from fem_inverse.pde.expressions import entries, nodal_values
-from fem_inverse.pde.iterative import Iterative, strategy_for
+from fem_inverse.pde.checks import require_state_space, weak_form
 from fem_inverse.pde.linearization import Linearization
 from fem_inverse.pde.operators import Operators
-from fem_inverse.pde.spaces import Array, components, load, new_vector, sizes, value_components
 from fem_inverse.pde.steady import SteadyEquation
-from fem_inverse.pde.transfer import interpolate, warn_unless_covered
+from fem_inverse.petsc.options import Options
 from fem_inverse.threads import limit_threads
 
 

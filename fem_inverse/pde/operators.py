@@ -12,8 +12,8 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
 from fem_inverse.errors import SolveError
-from fem_inverse.pde.forms import MatrixForm, VectorForm, derivative
-from fem_inverse.pde.spaces import load
+from fem_inverse.fem.forms import MatrixForm, VectorForm, derivative
+from fem_inverse.fem.spaces import load
 
 
 @dataclass(frozen=True)

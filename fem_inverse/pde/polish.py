@@ -10,10 +10,11 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
+from fem_inverse.fem.spaces import component_labels, components
 from fem_inverse.optimize.line_search import backtrack
-from fem_inverse.pde.forms import times
-from fem_inverse.pde.spaces import Array, component_labels, components
+from fem_inverse.petsc.algebra import times
 
 _STEP = 1e-10  # a correction that is negligible, relative to its component
 _ROUNDING = 1e-15  # a residual that is, relative to the terms that cancel in it

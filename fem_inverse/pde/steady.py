@@ -8,19 +8,19 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.errors import SolveError
-from fem_inverse.optimize.options import (
+from fem_inverse.fem.dirichlet import Constraints
+from fem_inverse.linalg.iterative import Iterative
+from fem_inverse.linalg.solvers import LinearSolver, Strategy
+from fem_inverse.parallel import anywhere
+from fem_inverse.pde.polish import Fields
+from fem_inverse.petsc.algebra import times
+from fem_inverse.petsc.options import (
     Options,
     apply_options,
     calling_back,
     reason_name,
     report_unused,
 )
-from fem_inverse.parallel import anywhere
-from fem_inverse.pde.dirichlet import Constraints
-from fem_inverse.pde.forms import times
-from fem_inverse.pde.iterative import Iterative
-from fem_inverse.pde.polish import Fields
-from fem_inverse.pde.solvers import LinearSolver, Strategy
 
 _NEWTON = {
     "snes_type": "newtonls",

@@ -1,3 +1,3 @@
 """The weak forms of the built-in PDEs."""
 
-from fem_inverse import pde  # noqa: F401  # first, as it loads DOLFINx with care
+from fem_inverse import fem  # noqa: F401  # first, as it loads DOLFINx with care

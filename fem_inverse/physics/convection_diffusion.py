@@ -4,8 +4,8 @@ from typing import Any
 
 from ufl import as_vector, dot, grad
 
-from fem_inverse.pde.domain import Domain
-from fem_inverse.pde.expressions import expression
+from fem_inverse.fem.expressions import expression
+from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
 from fem_inverse.physics.setting import lagrange
 

@@ -8,8 +8,8 @@ from dolfinx import fem
 from ufl import div, dot, grad, inner, split, sym
 
 from fem_inverse.errors import InputError, require_choice
-from fem_inverse.pde.domain import Domain
-from fem_inverse.pde.expressions import expression
+from fem_inverse.fem.expressions import expression
+from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
 from fem_inverse.physics.setting import element, lagrange, loads, require_support, rule
 

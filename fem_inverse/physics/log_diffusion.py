@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from ufl import dot, exp, grad
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
-from fem_inverse.pde.domain import Domain
+from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.spaces import Array
 from fem_inverse.physics.setting import lagrange
 
 

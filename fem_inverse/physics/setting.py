@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 
 from fem_inverse.errors import InputError
-from fem_inverse.pde.domain import Domain
-from fem_inverse.pde.expressions import expression
+from fem_inverse.fem.expressions import expression
+from fem_inverse.mesh.domain import Domain
 
 
 def element(

@@ -13,10 +13,10 @@ from ufl import dot, grad, pi, sin
 
 from fem_inverse.adaptivity.problem import ControlProblem
 from fem_inverse.errors import InputError, require_choice, require_count, require_number
+from fem_inverse.mesh.domain import Domain
+from fem_inverse.mesh.partition import partitioner
 from fem_inverse.parallel import lasting
-from fem_inverse.pde.domain import Domain
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.partition import partitioner
 from fem_inverse.physics.setting import lagrange
 
 # The cells of one square, by its corners: lower left, lower right, upper left, upper right.

@@ -1,1 +1,1 @@
-"""Figures and the HTML report, from arrays."""
+"""Figures, from arrays."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_inverse.plot.style import Array
+from fem_inverse.arrays import Array
 
 type Exact = Callable[[Array], Array]
 """The values at points of shape (n, 3)."""

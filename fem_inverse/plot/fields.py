@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from fem_inverse.pde.grids import Grid
+from fem_inverse.arrays import Array
 from fem_inverse.plot import style
 from fem_inverse.plot.exact import Exact, resolved
 from fem_inverse.plot.render import Surface, render
-from fem_inverse.plot.style import Array
+from fem_inverse.results.grids import Grid
 
 
 @dataclass(frozen=True, eq=False)

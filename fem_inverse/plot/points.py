@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 from scipy.spatial import KDTree
 
-from fem_inverse.pde.grids import levels
+from fem_inverse.arrays import Array, levels
 from fem_inverse.plot import style
-from fem_inverse.plot.style import Array
 
 type Painter = Callable[[Axes, Array, ScalarMappable], None]
 

@@ -1,8 +1,5 @@
 """What all figures share: the canvas, colour scales and labels. Nothing here touches pyplot."""
 
-from io import BytesIO
-from typing import Any
-
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
@@ -11,9 +8,10 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.transforms import Bbox
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-type Array = NDArray[Any]
+from fem_inverse.arrays import Array
+from fem_inverse.results.contents import png
 
 COLOURS = BLUE, ORANGE, GREY = "#1f5fa8", "#d9660b", "#5b6573"
 
@@ -28,13 +26,6 @@ class Canvas(Figure):
 def canvas(width: float, height: float) -> Figure:
     """An empty figure, with its size in inches."""
     return Canvas(figsize=(width, height), layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.06))
-
-
-def png(figure: Figure, dpi: int = 140) -> bytes:
-    """The figure as the contents of a PNG file."""
-    buffer = BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi, bbox_inches="tight", pad_inches=0.12)
-    return buffer.getvalue()
 
 
 def plain(text: str) -> str:

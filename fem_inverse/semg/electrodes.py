@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array, require_count, require_number
-from fem_inverse.semg.limb import Array
 
 MOST = 1024
 

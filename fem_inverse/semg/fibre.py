@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array, require_number
-from fem_inverse.semg.limb import Array
 
 
 @dataclass(frozen=True, eq=False, init=False)

@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from scipy.spatial import KDTree
 
+from fem_inverse.arrays import Array
 from fem_inverse.plot import style
 from fem_inverse.plot.charts import history_figure
-from fem_inverse.plot.result import Picture
-from fem_inverse.semg.limb import Array, Limb
+from fem_inverse.results.contents import Picture
+from fem_inverse.semg.limb import Limb
 
 if TYPE_CHECKING:
     from fem_inverse.semg.result import MotorUnit

@@ -7,11 +7,12 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array
-from fem_inverse.io.tables import Table, naming, read_table, write_table
+from fem_inverse.io.tables import Table, read_table, write_table
+from fem_inverse.io.tables.table import naming
 from fem_inverse.parallel import from_root, logger
 from fem_inverse.semg.electrodes import Electrodes
-from fem_inverse.semg.limb import Array
 from fem_inverse.semg.signals import Signals
 
 type File = str | os.PathLike[str]

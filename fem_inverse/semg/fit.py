@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from fem_inverse.arrays import Array
 from fem_inverse.semg.fibre import Fibre
-from fem_inverse.semg.limb import Array
 from fem_inverse.semg.source import Source
 
 

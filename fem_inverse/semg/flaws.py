@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from fem_inverse.semg.limb import Array
+from fem_inverse.arrays import Array
 
 INTERFERENCES = {
     "constant offsets": (),

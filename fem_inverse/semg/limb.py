@@ -7,9 +7,8 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_number
-
-type Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,13 +17,13 @@ from fem_inverse.errors import (
     require_options,
 )
 from fem_inverse.parallel import lasting, together
-from fem_inverse.semg.curve import fit_curve
+from fem_inverse.semg.curve.fit import fit_curve
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.fit import Fit
+from fem_inverse.semg.forward.responses import Responses
 from fem_inverse.semg.observed import RECORDED, Observed, observe
 from fem_inverse.semg.reading import Attempt, Reading, best_reading, with_a_free_source
-from fem_inverse.semg.recording import fit_recording
-from fem_inverse.semg.responses import Responses
+from fem_inverse.semg.recording.fit import fit_recording
 from fem_inverse.semg.result import MotorUnit, MotorUnits
 from fem_inverse.semg.signals import Signals
 from fem_inverse.semg.source import Source

@@ -11,14 +11,15 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_number
+from fem_inverse.fem.spaces import owned_cells
+from fem_inverse.mesh.domain import Domain
+from fem_inverse.mesh.files import read_mesh
 from fem_inverse.parallel import anywhere, concatenate
-from fem_inverse.pde.domain import Domain
-from fem_inverse.pde.mesh_files import read_mesh
-from fem_inverse.pde.spaces import owned_cells
 from fem_inverse.semg.electrodes import Electrodes
-from fem_inverse.semg.limb import Array, Conductivity
-from fem_inverse.semg.placement import SNAP, require_apart, require_near
+from fem_inverse.semg.forward.placement import SNAP, require_apart, require_near
+from fem_inverse.semg.limb import Conductivity
 
 TISSUES = ("muscle", "fat", "bone")
 _SAMPLES = 32  # of each disc

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_choice, unknown
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.flaws import without
-from fem_inverse.semg.limb import Array
 from fem_inverse.semg.signals import Signals
 
 MONTAGES = ("monopolar", "average", "differential")

@@ -14,8 +14,8 @@ from fem_inverse.errors import InputError, SolveError
 from fem_inverse.semg import flaws
 from fem_inverse.semg.fit import Fit
 from fem_inverse.semg.flaws import energy, smooth_energy, without
+from fem_inverse.semg.forward.responses import Responses
 from fem_inverse.semg.observed import Observed, observe
-from fem_inverse.semg.responses import Responses
 from fem_inverse.semg.signals import Signals
 from fem_inverse.semg.source import Source
 

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from mpi4py import MPI
 
+from fem_inverse.arrays import Array
 from fem_inverse.parallel import on_root
-from fem_inverse.plot.result import Contents, Result
+from fem_inverse.results.base import Result
+from fem_inverse.results.contents import Contents
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.fit import Fit
-from fem_inverse.semg.limb import Array
+from fem_inverse.semg.forward.responses import Responses
 from fem_inverse.semg.observed import Observed
-from fem_inverse.semg.responses import Responses
 
 TAU = np.linspace(-1, 1, 101)
 _UNITS = {"junction": "m", "depth": "m", "lengths": "m", "velocity": "m/s", "onset": "s"}

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array
-from fem_inverse.semg.limb import Array
 
 
 @dataclass(frozen=True, eq=False, init=False)

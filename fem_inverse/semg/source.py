@@ -7,8 +7,8 @@ from numbers import Real
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_number
-from fem_inverse.semg.limb import Array
 
 STRENGTH = 1.01 * pi * 27.5e-6**2 * 0.096  # A m: one fibre of 55 µm, with Rosenfalck's 96 mV
 PANELS = 19  # on each half of the fibre

@@ -8,7 +8,7 @@ from fem_inverse.sensorimotor.parameters import Cost, Noise
 from fem_inverse.sensorimotor.reach import planar_reach
 from fem_inverse.sensorimotor.result import Inference
 from fem_inverse.sensorimotor.system import System
-from fem_inverse.sensorimotor.trials import prepare_reaches
+from fem_inverse.sensorimotor.trials.preparation import prepare_reaches
 
 __all__ = [
     "Cost",

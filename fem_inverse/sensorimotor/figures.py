@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_inverse.plot import style
-from fem_inverse.plot.result import Picture
+from fem_inverse.results.contents import Picture
 from fem_inverse.sensorimotor.objective import Objective
 
 if TYPE_CHECKING:

@@ -9,14 +9,15 @@ import pandas as pd
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_number
 from fem_inverse.io import units
-from fem_inverse.io.tables import Table, naming, read_table, write_table
+from fem_inverse.io.tables import Table, read_table, write_table
+from fem_inverse.io.tables.table import naming
 from fem_inverse.parallel import from_root
-from fem_inverse.sensorimotor.kernels import Array
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.system import System
-from fem_inverse.sensorimotor.trials import (
+from fem_inverse.sensorimotor.trials.preparation import (
     NAMES,
     prepare_aligned,
     prepare_reaches,

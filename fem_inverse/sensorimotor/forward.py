@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 
+from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import SolveError, require_count
-from fem_inverse.sensorimotor.kernels import Array, means, sweep, sweep_slopes
+from fem_inverse.sensorimotor.kernels import means, sweep, sweep_slopes
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.terms import Terms
 

@@ -15,8 +15,8 @@ from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.optimize.global_search import multistart, trlwaroa
 from fem_inverse.parallel import from_root, inform, lasting
 from fem_inverse.sensorimotor import suitability, uncertainty
+from fem_inverse.sensorimotor.box import EXACT, Landscape, box
 from fem_inverse.sensorimotor.forward import Alternation
-from fem_inverse.sensorimotor.landscape import EXACT, Landscape, box
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.objective import Objective
 from fem_inverse.sensorimotor.result import Inference

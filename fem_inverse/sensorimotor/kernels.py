@@ -14,11 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit, uintp
-from numpy.typing import NDArray
 
+from fem_inverse.arrays import Array
 from fem_inverse.jit import kernel
-
-type Array = NDArray[Any]
 
 PARTIAL, SEEING, SEEN = 0, 1, 2  # with a filter; the controller and the moments without one
 

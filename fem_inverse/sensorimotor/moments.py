@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array
-from fem_inverse.sensorimotor.kernels import Array
 
 FEWEST_TRIALS = 5
 

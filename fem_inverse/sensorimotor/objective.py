@@ -5,9 +5,9 @@ from math import inf
 
 import numpy as np
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_choice, require_number, unknown
 from fem_inverse.sensorimotor.forward import Alternation
-from fem_inverse.sensorimotor.kernels import Array
 from fem_inverse.sensorimotor.moments import Moments, series_entries
 from fem_inverse.sensorimotor.system import System
 

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from mpi4py import MPI
 
+from fem_inverse.arrays import Array
 from fem_inverse.parallel import on_root
-from fem_inverse.plot.result import Contents, Result
+from fem_inverse.results.base import Result
+from fem_inverse.results.contents import Contents
 from fem_inverse.sensorimotor.forward import Policy
-from fem_inverse.sensorimotor.kernels import Array
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.system import System
 from fem_inverse.sensorimotor.uncertainty import normalised

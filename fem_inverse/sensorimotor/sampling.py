@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 from scipy.special import stdtrit
 
-from fem_inverse.sensorimotor.kernels import Array
+from fem_inverse.arrays import Array
 
 _FLAT = 1e-9  # a singular value of the scaled Jacobian that is taken for zero
 

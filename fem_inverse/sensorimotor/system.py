@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array, require_choice, require_count, require_number
 from fem_inverse.sensorimotor.forward import Policy, solve
-from fem_inverse.sensorimotor.kernels import Array
 from fem_inverse.sensorimotor.parameters import Cost, Noise, Parameter
 from fem_inverse.sensorimotor.terms import Terms
 

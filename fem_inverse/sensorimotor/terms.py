@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fem_inverse.sensorimotor.kernels import PARTIAL, SEEING, SEEN, Array, Side, Weights
+from fem_inverse.arrays import Array
+from fem_inverse.sensorimotor.kernels import PARTIAL, SEEING, SEEN, Side, Weights
 
 
 class Terms:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import concatenate, together
+from fem_inverse.sensorimotor.box import Box, Landscape
 from fem_inverse.sensorimotor.forward import Alternation
-from fem_inverse.sensorimotor.kernels import Array
-from fem_inverse.sensorimotor.landscape import Box, Landscape
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.objective import Objective
 from fem_inverse.sensorimotor.parameters import Cost

@@ -9,10 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
+from fem_inverse.arrays import Array
 from fem_inverse.parallel import concatenate, lasting, share
-
-type Array = NDArray[np.float64]
-type Indices = NDArray[np.int64]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -9,8 +9,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError
-from fem_inverse.sensors.candidates import Array, Candidates, Indices
+from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.design import Design
 from fem_inverse.sensors.layout import Layout
 from fem_inverse.sensors.precision import efficiency

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from fem_inverse.arrays import Array
 from fem_inverse.parallel import lasting, on_root
-from fem_inverse.plot.result import Contents
-from fem_inverse.sensors.candidates import Array
+from fem_inverse.results.contents import Contents
+from fem_inverse.sensors.gains import gains
 from fem_inverse.sensors.layout import Layout
-from fem_inverse.sensors.sweeps import gains
 
 if TYPE_CHECKING:
-    from fem_inverse.pde.grids import Grid
+    from fem_inverse.results.grids import Grid
     from fem_inverse.sensors.result import SensorDesign
 
 
@@ -24,7 +24,7 @@ def gather(result: SensorDesign) -> Contents | None:
     """The pictures, tables and fields on rank 0, and None elsewhere. Collective."""
     source, grid = result.sensitivities, None
     if source.state is not None:
-        from fem_inverse.pde.grids import gather_grid
+        from fem_inverse.results.fields import gather_grid
 
         grid = gather_grid({"state": source.state})
     own = gains(source.rows, result.certificate), source.points

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack, qr, svd
 
-from fem_inverse.sensors.candidates import Array, Indices
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.sensors.criteria import Criterion, Value
 
 _ILL_CONDITIONED = 1e4  # of a factor with scaled columns. Beyond it, forming M loses too much.

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.spatial import KDTree
 
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.parallel import concatenate, from_root
-from fem_inverse.sensors.candidates import Array, Indices
 from fem_inverse.sensors.clusters import located
 from fem_inverse.sensors.criteria import Determinant, LogDeterminant, SmoothedE
 from fem_inverse.sensors.design import Design, squared_norms

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
+from fem_inverse.arrays import Array
 from fem_inverse.doubts import unheard
 from fem_inverse.errors import InputError, require_choice, require_count
 from fem_inverse.parallel import inform, warn
-from fem_inverse.sensors.candidates import Array
 from fem_inverse.sensors.design import Design, squared_norms
 from fem_inverse.sensors.layout import Layout
 from fem_inverse.sensors.matrices import as_numbers

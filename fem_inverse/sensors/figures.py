@@ -11,15 +11,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from fem_inverse.arrays import Array
 from fem_inverse.plot import style
 from fem_inverse.plot.charts import history_figure
-from fem_inverse.plot.result import Picture
-from fem_inverse.sensors.candidates import Array
+from fem_inverse.results.contents import Picture
 from fem_inverse.sensors.layout import Layout
 from fem_inverse.sensors.precision import Precision
 
 if TYPE_CHECKING:
-    from fem_inverse.pde.grids import Grid
+    from fem_inverse.results.grids import Grid
     from fem_inverse.sensors.result import SensorDesign
 
 _LOOKS: dict[str, dict[str, Any]] = {

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array
 from fem_inverse.identification.data import PointData
 from fem_inverse.identification.identify import identify
 from fem_inverse.identification.result import Identification
-from fem_inverse.pde.spaces import Array
 from fem_inverse.sensors.matrices import as_numbers
 from fem_inverse.sensors.response import Response
 

@@ -7,10 +7,10 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError, real_array
 from fem_inverse.io.tables import Table, read_table
 from fem_inverse.parallel import from_root
-from fem_inverse.sensors.candidates import Array, Indices
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

@@ -9,11 +9,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError, real_array
 from fem_inverse.io.tables import read_table
 from fem_inverse.parallel import from_root
-from fem_inverse.sensors.candidates import Array
 
 type Names = tuple[str, ...]
 

@@ -11,13 +11,14 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array
+from fem_inverse.fem.spaces import components, new_vector
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import concatenate, together
-from fem_inverse.pde.forms import dense_matrix, times, transpose_times
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.operators import Curvature, Operators
-from fem_inverse.pde.spaces import Array, components, new_vector
+from fem_inverse.petsc.algebra import dense_matrix, times, transpose_times
 from fem_inverse.sensors.sites import tidy
 
 MAX_NODAL_VALUES = 1000

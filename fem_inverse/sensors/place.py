@@ -19,18 +19,18 @@ from fem_inverse.errors import (
     require_options,
 )
 from fem_inverse.parallel import from_root
-from fem_inverse.sensors import pruning
+from fem_inverse.sensors.algorithms import pruning
+from fem_inverse.sensors.algorithms.insertion import gcg, spinat
+from fem_inverse.sensors.algorithms.path_following import path_following
+from fem_inverse.sensors.algorithms.pdap import multi_pdap, pdap
+from fem_inverse.sensors.algorithms.progress import Certified, Iteration, Progress
+from fem_inverse.sensors.algorithms.start import completed, empty_design, first_design
+from fem_inverse.sensors.criteria import CRITERIA, choose_criterion, prior_root
 from fem_inverse.sensors.design import Design, DesignProblem
-from fem_inverse.sensors.insertion import gcg, spinat
+from fem_inverse.sensors.gains import best
 from fem_inverse.sensors.layout import Layout, as_layout
-from fem_inverse.sensors.path_following import path_following
-from fem_inverse.sensors.pdap import multi_pdap, pdap
-from fem_inverse.sensors.progress import Certified, Iteration, Progress
 from fem_inverse.sensors.result import SensorDesign, conclude
 from fem_inverse.sensors.sensitivities import Sensitivities, as_sensitivities, sensitivities
-from fem_inverse.sensors.start import completed, empty_design, first_design
-from fem_inverse.sensors.statement import CRITERIA, choose_criterion, prior_root
-from fem_inverse.sensors.sweeps import best
 from fem_inverse.threads import limit_threads
 
 METHODS: dict[str, tuple[Callable[..., Certified], int]] = {

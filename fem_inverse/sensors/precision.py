@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import qr, solve_triangular, svd
 from scipy.special import chdtri
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array, require_choice
-from fem_inverse.sensors.candidates import Array
 from fem_inverse.sensors.criteria import Determinant, LogDeterminant
 from fem_inverse.sensors.design import Blindness, Design, squared_norms
 from fem_inverse.sensors.layout import Layout

@@ -9,13 +9,15 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError
+from fem_inverse.fem.forms import MatrixForm, ScalarForm
+from fem_inverse.fem.points import evaluation
+from fem_inverse.fem.spaces import bounding_box, components, describe_box, subspaces
+from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import anywhere, concatenate, share
-from fem_inverse.pde.domain import Domain
-from fem_inverse.pde.forms import MatrixForm, ScalarForm, times, transpose_times
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.points import evaluation
-from fem_inverse.pde.spaces import Array, bounding_box, components, describe_box, subspaces
+from fem_inverse.petsc.algebra import times, transpose_times
 from fem_inverse.sensors import sites
 from fem_inverse.sensors.candidates import distributed
 from fem_inverse.sensors.matrices import as_points, parameter_names

@@ -12,18 +12,19 @@ import pandas as pd
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.doubts import doubt, gathering
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import inform
-from fem_inverse.plot.result import Contents, Result
-from fem_inverse.sensors.candidates import Array, Indices
+from fem_inverse.results.base import Result
+from fem_inverse.results.contents import Contents
+from fem_inverse.sensors.algorithms.progress import Certified, Iteration
 from fem_inverse.sensors.clusters import EFFICIENT, cluster, sorted_support
 from fem_inverse.sensors.design import Design
 from fem_inverse.sensors.experiment import Estimate, Experiment, MonteCarlo, nominal
 from fem_inverse.sensors.layout import Layout, as_layout
 from fem_inverse.sensors.matrices import as_numbers
 from fem_inverse.sensors.precision import Evaluation, Precision, efficiency
-from fem_inverse.sensors.progress import Certified, Iteration
 from fem_inverse.sensors.rounding import Rounding, round_design
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError, require_count
 from fem_inverse.parallel import from_root
-from fem_inverse.sensors.candidates import Array, Indices
 from fem_inverse.sensors.clusters import located
 from fem_inverse.sensors.design import Design, unseen
 from fem_inverse.sensors.exchange import DIGITS, GOOD, exchange_search

@@ -13,9 +13,10 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import concatenate, lasting, together
-from fem_inverse.sensors.candidates import Array, Candidates, Indices, distributed
+from fem_inverse.sensors.candidates import Candidates, distributed
 from fem_inverse.sensors.matrices import (
     as_numbers,
     as_points,
@@ -29,7 +30,7 @@ if TYPE_CHECKING:  # a bare matrix needs no DOLFINx
     from dolfinx.fem import Function
 
     from fem_inverse.identification.result import Identification
-    from fem_inverse.pde.domain import Domain
+    from fem_inverse.mesh.domain import Domain
     from fem_inverse.pde.model import Model
     from fem_inverse.sensors.layout import Layout
     from fem_inverse.sensors.response import Response

@@ -12,13 +12,10 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, unknown
-from fem_inverse.io.formulas import Formula
-from fem_inverse.parallel import anywhere, together
-from fem_inverse.pde.domain import Domain
-from fem_inverse.pde.points import quadrature
-from fem_inverse.pde.spaces import (
-    Array,
+from fem_inverse.fem.points import quadrature
+from fem_inverse.fem.spaces import (
     Component,
     bounding_box,
     describe_box,
@@ -26,6 +23,9 @@ from fem_inverse.pde.spaces import (
     new_vector,
     sizes,
 )
+from fem_inverse.io.formulas import Formula
+from fem_inverse.mesh.domain import Domain
+from fem_inverse.parallel import anywhere, together
 
 
 def as_names(given: Any) -> list[str] | None:

@@ -9,7 +9,7 @@ from dolfinx import fem
 from mpi4py import MPI
 from ufl import cos, div, dot, dx, exp, grad, inner, pi, sin
 
-from fem_inverse.pde import forms
+from fem_inverse.fem import forms
 
 
 def lagrange(domain, degree=1):

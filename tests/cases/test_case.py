@@ -7,8 +7,8 @@ import tomli_w
 from fem_inverse import InputError
 from fem_inverse.cases.case import load_case
 from fem_inverse.cases.copying import copy_case
-from fem_inverse.cases.mesh import Mesh
 from fem_inverse.cases.source import built_in_cases
+from fem_inverse.cases.tasks.mesh import Mesh
 
 PLATE = """# A plate at 20 °C
 [model]

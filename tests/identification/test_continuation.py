@@ -9,8 +9,8 @@ import ufl
 from ufl import dot, grad
 
 import fem_inverse as fi
-from fem_inverse.pde.coarsening import coarsen
-from fem_inverse.pde.transfer import values_at
+from fem_inverse.fem.transfer import values_at
+from fem_inverse.multilevel.coarsening import coarsen
 
 from dolfinx import fem, mesh  # isort: skip
 

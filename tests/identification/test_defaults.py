@@ -7,7 +7,7 @@ from scipy.optimize import lsq_linear
 from ufl import dot, dx, grad
 
 import fem_inverse as fi
-from fem_inverse.optimize.dense import dense
+from fem_inverse.petsc.algebra import dense
 
 TRUTHS = "1 + X", "1 + 0.5*sin(5*X)", "1 + 2*exp(-20*(X - 0.4)^2)", "1 + (X > 0.45)"
 

@@ -14,7 +14,8 @@ from dolfinx import fem, mesh
 
 from fem_inverse.errors import InputError
 from fem_inverse.identification import figures
-from fem_inverse.identification.result import Fit, Identification
+from fem_inverse.identification.observation import Fit
+from fem_inverse.identification.result import Identification
 
 WORLD = MPI.COMM_WORLD
 POINTS = np.array([[0.9, 0.1], [0.2, 0.7], [0.2, 0.3], [0.5, 0.5]])

@@ -5,7 +5,7 @@ from scipy.linalg import eigh, expm
 
 import fem_inverse as fi
 from fem_inverse.optimize.bounds import Bounds
-from fem_inverse.optimize.integrators import INTEGRATORS
+from fem_inverse.optimize.flows.integrators import INTEGRATORS
 from fem_inverse.optimize.methods import choose_method
 from fem_inverse.optimize.protocol import Stopping
 from fem_inverse.optimize.spectrum import PRODUCTS, extreme_eigenvalues

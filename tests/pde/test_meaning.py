@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 from ufl import conditional, div, dot, dx, grad, inner, split, sym
 
 import fem_inverse as fi
+from fem_inverse.fem.forms import ScalarForm
+from fem_inverse.fem.points import evaluation
 from fem_inverse.parallel import largest
-from fem_inverse.pde.forms import ScalarForm
-from fem_inverse.pde.points import evaluation
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 both = pytest.mark.parallel([1, 2])

@@ -5,8 +5,9 @@ from mpi4py import MPI
 from ufl import dot, dx, grad
 
 import fem_inverse as fi
+from fem_inverse.fem.forms import ScalarForm
 from fem_inverse.parallel import concatenate, largest
-from fem_inverse.pde.forms import ScalarForm, dense_matrix
+from fem_inverse.petsc.algebra import dense_matrix
 
 from dolfinx import fem  # isort: skip
 

@@ -3,8 +3,8 @@ import pytest
 import ufl
 
 import fem_inverse as fi
-from fem_inverse.pde.forms import ScalarForm
-from fem_inverse.pde.transfer import values_at
+from fem_inverse.fem.forms import ScalarForm
+from fem_inverse.fem.transfer import values_at
 
 SQUARE = [[0, 0], [1, 1]]
 

@@ -12,11 +12,11 @@ from matplotlib import colormaps
 from matplotlib.collections import PathCollection
 from matplotlib.image import imread
 
-from fem_inverse.pde.grids import gather_grid
 from fem_inverse.plot import style
 from fem_inverse.plot.charts import history_figure
 from fem_inverse.plot.fields import field_figure
 from fem_inverse.plot.points import fit_figure
+from fem_inverse.results.fields import gather_grid
 
 SELF = MPI.COMM_SELF
 

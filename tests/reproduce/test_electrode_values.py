@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 import fem_inverse as fi
 from fem_inverse.cases.case import load_case
-from fem_inverse.cases.reproduce.electrode import findings, pipette, slit
-from fem_inverse.cases.reproduce.electrode.algorithms import rate, saving
-from fem_inverse.cases.reproduce.findings import Comparison, Skipped, Verdict
+from fem_inverse.reproduce.electrode import findings, pipette, slit
+from fem_inverse.reproduce.electrode.algorithms import rate, saving
+from fem_inverse.reproduce.findings import Comparison, Skipped, Verdict
 
 long = pytest.mark.long
 compare = cache(lambda reaction: slit.compare(MPI.COMM_WORLD, reaction))

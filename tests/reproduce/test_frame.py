@@ -9,11 +9,11 @@ import pytest
 from mpi4py import MPI
 
 from fem_inverse import InputError
-from fem_inverse.cases.reproduce import topics
-from fem_inverse.cases.reproduce.findings import Comparison, Row, Skipped, Tolerance
 from fem_inverse.cli.comparisons import show_finding
 from fem_inverse.plot import style
-from fem_inverse.plot.result import Picture
+from fem_inverse.reproduce import topics
+from fem_inverse.reproduce.findings import Comparison, Row, Skipped, Tolerance
+from fem_inverse.results.contents import Picture
 
 TENTH = Tolerance(0.1)
 

@@ -7,8 +7,8 @@ import pytest
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 
-from fem_inverse.cases.reproduce.findings import Comparison
-from fem_inverse.cases.reproduce.sensorimotor import findings
+from fem_inverse.reproduce.findings import Comparison
+from fem_inverse.reproduce.sensorimotor import findings
 from fem_inverse.sensorimotor import identify, planar_reach
 from fem_inverse.sensorimotor.reach import PAPER_THETA
 

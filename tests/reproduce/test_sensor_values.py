@@ -8,11 +8,11 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose
 
 import fem_inverse as fi
-from fem_inverse.cases.reproduce.findings import Comparison
-from fem_inverse.cases.reproduce.sensors import convection, diffusion, findings
-from fem_inverse.cases.reproduce.sensors.convection import BUDGET, TRIANGLE, search
-from fem_inverse.pde.transfer import values_at
+from fem_inverse.fem.transfer import values_at
 from fem_inverse.physics.log_diffusion import sine_prior
+from fem_inverse.reproduce.findings import Comparison
+from fem_inverse.reproduce.sensors import convection, diffusion, findings
+from fem_inverse.reproduce.sensors.convection import BUDGET, TRIANGLE, search
 
 long = pytest.mark.long
 OPTIMA = {5: 1178.909829, 6: 1179.405924, 7: 1179.761103, 8: 1179.850187, 9: 1179.867714}

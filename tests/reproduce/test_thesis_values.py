@@ -7,10 +7,10 @@ import pytest
 from mpi4py import MPI
 
 import fem_inverse as fi
-from fem_inverse.cases.reproduce.elastography.effort import flow, heavy_ball, ptc
-from fem_inverse.cases.reproduce.elastography.examples import Example
-from fem_inverse.optimize.dense import scatter
-from fem_inverse.pde.transfer import interpolate, values_at
+from fem_inverse.fem.transfer import interpolate, values_at
+from fem_inverse.petsc.algebra import scatter
+from fem_inverse.reproduce.elastography.effort import flow, heavy_ball, ptc
+from fem_inverse.reproduce.elastography.examples import Example
 
 Q1_Q0, Q2_Q1 = 1, 2
 BLEND = {"threshold": 1e-5, "eigenvalue": "largest"}

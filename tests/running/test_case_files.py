@@ -35,7 +35,7 @@ regularization.weight = 1e-6
 
 @pytest.fixture(autouse=True)
 def undrawn(monkeypatch):
-    monkeypatch.setattr("fem_inverse.plot.result._drawn", lambda pictures: [])
+    monkeypatch.setattr("fem_inverse.results.base._drawn", lambda pictures: [])
 
 
 @pytest.fixture(params=WAYS)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import fem_inverse as fi
-from fem_inverse.io import claims
+from fem_inverse.results import locks
 
 WAITING = "Path('started').touch(); [time.sleep(0.02) for _ in iter(Path('go').exists, True)]"
 
@@ -38,7 +38,7 @@ def test_without_locks_the_later_result_goes_beside_the_earlier(study, tmp_path,
     def no_locks(*_):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(claims.fcntl, "flock", no_locks)
+    monkeypatch.setattr(locks.fcntl, "flock", no_locks)
     out = tmp_path / "out"
     rival = f"fi.place_sensors([[1.0]], budget=1.0).save({str(out)!r}, force=True, figures=False)"
     fi.run(study(body=rival), out=out)

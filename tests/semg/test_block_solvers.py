@@ -9,13 +9,14 @@ from mpi4py import MPI
 
 import fem_inverse as fi
 from fem_inverse.errors import InputError, SolveError
+from fem_inverse.linalg import block_cg as cg
+from fem_inverse.linalg.solvers import direct
+from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import largest
-from fem_inverse.pde import block_cg as cg
-from fem_inverse.pde.domain import Domain
-from fem_inverse.pde.solvers import direct
-from fem_inverse.semg import Conductivity, block_solvers
-from fem_inverse.semg.block_solvers import solve_block
-from fem_inverse.semg.conductor import conductor
+from fem_inverse.semg import Conductivity
+from fem_inverse.semg.forward import block_solvers
+from fem_inverse.semg.forward.block_solvers import solve_block
+from fem_inverse.semg.forward.conductor import conductor
 
 SIDE = 0.04
 CENTRES = SIDE / 8 * np.array([[1, 1, 8], [7, 1, 8], [1, 7, 8]])

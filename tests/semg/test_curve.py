@@ -13,15 +13,15 @@ from scipy.integrate import quad
 
 from fem_inverse import semg
 from fem_inverse.errors import InputError
-from fem_inverse.optimize.inexact import gather_matrix
-from fem_inverse.semg import kronrod
-from fem_inverse.semg.curve import curve_problem, fit_curve
-from fem_inverse.semg.curve_misfit import AdaptiveObjective, FixedObjective
+from fem_inverse.semg.curve import kronrod
+from fem_inverse.semg.curve.fit import curve_problem, fit_curve
+from fem_inverse.semg.curve.hermite import Hermite, UnitSpeed, vector
+from fem_inverse.semg.curve.misfit import AdaptiveObjective, FixedObjective
+from fem_inverse.semg.curve.protocol import gather_matrix
 from fem_inverse.semg.fibre import reference_fibre
-from fem_inverse.semg.hermite import Hermite, UnitSpeed, vector
+from fem_inverse.semg.forward.table import Table
 from fem_inverse.semg.observed import observe
 from fem_inverse.semg.source import nodes, wave_matrix
-from fem_inverse.semg.table import Table
 
 L, TAU = 0.038, np.linspace(-1, 1, 201)
 TIMES = (np.arange(200) + 0.5) * 1e-4

@@ -10,14 +10,14 @@ from numpy.testing import assert_allclose
 
 from fem_inverse.errors import InputError, SolveError
 from fem_inverse.semg import Electrodes, Fibre, Limb, Signals, Source, impulse_responses
-from fem_inverse.semg.conductor import mesh_limb
 from fem_inverse.semg.fibre import reference_fibre
 from fem_inverse.semg.files import read_signals
+from fem_inverse.semg.forward.conductor import mesh_limb
 from fem_inverse.semg.meshed_limb import MeshedLimb
-from fem_inverse.semg.misfit import Misfit, scales
-from fem_inverse.semg.muscle import Muscle
 from fem_inverse.semg.observed import observe
-from fem_inverse.semg.recording import fit_recording
+from fem_inverse.semg.recording.fit import fit_recording
+from fem_inverse.semg.recording.misfit import Misfit, scales
+from fem_inverse.semg.recording.muscle import Muscle
 
 LIMB = Limb(length=0.1, radius=0.025, fat=0.004, bone_radius=0.006)
 SOURCE = Source(velocity=4.4, onset=0.001, width=2e-3, gain=80)

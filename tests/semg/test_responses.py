@@ -13,10 +13,9 @@ from numpy.testing import assert_allclose
 
 import fem_inverse as fi
 from fem_inverse import semg
-from fem_inverse.pde.mesh_files import find_mesh
-from fem_inverse.semg import responses as module
-from fem_inverse.semg import store
-from fem_inverse.semg.conductor import mesh_limb
+from fem_inverse.mesh.files import find_mesh
+from fem_inverse.semg.forward import responses as module, store
+from fem_inverse.semg.forward.conductor import mesh_limb
 from fem_inverse.semg.source import nodes, wave_matrix
 
 LIMB = semg.Limb(length=0.08, radius=0.02, fat=0.003, bone_radius=0.004, bone_offset=-0.005)

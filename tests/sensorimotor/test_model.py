@@ -11,8 +11,8 @@ from scipy.linalg import solve_discrete_are
 
 import fem_inverse as fi
 from fem_inverse import sensorimotor as sm
+from fem_inverse.sensorimotor.box import Landscape, box
 from fem_inverse.sensorimotor.forward import Alternation
-from fem_inverse.sensorimotor.landscape import Landscape, box
 from fem_inverse.sensorimotor.objective import Objective
 from fem_inverse.sensorimotor.reach import PAPER_THETA
 

@@ -8,7 +8,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.parallel import from_root
 from fem_inverse.sensorimotor.files import read_reaches, write_moments
 from fem_inverse.sensorimotor.moments import Moments
-from fem_inverse.sensorimotor.trials import prepare_reaches
+from fem_inverse.sensorimotor.trials.preparation import prepare_reaches
 
 DURATION, TARGET = 0.5, np.array([0.12, 0.16])
 ONSET = DURATION * brentq(lambda s: 16 * s**2 * (1 - s) ** 2 - 0.05, 0, 0.5)

@@ -5,8 +5,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 
-from fem_inverse import InputError
-from fem_inverse import sensorimotor as sm
+from fem_inverse import InputError, sensorimotor as sm
 from fem_inverse.sensorimotor.reach import PAPER_THETA
 
 PATH = sm.Cost("path", running=[[1, 0], [0, 0]])

@@ -6,13 +6,13 @@ from mpi4py import MPI
 from scipy.optimize import minimize
 
 import fem_inverse as fi
+from fem_inverse.sensors.algorithms.insertion import gcg, spinat
+from fem_inverse.sensors.algorithms.path_following import path_following
+from fem_inverse.sensors.algorithms.progress import Progress
+from fem_inverse.sensors.algorithms.start import empty_design
 from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.criteria import Linear, LogDeterminant
 from fem_inverse.sensors.design import DesignProblem
-from fem_inverse.sensors.insertion import gcg, spinat
-from fem_inverse.sensors.path_following import path_following
-from fem_inverse.sensors.progress import Progress
-from fem_inverse.sensors.start import empty_design
 
 KINDS = ["A", "D", "determinant", "E", "prediction"]
 QUADRATIC = np.vander(np.linspace(-1, 1, 21), 3, increasing=True)

@@ -2,15 +2,14 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from mpi4py import MPI
 from scipy.optimize import minimize
 
 import fem_inverse as fi
 from fem_inverse.sensors import criteria
+from fem_inverse.sensors.algorithms.pruning import prune
 from fem_inverse.sensors.design import Design, DesignProblem
-from fem_inverse.sensors.pruning import prune
 
 KINDS = ["A", "D", "determinant", "E", "prediction"]
 X = np.linspace(-1, 1, 21)

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.tri import Triangulation
 
+from fem_inverse.arrays import Array
 from fem_inverse.physics.pipette.potential import Potential
 from fem_inverse.plot import style
-from fem_inverse.plot.style import Array
 
 if TYPE_CHECKING:
     from fem_inverse.physics.pipette.pipette import Pipette

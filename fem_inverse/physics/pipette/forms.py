@@ -12,8 +12,8 @@ from ufl import dot, exp, grad
 
 from fem_inverse.adaptivity.problem import ControlProblem
 from fem_inverse.errors import InputError, require_number
-from fem_inverse.pde.domain import Domain
-from fem_inverse.pde.mesh_files import read_mesh
+from fem_inverse.mesh.domain import Domain
+from fem_inverse.mesh.files import read_mesh
 from fem_inverse.pde.model import Model
 from fem_inverse.physics.pipette.network import shares
 from fem_inverse.physics.setting import lagrange

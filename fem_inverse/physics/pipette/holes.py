@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array
-from fem_inverse.pde.spaces import Array
 
 if TYPE_CHECKING:
     from fem_inverse.physics.pipette.pipette import Pipette

@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 from fem_inverse.adaptivity.adapt import adapt
 from fem_inverse.adaptivity.problem import ControlProblem
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_choice, require_count, require_number
-from fem_inverse.pde.spaces import Array
 from fem_inverse.physics.pipette import holes
 from fem_inverse.physics.pipette.forms import control_problem, squared_norm, tissue
 from fem_inverse.physics.pipette.network import shares

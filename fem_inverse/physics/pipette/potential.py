@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from dolfinx import fem
 
+from fem_inverse.arrays import Array
+from fem_inverse.fem.forms import compile_form
+from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import from_root, total
-from fem_inverse.pde.domain import Domain
-from fem_inverse.pde.forms import compile_form
-from fem_inverse.pde.grids import gather_grid
-from fem_inverse.pde.spaces import Array
 from fem_inverse.physics.pipette.forms import control_problem
+from fem_inverse.results.fields import gather_grid
 
 if TYPE_CHECKING:
     from fem_inverse.physics.pipette.pipette import Pipette

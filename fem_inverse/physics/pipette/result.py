@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from fem_inverse.adaptivity.result import Adaptation
+from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
-from fem_inverse.pde.grids import Grid
-from fem_inverse.pde.spaces import Array
 from fem_inverse.physics.pipette.forms import tissue
 from fem_inverse.physics.pipette.holes import fault
 from fem_inverse.physics.pipette.network import shares
 from fem_inverse.physics.pipette.potential import Potential, potential
-from fem_inverse.plot.result import Contents, Picture
+from fem_inverse.results.contents import Contents, Picture
+from fem_inverse.results.grids import Grid
 
 if TYPE_CHECKING:
     from fem_inverse.physics.pipette.pipette import Pipette

@@ -1,0 +1,46 @@
+"""The public names. `__init__.py` reads this file, and imports each on its first use."""
+
+from . import semg as semg, sensorimotor as sensorimotor
+from .adaptivity.adapt import adapt as adapt
+from .adaptivity.problem import ControlProblem as ControlProblem
+from .adaptivity.result import Adaptation as Adaptation
+from .cases.running import run as run
+from .errors import (
+    FemInverseError as FemInverseError,
+    InputError as InputError,
+    SetupError as SetupError,
+    SolveError as SolveError,
+)
+from .identification.data import (
+    FieldData as FieldData,
+    PointData as PointData,
+    read_points as read_points,
+)
+from .identification.identify import identify as identify
+from .identification.problem import InverseProblem as InverseProblem
+from .identification.result import Identification as Identification
+from .identification.synthetic import simulate as simulate
+from .mesh.domain import Domain as Domain, box as box
+from .mesh.files import read_mesh as read_mesh
+from .optimize.taylor import taylor_test as taylor_test
+from .pde.model import Model as Model
+from .physics.combustion import combustion as combustion
+from .physics.convection_diffusion import convection_diffusion as convection_diffusion
+from .physics.diffusion import diffusion as diffusion
+from .physics.elasticity import elasticity as elasticity
+from .physics.log_diffusion import log_diffusion as log_diffusion
+from .physics.pipette import Pipette as Pipette
+from .physics.slit import slit as slit
+from .results.stored import StoredResult as StoredResult, read_result as read_result
+from .sensors.layout import Layout as Layout, read_layout as read_layout
+from .sensors.place import place_sensors as place_sensors
+from .sensors.result import SensorDesign as SensorDesign
+from .sensors.sensitivities import (
+    Sensitivities as Sensitivities,
+    read_sensitivities as read_sensitivities,
+    sensitivities as sensitivities,
+)
+from .sweeps.result import Sweep as Sweep
+from .sweeps.run import sweep as sweep
+
+__version__: str

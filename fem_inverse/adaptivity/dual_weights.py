@@ -1,0 +1,156 @@
+"""The weights of the error estimate: approximations, one degree higher, of the fields' errors."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem.petsc import interpolation_matrix
+from petsc4py import PETSc
+
+from fem_inverse.adaptivity.kkt import Level, Point, Triple
+from fem_inverse.arrays import Array
+from fem_inverse.errors import InputError
+from fem_inverse.fem.forms import adopted
+from fem_inverse.fem.spaces import load, new_vector, subspaces
+from fem_inverse.petsc.algebra import times, transpose_times
+from fem_inverse.petsc.options import calling_back
+
+type Dual = Callable[[Point], Triple]
+
+WEIGHTS = ("bubble", "enriched", "patch")
+
+
+def richer(element: Any) -> Any:
+    """The Lagrange element of the next degree."""
+    if element.is_mixed:
+        return basix.ufl.mixed_element([richer(part) for part in element.sub_elements])
+    if getattr(element, "element_family", None) != basix.ElementFamily.P:
+        raise InputError(f"The error estimate needs a state of Lagrange elements, not {element}.")
+    return basix.ufl.element(
+        "P",
+        element.cell_type,
+        element.degree + 1,
+        shape=element.reference_value_shape or None,
+        discontinuous=element.discontinuous,
+    )
+
+
+class Weights:
+    """Each method takes the point and its dual solution, and returns the weights for the two.
+
+    `dual` gives the dual solution at any point. The weights live on `rich`. They vanish at the
+    nodes of `base`, unless the rich forms are others. All calls are collective.
+    """
+
+    def __init__(self, base: Level, rich: Level) -> None:
+        self._base, self._rich = base, rich
+        self._stepped: tuple[Point, Point] | None = None
+
+    def enriched(self, point: Point, z: Triple, free: Array, dual: Dual) -> tuple[Triple, Triple]:
+        """One Newton step in the higher degree, and the dual solution at its end."""
+        if self._stepped is None or self._stepped[0] is not point:
+            start = Point(self._rich, self._rich.admit(_each(self._raised, point.w)))
+            self._stepped = point, Point(self._rich, start.w.plus(start.step(free)))
+        better = self._stepped[1]
+        if self._base.system.stabilised:
+            w, z = _each(self._raised, point.w), _each(self._raised, z)
+            return better.w.plus(w, -1), dual(better).plus(z, -1)
+
+        def surplus(vector: PETSc.Vec) -> PETSc.Vec:
+            return vector - self._raised(_interpolated(vector, self._rich, self._base))
+
+        return _each(surplus, better.w), _each(surplus, dual(better))
+
+    def bubble(self, point: Point, z: Triple, free: Array, dual: Dual) -> tuple[Triple, Triple]:
+        """Corrections from the added functions alone. Each sees the ones before it."""
+        rich, system = self._rich, self._rich.system
+        start = _each(self._raised, point.w), _each(self._raised, z)
+        w, z = rich.admit(start[0]), _each(PETSc.Vec.copy, start[1])
+        rich.put(w)
+        matrix = rich.matrix(system.a_u)
+        for field, residual, product in (
+            (w.u, system.a, times),
+            (w.lam, system.L_u, transpose_times),
+            (z.u, system.M_lam, times),
+            (z.lam, system.M_u, transpose_times),
+        ):
+            rich.put(w, z)
+            field -= self._on_bubbles(matrix, product, rich.load(residual))
+        return w.plus(start[0], -1), z.plus(start[1], -1)
+
+    def patch(self, point: Point, z: Triple, free: Array, dual: Dual) -> tuple[Triple, Triple]:
+        """The biquadratic interpolant on each patch of four cells, less the field."""
+        refinement, work = self._base.stage.refinement, self._rich.scratch
+        assert refinement is not None
+
+        def surplus(vector: PETSc.Vec) -> PETSc.Vec:
+            refinement.patch_interpolant(self._base.function(vector), work)
+            return new_vector(self._rich.space, work.x.array) - self._raised(vector)
+
+        return _each(surplus, point.w), _each(surplus, z)
+
+    def _raised(self, vector: PETSc.Vec) -> PETSc.Vec:
+        return _interpolated(vector, self._base, self._rich)
+
+    def _on_bubbles(self, matrix: PETSc.Mat, product: Any, load: PETSc.Vec) -> PETSc.Vec:
+        """A rough solve. On the bubbles the matrix is well conditioned on any mesh."""
+        clear, (project, transposed) = self._rich.constraints.clear, self._projection
+        operator = _Shell(lambda x: clear(transposed(product(matrix, clear(project(x))))))
+        shell = PETSc.Mat().createPython(matrix.sizes, operator, comm=load.comm)
+        ksp, solution = PETSc.KSP().create(load.comm), load.duplicate()
+        ksp.setOperators(shell, matrix)
+        ksp.setType("gmres")
+        ksp.pc.setType("jacobi")
+        ksp.setTolerances(rtol=1e-2, atol=0.0, max_it=30)
+        with calling_back():
+            ksp.solve(clear(transposed(load)), solution)
+        ksp.destroy()
+        shell.destroy()
+        return clear(project(solution))
+
+    @cached_property
+    def _projection(self) -> tuple[Callable[[PETSc.Vec], PETSc.Vec], ...]:
+        """A projection onto the functions that vanish at the base's nodes, and its transpose."""
+        base, rich = self._base.space, self._rich.space
+        if base.ufl_element().degree == 1 and not base.ufl_element().discontinuous:
+            added, corners = np.ones(rich.dofmap.list.max(initial=0) + 1), base.dofmap.list.shape[1]
+            added[rich.dofmap.list[:, :corners]] = 0.0
+            mask = new_vector(rich, np.repeat(added, rich.dofmap.index_map_bs))
+            return (lambda x: x * mask,) * 2
+        up = adopted(interpolation_matrix(base, rich))
+        down = adopted(interpolation_matrix(rich, base))
+        up.assemble()
+        down.assemble()
+        return (
+            lambda x: x - times(up, times(down, x)),
+            lambda x: x - transpose_times(down, transpose_times(up, x)),
+        )
+
+
+class _Shell:
+    def __init__(self, operator: Callable[[PETSc.Vec], PETSc.Vec]) -> None:
+        self._operator = operator
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._operator(x).copy(y)
+
+
+def _each(action: Callable[[PETSc.Vec], PETSc.Vec], w: Triple) -> Triple:
+    return Triple(action(w.u), w.q, action(w.lam))
+
+
+def _interpolated(vector: PETSc.Vec, source: Level, target: Level) -> PETSc.Vec:
+    given, result = load(source.scratch, vector), target.scratch
+    for part, into in zip(_fields(given), _fields(result), strict=True):
+        into.interpolate(part)
+    return new_vector(target.space, result.x.array)
+
+
+def _fields(function: fem.Function) -> list[fem.Function]:
+    if not function.ufl_element().is_mixed:
+        return [function]
+    count = len(subspaces(function.function_space))
+    return [field for i in range(count) for field in _fields(function.sub(i))]

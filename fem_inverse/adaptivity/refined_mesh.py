@@ -1,0 +1,123 @@
+"""One mesh of an adaptive run, with the data carried to it and compiled forms bound to it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.forms import form_cpp_class, get_integration_domains
+from dolfinx.mesh import Mesh, MeshTags
+
+from fem_inverse.adaptivity.forms import Statement
+from fem_inverse.arrays import Array
+from fem_inverse.errors import InputError
+from fem_inverse.fem.dirichlet import Dirichlet
+from fem_inverse.fem.forms import compile_form
+from fem_inverse.fem.transfer import require_transferable
+from fem_inverse.mesh.domain import Domain
+from fem_inverse.multilevel.refinement import Refinement, portable
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """What the functions and tags in the forms of the first mesh are on this one. Collective."""
+
+    domain: Domain
+    bcs: Sequence[Dirichlet]
+    data: Mapping[fem.Function, fem.Function]
+    tags: Mapping[int, MeshTags]
+    refinement: Refinement | None = None
+    _compiled: dict[int, tuple[ufl.Form, fem.Form]] = field(default_factory=dict)
+    _entities: dict[tuple[Any, ...], Any] = field(default_factory=dict)
+    _work: dict[Any, fem.Function] = field(default_factory=dict)
+
+    @classmethod
+    def first(cls, statement: Statement, parameter: fem.Function) -> Self:
+        model = statement.model
+        forms = model.operators.form, statement.objective, statement.goal
+        data = {f: f for form in forms for f in form.coefficients() if f is not model.operators.u}
+        for function in data:
+            require_transferable(function)
+            function.x.scatter_forward()
+        marks = [integral.subdomain_data() for form in forms for integral in form.integrals()]
+        if not all(isinstance(tags, MeshTags | None) for tags in marks):
+            raise InputError("Only measures with MeshTags can be carried to a finer mesh.")
+        return cls(
+            Domain.of(model.mesh),
+            portable(model.state_space, model.constraints.bcs),
+            data | {model.operators.m: parameter},
+            {id(tags): tags for tags in marks if tags is not None},
+        )
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.domain.mesh
+
+    def refined(self, marked: Array | None) -> "Stage":
+        """The next stage, with the marked cells or else all of them split."""
+        refinement = Refinement(self.mesh, marked)
+        domain = refinement.domain(self.domain)
+        named = {id(self.domain.cell_tags): domain.cell_tags}
+        named[id(self.domain.facet_tags)] = domain.facet_tags
+        return Stage(
+            domain,
+            [refinement.condition(bc) for bc in self.bcs],
+            {name: refinement.function(f) for name, f in self.data.items()},
+            {key: named.get(id(tags)) or refinement.tags(tags) for key, tags in self.tags.items()},
+            refinement,
+            self._compiled,
+        )
+
+    def function(self, name: fem.Function) -> fem.Function:
+        """What a function of the first mesh is here: the user's data, or room to work in."""
+        if name in self.data:
+            return self.data[name]
+        if name not in self._work:
+            self._work[name] = self.blank(name.function_space).copy()
+        return self._work[name]
+
+    def blank(self, space: fem.FunctionSpace) -> fem.Function:
+        """A function to copy, in what a space of the first mesh is here."""
+        element = space.ufl_element()
+        if element not in self._work:
+            own = self.refinement.space(space) if self.refinement else space
+            self._work[element] = fem.Function(own)
+        return self._work[element]
+
+    def bind(self, form: ufl.Form) -> fem.Form:
+        """A form of the first mesh, ready to assemble here. It is compiled only once."""
+        if id(form) not in self._compiled:
+            self._compiled[id(form)] = form, compile_form(form)
+        original = self._compiled[id(form)][1]
+        code, ffi = original.ufcx_form, original.module.ffi
+        used = (code.original_coefficient_positions[i] for i in range(code.num_coefficients))
+        bound = form_cpp_class(np.float64)(
+            [ffi.cast("uintptr_t", ffi.addressof(code))],
+            [
+                self.blank(v.ufl_function_space()).function_space._cpp_object
+                for v in form.arguments()
+            ],
+            [self.function(form.coefficients()[i])._cpp_object for i in used],
+            [constant._cpp_object for constant in form.constants()],
+            self._subdomains(form, code),
+            [],
+            self.mesh._cpp_object,
+        )
+        return fem.Form(bound, code, original.code, original.module)
+
+    def _subdomains(self, form: ufl.Form, code: Any) -> dict[fem.IntegralType, Any]:
+        subdomains = {}
+        for name, marks in form.subdomain_data()[form.ufl_domain()].items():
+            kind = fem.IntegralType[name]
+            ends = (
+                code.form_integral_offsets[kind.value],
+                code.form_integral_offsets[kind.value + 1],
+            )
+            ids = sorted({code.form_integral_ids[i] for i in range(*ends)} - {-1})
+            tags = next((self.tags[id(tags)] for tags in marks if tags is not None), None)
+            if (key := (kind, id(tags), *ids)) not in self._entities:
+                self._entities[key] = get_integration_domains(kind, tags, ids) if ids else []
+            subdomains[kind] = self._entities[key]
+        return subdomains

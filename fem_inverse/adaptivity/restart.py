@@ -1,0 +1,97 @@
+"""The progress of an adaptive run: the cells refined so far, and the last finished iterate."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from scipy.spatial import KDTree
+
+from fem_inverse.adaptivity.kkt import Level, Point, Triple
+from fem_inverse.arrays import Array
+from fem_inverse.errors import SolveError
+from fem_inverse.fem.spaces import cell_geometry, owned_cells
+from fem_inverse.io.checkpoints import Checkpoint
+from fem_inverse.multilevel.snapshots import Snapshots
+from fem_inverse.parallel import gather_rows, total
+
+
+@dataclass
+class Journal:
+    """Refinement does not depend on the ranks, so a mesh is kept as the marks that made it.
+
+    Marks are the centres of cells, and no marks stand for all. All calls are collective.
+    """
+
+    checkpoint: Checkpoint
+    _marks: list[Array] = field(default_factory=list)
+    _finished: tuple[Point, int, str] | None = None
+
+    def mark(self, mesh: Mesh, cells: Array | None) -> None:
+        if self.checkpoint.path:
+            own = _centres(mesh)[:0] if cells is None else _centres(mesh)[cells]
+            self._marks.append(gather_rows(mesh.comm, own))
+
+    def finish(self, point: Point, history: Sequence[dict[str, Any]]) -> None:
+        """Take in the last iterate on a mesh."""
+        if self.checkpoint.path:
+            self._finished = point, len(self._marks), json.dumps(history, default=float)
+            self.save()
+
+    def save(self, *, now: bool = False) -> None:
+        if self._finished is not None:
+            comm = self._finished[0].level.stage.mesh.comm
+            self.checkpoint.save(comm, "adapt", self._contents, now=now)
+
+    def _contents(self) -> dict[str, Any]:
+        assert self._finished is not None
+        point, refinements, history = self._finished
+        snapshots = Snapshots(point.level.space)
+        return {
+            **{f"marks_{k}": marks for k, marks in enumerate(self._marks[:refinements])},
+            "places": snapshots.places,
+            "fields": np.array([snapshots.take(point.w.u), snapshots.take(point.w.lam)]),
+            "history": history,
+        }
+
+    def recall(self, first: Point) -> tuple[Point, list[dict[str, Any]]] | None:
+        """The saved iterate on its mesh with the history, or None if nothing was saved."""
+        stage = first.level.stage
+        saved = self.checkpoint.load(stage.mesh.comm, "adapt")
+        if saved is None:
+            return None
+        history = json.loads(str(saved["history"]))
+        last = history[-1]
+        self._marks = [saved[f"marks_{k}"] for k in range(last["refinement"])]
+        for marks in self._marks:
+            stage = stage.refined(self._cells(stage.mesh, marks) if len(marks) else None)
+        level = Level(first.level.system, stage)
+        fields = Snapshots(level.space).restore(saved["places"], saved["fields"])
+        if fields is None or len(last["control"]) != len(first.w.q):
+            raise self.checkpoint.refusal()
+        try:
+            point = Point(level, Triple(fields[0], np.array(last["control"], float), fields[1]))
+        except SolveError:
+            raise self.checkpoint.refusal() from None
+        # The residual of the state tells another equation from the one that was being solved.
+        same = np.allclose(
+            (point.goal, point.objective), (last["goal"], last["objective"]), 1e-8, 0
+        )
+        if not same or point.residual.lam.norm() > 10 * last["residual"] + 1e-9 * point.w.u.norm():
+            raise self.checkpoint.refusal()
+        return point, history
+
+    def _cells(self, mesh: Mesh, marks: Array) -> Array:
+        if marks.shape[1] != mesh.geometry.dim or not mesh.ufl_cell().is_simplex:
+            raise self.checkpoint.refusal()
+        distances = KDTree(marks).query(_centres(mesh))[0]
+        cells = np.flatnonzero(distances <= 1e-13 * abs(marks).max()).astype(np.int32)
+        if total(mesh.comm, len(cells)) != len(marks):
+            raise self.checkpoint.refusal()
+        return cells
+
+
+def _centres(mesh: Mesh) -> Array:
+    return np.asarray(cell_geometry(mesh, owned_cells(mesh)).mean(axis=1))

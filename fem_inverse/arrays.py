@@ -1,0 +1,23 @@
+"""The types of NumPy arrays, and an order of points that rounding errors do not change."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Array = NDArray[Any]
+type Indices = NDArray[np.integer]
+type Mask = NDArray[np.bool_]
+
+
+def spatial_order(points: Array) -> Array:
+    """The order that sorts points (n, dim) by x, then y, then z, blind to rounding errors."""
+    return np.lexsort([levels(column)[1] for column in points.T[::-1]])
+
+
+def levels(values: Array) -> tuple[Array, Array]:
+    """The sorted distinct values, up to rounding errors, and the index of each value in them."""
+    distinct, index = np.unique(values, return_inverse=True)
+    tolerance = 1e-12 * np.abs(distinct).max(initial=0.0)
+    starts = np.diff(distinct, prepend=-np.inf) > tolerance
+    return distinct[starts], (np.cumsum(starts) - 1)[index]

@@ -1,0 +1,207 @@
+"""The "adapt" task: from its tables to a control problem, and to one call of `adapt`."""
+
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from mpi4py import MPI
+from pydantic import Field, PlainValidator, WrapValidator, model_validator
+
+import fem_inverse as fi
+from fem_inverse.cases.python_model import PythonFunction, load_function, user_code
+from fem_inverse.cases.schema import (
+    Bound,
+    Count,
+    Natural,
+    NonNegative,
+    Options,
+    ParameterValue,
+    Positive,
+    Table,
+    about,
+)
+from fem_inverse.cases.source import spell
+from fem_inverse.cases.task import Outcome, Task
+from fem_inverse.cases.tasks.mesh import Mesh
+from fem_inverse.errors import InputError
+from fem_inverse.io.checkpoints import CheckpointLike
+from fem_inverse.parallel import inform
+
+_PIPETTE = "current target threshold sigma tip_radius wall angle box region alpha"
+_KEYS = {
+    "slit": ("sigma", "alpha", "reaction", "slit_length", "cells", "cell"),
+    "pipette": (*_PIPETTE.split(), "size"),
+    "python": ("python", "options"),
+}
+_FIGURES = "goal estimate objective control nodes kkt_solves peak_voltage activated_area"
+
+
+def _turns(value: Any) -> Any:
+    groups = isinstance(value, list) and all(
+        isinstance(group, list) and all(type(index) is int for index in group) for group in value
+    )
+    if not (isinstance(value, bool) or groups):
+        raise ValueError(f"Expected true, false or groups like [[0, 1], [2]], not {spell(value)}.")
+    return value
+
+
+def _or_empty(value: Any, validate: Callable[[Any], Any]) -> Any:
+    return value if value == [] else validate(value)
+
+
+Fraction = Annotated[float, Field(gt=0, le=1)]
+Extents = Annotated[list[Positive], Field(min_length=3, max_length=3)]
+Start = Annotated[ParameterValue, WrapValidator(_or_empty)]
+Limit = Annotated[Bound, WrapValidator(_or_empty)]
+
+
+class Model(Table):
+    """A built-in problem, or the user's own."""
+
+    name: Literal["slit", "pipette"] | None = None
+    python: PythonFunction | None = about(
+        '"file.py:function", from a domain to (model, objective, goal)'
+    )
+    options: Options | None = about("Further keywords of that function")
+    sigma: Positive | None = about("The conductivity")
+    alpha: NonNegative | None = about("The weight of the control in the objective")
+    reaction: NonNegative | None = about("Slit: the factor of u^2")
+    slit_length: Annotated[float, Field(gt=0, lt=1)] | None = about("Slit: between 0 and 1")
+    cells: Count | None = about("Slit: divisions of a side in the first mesh, an even number")
+    cell: Literal["triangle", "quadrilateral"] | None = about("Slit")
+    current: Positive | None = about("Pipette: the total current [µA]")
+    target: float | None = about("Pipette: the voltage wanted in the region [V]")
+    threshold: float | None = about("Pipette: the voltage that activates tissue [V]")
+    tip_radius: Positive | None = about("Pipette: of the opening at the tip [µm]")
+    wall: Positive | None = about("Pipette: the wall's thickness [µm]")
+    angle: Positive | None = about("Pipette: between wall and axis [degrees]")
+    box: Extents | None = about("Pipette: half width, extent below the tip and above it [µm]")
+    region: Extents | None = about("Pipette: where the target holds, as for box")
+    size: Positive | None = about("Pipette: of the first mesh's cells on the wall [µm]")
+
+    excludes: ClassVar = {"name": ("python", "options"), "python": ("name",)}
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.name is None and self.python is None:
+            raise ValueError("Add 'python', or a name.")
+        kind = self.name or "python"
+        for key in sorted(self.written().keys() - {"name", *_KEYS[kind]}):
+            raise ValueError(f"'{key}' is not for '{kind}', which takes: {', '.join(_KEYS[kind])}.")
+        return self
+
+
+class Control(Table):
+    """Where the controls start, and how they may move."""
+
+    initial: Start | None = about("The start. Pipette: all positions, then all radii")
+    lower: Limit | None = about("One bound, or one a control")
+    upper: Limit | None = about("As lower. Equal bounds hold a control fixed")
+    max_step: Limit | None = about("The longest step of each control")
+    vary: Literal["both", "positions", "sizes"] | None = about("Of the pipette's holes")
+    alternate: Annotated[Any, PlainValidator(_turns)] | None = about(
+        "Groups of indices to optimise in turn. Pipette: true, for positions and sizes"
+    )
+
+
+class Adaptivity(Table):
+    """The algorithm, and when it ends."""
+
+    algorithm: Literal["fully-adaptive", "mesh-adaptive", "global"] = "fully-adaptive"
+    tolerance: Positive | None = about("The error in the goal to reach")
+    degree: Annotated[Count, Field(le=3)] | None = about("Of the state; a keyword of model.python")
+    weights: Literal["auto", "bubble", "enriched", "patch"] = about("Of the estimate", "auto")
+    marking: Fraction | None = about("The share of the error whose cells are refined")
+    damping: Fraction | None = about("The length of a Newton step")
+    balance: NonNegative | None = about("Iteration error over mesh error at which to refine")
+    kkt_tolerance: Positive | None = about("The residual at which Newton's method has converged")
+    max_refinements: Natural | None = about("Without a tolerance, the number to make")
+    max_unknowns: Count | None = about("Reaching it gives exit status 3")
+    max_iterations: Count | None = about("Of Newton steps. Reaching it gives exit status 3")
+
+    @model_validator(mode="after")
+    def _ends(self) -> Self:
+        if self.tolerance is None and self.max_refinements is None:
+            raise ValueError("Add a tolerance for the error in the goal, or max_refinements.")
+        return self
+
+
+class Adapt(Task):
+    """Find the best control, with an estimate of the error in a goal."""
+
+    model: Model
+    mesh: Mesh | None = None
+    control: Control = Control()
+    adapt: Adaptivity
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        name, control = self.model.name, self.control
+        if name and self.mesh:
+            key = "cells" if name == "slit" else "size"
+            raise ValueError(f"The {name} makes its own mesh. Replace [mesh] by model.{key}.")
+        if name == "pipette":
+            if not isinstance(control.initial, list):
+                raise ValueError(
+                    "The pipette needs control.initial: a list of the positions of its holes and "
+                    "then their radii, or [] for none."
+                )
+            if isinstance(control.alternate, list):
+                raise ValueError("For the pipette, control.alternate is true or false.")
+        elif control.vary:
+            raise ValueError("control.vary is for the pipette. Fix a control by equal bounds.")
+        elif control.alternate is True:
+            raise ValueError("control.alternate must list groups of controls, as in [[0], [1]].")
+        return self
+
+    def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
+        with user_code(self.model.python):
+            result = self._solver(comm)(callback=lambda _: True)
+        return {"unknowns": result.unknowns, "controls": len(result.control)}
+
+    def run(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
+        start = time.perf_counter()
+        with user_code(self.model.python):
+            solve = self._solver(comm)
+            setup_time = time.perf_counter() - start
+            result = solve(checkpoint=checkpoint)
+        summary = result.key_figures()
+        figures = {name: summary[name] for name in _FIGURES.split() if name in summary}
+        figures["control"] = result.control.tolist()
+        mesh = {"mesh": self._mesh.written()} if self.model.python else {}
+        return Outcome(result, figures, self.written() | mesh, setup_time)
+
+    @property
+    def _mesh(self) -> Mesh:
+        return (self.mesh or Mesh()).around(None)
+
+    def _solver(self, comm: MPI.Intracomm) -> Callable[..., Any]:
+        """The library call, with all its arguments."""
+        model, keywords = self.model, self.control.written() | self.adapt.written()
+        if model.name == "pipette":
+            pipette = fi.Pipette(**model.given(*_PIPETTE.split()))
+            return partial(pipette.design, **keywords, **model.given("size"), comm=comm)
+        keywords.pop("degree", None)
+        keywords["alternate"] = self.control.alternate or None
+        if model.name == "slit":
+            problem = fi.slit(
+                **model.given(*_KEYS["slit"]), **self.adapt.given("degree"), comm=comm
+            )
+            keywords.setdefault("initial", 1.0)
+            return partial(fi.adapt, *problem, **keywords)
+        return partial(fi.adapt, *self._own_problem(comm), **keywords)
+
+    def _own_problem(self, comm: MPI.Intracomm) -> Any:
+        assert self.model.python is not None
+        domain = self._mesh.build(comm)
+        inform(comm, "Mesh: %s", domain)
+        options = (self.model.options or {}) | self.adapt.given("degree")
+        problem = load_function(self.model.python)(domain, options)
+        shaped = isinstance(problem, tuple | list) and len(problem) in (2, 3)
+        if not (shaped and isinstance(problem[0], fi.Model)):
+            raise InputError(
+                f"{self.model.python} returned {type(problem).__name__}. Return (model, objective, "
+                "goal): a fem_inverse.Model and two functions of (u, q), of which one may be None."
+            )
+        return problem

@@ -1,0 +1,295 @@
+"""The "identify" task: from its tables to models and data, and to one call of `identify`."""
+
+import inspect
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from pydantic import model_validator
+
+import fem_inverse as fi
+from fem_inverse.cases.python_model import load_function, user_code
+from fem_inverse.cases.schema import Table
+from fem_inverse.cases.task import Outcome, Task
+from fem_inverse.cases.tasks.identify_tables import (
+    Boundary,
+    Data,
+    LoadCase,
+    Loads,
+    Model,
+    Parameter,
+    Regularization,
+    Solver,
+)
+from fem_inverse.cases.tasks.mesh import Mesh
+from fem_inverse.errors import InputError
+from fem_inverse.io.checkpoints import CheckpointLike
+from fem_inverse.parallel import inform
+
+# The keywords of `identify`, each with its table and key in a case.
+KEYWORDS = {
+    "regularization": ("regularization", "kind"),
+    **{key: ("regularization", key) for key in ("weight", "reference", "tv_epsilon", "scale")},
+    **{key: ("parameter", key) for key in ("initial", "lower", "upper", "transform")},
+    **{key: ("data", key) for key in ("loss", "huber_width")},
+    **{key: ("solver", key) for key in Solver.annotations() if key not in ("linear", "petsc")},
+}
+FIGURES = ("objective", "rms_residual", "regularization_weight", "points_used", "points_dropped")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A load case, completed from the top level."""
+
+    model: Model
+    boundary: Mapping[str, Boundary]
+    data: Data
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The library's objects for a case, with a model and data for each experiment."""
+
+    mesh: Mesh
+    models: list[Any]
+    data: list[Any]
+
+
+class Identify(Task):
+    """Find the parameter of a PDE from measured or simulated states."""
+
+    model: Model
+    mesh: Mesh = Mesh()
+    boundary: dict[str, Boundary] | None = None
+    data: Data = Data()
+    load_cases: list[LoadCase] | None = None
+    parameter: Parameter
+    regularization: Regularization = Regularization()
+    solver: Solver = Solver()
+
+    excludes: ClassVar = {"model.python": ("boundary", "parameter.degree")}
+
+    def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
+        with user_code(self.model.python):
+            setup = self.set_up(comm)
+            from fem_inverse.identification.identify import check
+
+            return check(setup.models, setup.data, **self._keywords())
+
+    def run(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
+        start = time.perf_counter()
+        with user_code(self.model.python):
+            setup = self.set_up(comm)
+            truth = self._truth(setup.models[0])
+            setup_time = time.perf_counter() - start
+            result = fi.identify(
+                setup.models, setup.data, **self._keywords(), checkpoint=checkpoint
+            )
+        figures = {name: getattr(result, name) for name in FIGURES}
+        if truth is not None:
+            from fem_inverse.identification.synthetic import errors
+
+            formulas = self._true_formulas(setup.models[0])
+            # Data from the inversion's own mesh come from the interpolant, which is then the truth.
+            found = errors(result.parameter, formulas if formulas and self._finer else truth)
+            details = {**result.details, **found}
+            result = replace(result, truth=truth, true_formulas=formulas, details=details)
+            figures |= found
+        settings = self._resolved(setup.mesh)
+        settings["regularization"].setdefault("kind", result.details["regularization"])
+        return Outcome(result, figures, settings, setup_time)
+
+    def experiments(self) -> Iterator[Experiment]:
+        """The load cases, or the one experiment of a case that has none."""
+        for index, own in enumerate(self.load_cases or [LoadCase()]):
+            data = self.data.replaced(own.data)
+            if data.file is None and own.data.seed is None:
+                data = data.model_copy(update={"seed": (data.seed or 0) + index})
+            boundary = own.boundary or {}
+            inherited = {k: v for k, v in (self.boundary or {}).items() if k not in boundary}
+            model = self.model.model_copy(update=own.given(*Loads.annotations()))
+            yield Experiment(model, inherited | boundary, data)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        kind = self.model.name or "python"
+        for index, experiment in enumerate(self.experiments()):
+            try:
+                _require_keys("model", experiment.model, kind, Model.own_keys[kind])
+                for name, condition in experiment.boundary.items():
+                    allowed = Boundary.own_keys.get(kind, ())
+                    _require_keys(f"boundary.{name}", condition, kind, allowed)
+                _require_source(experiment)
+            except ValueError as error:
+                place = f"In load_cases.{index}: " if self.load_cases else ""
+                raise ValueError(f"{place}{error}") from None
+        return self
+
+    def set_up(self, comm: MPI.Intracomm) -> Setup:
+        """Build the mesh and the models, and read or simulate the data. Collective."""
+        experiments = list(self.experiments())
+        synthetic = self.data.truth is not None
+        data = [None if synthetic else _read(each.data, self.mesh, comm) for each in experiments]
+        mesh = self.mesh.around(None if synthetic else _all_points(data))
+        domain = mesh.build(comm)
+        inform(comm, "Mesh: %s", domain)
+        build = self._builder()
+        models = [build(domain, *pair) for pair in zip(experiments, data, strict=True)]
+        if synthetic:
+            inform(comm, "Simulating the data")
+            fine = mesh.build(comm, self._finer) if self._finer else None
+            data = [
+                _simulate(each.data, domain, model, fine and build(fine, each, None))
+                for each, model in zip(experiments, models, strict=True)
+            ]
+        return Setup(mesh, models, data)
+
+    @property
+    def _finer(self) -> int:
+        """How many refinements lie between the inversion's mesh and that of simulated data."""
+        return 1 if self.data.refine is None else self.data.refine
+
+    def _builder(self) -> Callable[[Any, Experiment, Any], Any]:
+        python = load_function(self.model.python, fi.Model) if self.model.python else None
+
+        def build(domain: Any, experiment: Experiment, data: Any) -> Any:
+            if python is not None:
+                model = python(domain, experiment.model.options or {})
+            else:
+                model = _built_in(domain, experiment, data, self.parameter.degree)
+            if chosen := _set(solver=self.solver.linear, petsc_options=self.solver.petsc):
+                model.configure(**chosen)
+            return model
+
+        return build
+
+    def _truth(self, model: Any) -> Any:
+        truth = self.data.truth
+        if truth is None:
+            return None
+        return model.field(truth) if model.count is None else np.full(model.count, truth, float)
+
+    def _true_formulas(self, model: Any) -> list[str]:
+        """One for each component of a scalar or vector field, and none for any other parameter."""
+        space, truth = model.parameter_space, self.data.truth
+        if model.count is not None or space.ufl_element().is_mixed or len(space.value_shape) > 1:
+            return []
+        return [*map(str, truth if isinstance(truth, list) else [truth] * space.value_size)]
+
+    def _keywords(self) -> dict[str, Any]:
+        values = {
+            word: getattr(getattr(self, table), key) for word, (table, key) in KEYWORDS.items()
+        }
+        if values["transform"] == "none":
+            del values["transform"]
+        return _set(**values)
+
+    def _resolved(self, mesh: Mesh) -> dict[str, Any]:
+        """The case with the mesh that was used, and with the library's plain defaults."""
+        document = self.written() | {"mesh": mesh.written()}
+        keywords = {"identify": KEYWORDS}
+        if self.model.name is not None:
+            own = {key: ("model", key) for key in Model.own_keys[self.model.name]}
+            keywords[self.model.name] = own | {"parameter_degree": ("parameter", "degree")}
+        for function, places in keywords.items():
+            for word, argument in inspect.signature(getattr(fi, function)).parameters.items():
+                if word in places and isinstance(argument.default, str | int | float):
+                    table, key = places[word]
+                    document[table].setdefault(key, argument.default)
+        if self.data.truth is not None:
+            document["data"] |= {"refine": self._finer, "seed": self.data.seed or 0}
+        return document
+
+
+def _set(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _require_keys(place: str, table: Table, kind: str, allowed: Sequence[str]) -> None:
+    for key in table.written():
+        if key not in (*allowed, "name", "python"):
+            cure = f"Use: {', '.join(allowed)}." if allowed else "Set it in the Python function."
+            raise ValueError(f"{place}.{key} does not apply to the {kind} model. {cure}")
+
+
+def _require_source(experiment: Experiment) -> None:
+    data = experiment.data
+    if data.file is None and data.truth is None:
+        raise ValueError("There are no data. Give data.file, or data.truth to simulate them.")
+    source = "file" if data.truth is None else "truth"
+    for key in data.written():
+        if key in Data.excludes[source]:
+            raise ValueError(f"data.{key} and data.{source} exclude each other. Remove one.")
+    if data.truth is None:
+        return
+    if isinstance(data.noise, str):
+        raise ValueError("data.noise names a column, but simulated data have none. Give a number.")
+    for name, condition in experiment.boundary.items():
+        if "data" in (condition.value, condition.displacement):
+            raise ValueError(
+                f'boundary.{name} takes its values from "data", but data.truth needs them to '
+                "simulate the data. Give numbers or formulas."
+            )
+
+
+def _read(data: Data, mesh: Mesh, comm: MPI.Intracomm) -> Any:
+    dim = len(mesh.box[0] if mesh.box else mesh.cells or ()) or None
+    quality = None if data.quality is None else (data.quality.column, data.quality.min)
+    keywords = data.given("columns", "components", "noise", "weights")
+    assert data.file is not None
+    return fi.read_points(data.file, quality=quality, dim=dim, comm=comm, **keywords)
+
+
+def _all_points(data: Sequence[Any]) -> NDArray[np.float64]:
+    if len({each.points.shape[1] for each in data}) > 1:
+        raise InputError("The load cases' files differ in their coordinates. Give each the same.")
+    return np.concatenate([each.points for each in data])
+
+
+def _built_in(domain: Any, experiment: Experiment, data: Any, parameter_degree: int | None) -> Any:
+    def conditions(key: str) -> dict[str, Any]:
+        given = _set(**{name: getattr(side, key) for name, side in experiment.boundary.items()})
+        return {name: meaning(value) for name, value in given.items()}
+
+    def meaning(value: Any) -> Any:
+        if isinstance(value, list):
+            return [None if entry == "free" else entry for entry in value]
+        return data if value == "data" else value
+
+    model = experiment.model
+    keywords = model.given("degree", "source", "plane", "poisson", "lam", "mixed", "body_force")
+    keywords |= _set(parameter_degree=parameter_degree)
+    if model.name == "diffusion":
+        return fi.diffusion(
+            domain, values=conditions("value"), fluxes=conditions("flux"), **keywords
+        )
+    return fi.elasticity(
+        domain,
+        displacements=conditions("displacement"),
+        tractions=conditions("traction"),
+        **keywords,
+    )
+
+
+def _simulate(data: Data, domain: Any, model: Any, fine: Any) -> Any:
+    points = None if data.points is None else _pixels(domain, data.points)
+    keywords = data.given("components", "noise", "uniform_noise", "seed")
+    return fi.simulate(model, data.truth, fine=fine, points=points, **keywords)
+
+
+def _pixels(domain: Any, counts: Sequence[int]) -> NDArray[np.float64]:
+    """The centres of a grid of pixels over the bounding box of the mesh, shape (n, dim)."""
+    from fem_inverse.fem.spaces import bounding_box
+
+    low, high = bounding_box(domain.mesh)
+    if len(counts) != len(low):
+        raise InputError(
+            f"data.points needs a count for each axis of the mesh, such as {[32] * len(low)}."
+        )
+    centres = np.indices(counts).reshape(len(counts), -1).T + 0.5
+    points: NDArray[np.float64] = low + centres / counts * (high - low)
+    return points

@@ -1,0 +1,267 @@
+"""The tables of an "identify" case."""
+
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import AfterValidator, Field, field_validator, model_validator
+
+from fem_inverse.cases.python_model import PythonFunction
+from fem_inverse.cases.schema import (
+    Bound,
+    Expression,
+    File,
+    Natural,
+    NonNegative,
+    Options,
+    ParameterValue,
+    Positive,
+    Table,
+    about,
+    formula_or,
+    is_number,
+)
+from fem_inverse.cases.source import spell
+from fem_inverse.cases.tasks.mesh import Counts, Refinements
+from fem_inverse.errors import require_choice
+
+MAX_POINTS = 50_000_000
+
+
+def _displacement(value: Any) -> Any:
+    if value == "data":
+        return value
+    if not isinstance(value, list) or not value or "data" in value:
+        raise ValueError(
+            f'Expected "data", or a list of components such as [0, "free"], not {spell(value)}.'
+        )
+    return list(map(formula_or("free"), value))
+
+
+def _noise(value: Any) -> Any:
+    if not (isinstance(value, str) or (is_number(value) and value >= 0)):
+        raise ValueError(f"Expected a standard deviation or a column's name, not {spell(value)}.")
+    return value
+
+
+def _weight(value: Any) -> Any:
+    rules = ("discrepancy", "l-curve")
+    if isinstance(value, str) and value[:1].isalpha():
+        require_choice("rule for the weight", value, rules)
+    elif not (is_number(value) and value >= 0):
+        raise ValueError(
+            f'Expected a number of at least 0, "discrepancy" or "l-curve", not {spell(value)}.'
+        )
+    return value
+
+
+def _component(value: Any) -> Any:
+    if not (isinstance(value, str) or (type(value) is int and value >= 0)):
+        raise ValueError(f'Expected a name such as "uy" or a number from 0, not {spell(value)}.')
+    return value
+
+
+Component = Annotated[Any, AfterValidator(_component)]
+Degree = Annotated[Natural, Field(le=6)]
+Vector = Annotated[list[Expression], Field(min_length=1, max_length=3)]
+
+
+class Loads(Table):
+    """The keys of [model] that a load case may replace."""
+
+    source: Expression | None = about("Diffusion: f, a formula; 0")
+    body_force: Vector | None = about("Elasticity: a formula for each component")
+    options: Options | None = about("Keywords of the Python function")
+
+
+class Model(Loads):
+    """A built-in PDE by name, or the user's own in Python."""
+
+    name: Literal["diffusion", "elasticity"] | None = about(
+        "For a in -div(a grad u) = f, or for the shear modulus"
+    )
+    python: PythonFunction | None = about('"file.py:function", of a domain, in place of name')
+    degree: Annotated[Degree, Field(ge=1)] | None = about(
+        "Of the state; 1, or 2 if mixed. With a pressure, 1 is Q1-Q0"
+    )
+    plane: Literal["strain", "stress"] | None = about("Elasticity in 2D; strain")
+    poisson: Annotated[float, Field(gt=-1, le=0.5)] | None = about("The known Poisson ratio")
+    lam: float | None = Field(None, alias="lambda", description="The known first Lamé parameter")
+    mixed: bool | None = about(
+        "Add a pressure; so with lambda or poisson > 0.45, but in plane stress"
+    )
+    own_keys: ClassVar[Mapping[str, Sequence[str]]] = {
+        "diffusion": ("degree", "source"),
+        "elasticity": ("degree", "plane", "poisson", "lambda", "mixed", "body_force"),
+        "python": ("options",),
+    }
+    excludes: ClassVar = {
+        "name": ("python", "options"),
+        "python": ("name", "source", *own_keys["elasticity"]),
+        "poisson": ("lambda",),
+        "lambda": ("poisson",),
+    }
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.name is None and self.python is None:
+            raise ValueError('Give name = "diffusion" or "elasticity", or python = "file.py:f".')
+        if self.name == "elasticity" and self.poisson is None and self.lam is None:
+            raise ValueError("Elasticity needs poisson or lambda. Give one, as in poisson = 0.3.")
+        return self
+
+
+class Boundary(Table):
+    """The one condition on a named boundary."""
+
+    value: Annotated[Any, AfterValidator(formula_or("data"))] | None = about(
+        'Diffusion: a formula, or "data"'
+    )
+    flux: Expression | None = about("Diffusion: a du/dn, a formula")
+    displacement: Annotated[Any, AfterValidator(_displacement)] | None = about(
+        'Elasticity: a formula or "free" for each component; or "data"'
+    )
+    traction: Vector | None = about("Elasticity: a formula for each component")
+    own_keys: ClassVar[Mapping[str, Sequence[str]]] = {
+        "diffusion": ("value", "flux"),
+        "elasticity": ("displacement", "traction"),
+    }
+    excludes: ClassVar = {
+        "value": ("flux",),
+        "flux": ("value",),
+        "displacement": ("traction",),
+        "traction": ("displacement",),
+    }
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not self.written():
+            raise ValueError("Give a value, flux, displacement or traction, or remove the table.")
+        return self
+
+
+class Quality(Table):
+    """Rows whose `column` is below `min` are dropped."""
+
+    column: str = Field(description="A measure of each row's quality")
+    min: float = Field(description="Rows below it are dropped")
+
+
+class Measurement(Table):
+    """The keys of [data] that a load case may replace."""
+
+    file: File | None = about("With the columns x, y, z as needed, and u or any of ux, uy, uz")
+    columns: dict[str, str] | None = about('The file\'s names for them, as in { ux = "u" }')
+    quality: Quality | None = None
+    weights: str | None = about("The column with each row's weight")
+    components: Annotated[list[Component], Field(min_length=1)] | None = about(
+        'As in ["uy"] or [0, 1, 2]; all but a pressure'
+    )
+    noise: Annotated[Any, AfterValidator(_noise)] | None = about(
+        "Standard deviation: a number, or a column. Simulated data get it"
+    )
+    points: Counts | None = about("Pixels to simulate along each axis; else the whole field")
+    uniform_noise: NonNegative | None = about(
+        "Half width of simulated noise, relative to the largest u"
+    )
+    seed: Natural | None = about("Of simulated noise; 0")
+    excludes: ClassVar[Mapping[str, Sequence[str]]] = {
+        "file": ("truth", "refine", "points", "uniform_noise", "seed"),
+        "truth": ("file", "columns", "quality", "weights"),
+        "noise": ("uniform_noise",),
+        "uniform_noise": ("noise",),
+    }
+
+    @field_validator("points")
+    @classmethod
+    def _not_too_many(cls, counts: list[int]) -> list[int]:
+        if prod(counts) > MAX_POINTS:
+            raise ValueError(f"This makes {prod(counts):,} points. Use at most {MAX_POINTS:,}.")
+        return counts
+
+
+class Data(Measurement):
+    """Measurements from a file, or simulated from a true parameter, and how to compare them."""
+
+    truth: ParameterValue | None = about("The parameter to simulate data from, in place of file")
+    refine: Refinements | None = about(
+        "Of the mesh that simulates; 1. With 0 the result is flattered"
+    )
+    loss: Literal["squared", "huber"] | None = about("By default the first")
+    huber_width: Positive | None = about("The residual at which the Huber loss turns linear")
+
+    @classmethod
+    def displaced(cls, key: str, value: object, table: Mapping[str, Any]) -> Sequence[str]:
+        if key == "truth" and isinstance(table.get("noise"), str):
+            return (*cls.excludes[key], "noise")
+        if key == "loss" and value != "huber":
+            return ("huber_width",)
+        return super().displaced(key, value, table)
+
+    def replaced(self, own: Measurement) -> Self:
+        """This table with the keys of a load case in place of its own and of their rivals."""
+        rivals = (rival for key in own.written() for rival in self.excludes.get(key, ()))
+        cleared = {rival: None for rival in rivals if rival != "truth"}
+        return self.model_copy(update=cleared | own.given(*own.written()))
+
+
+class LoadCase(Loads):
+    """One of several experiments on the same body. What it leaves out comes from the top level."""
+
+    boundary: dict[str, Boundary] | None = None
+    data: Measurement = Measurement()
+
+
+class Parameter(Table):
+    """The unknown."""
+
+    initial: ParameterValue = Field(description="A formula, or a list for a few numbers")
+    lower: Bound | None = about("A bound, in the same form")
+    upper: Bound | None = about("Likewise")
+    transform: Literal["log", "none"] | None = about(
+        "Optimise the logarithm? Values and bounds stay the parameter's own"
+    )
+    degree: Degree | None = about("Of the field; 1")
+
+
+class Regularization(Table):
+    """The penalty on the parameter."""
+
+    kind: Literal["h1", "l2", "tv"] | None = about("h1 for a field, l2 for a few numbers")
+    weight: Annotated[Any, AfterValidator(_weight)] | None = about(
+        'A number, "discrepancy" (so if the noise is known) or "l-curve"; 0 for a few numbers'
+    )
+    reference: ParameterValue | None = about(
+        "What the penalty measures from; initial for l2, else 0"
+    )
+    tv_epsilon: Positive | None = about("The slope below which total variation is smoothed")
+    scale: list[Positive] | None = about(
+        "The typical size of each component, if their units differ"
+    )
+
+    @classmethod
+    def displaced(cls, key: str, value: object, table: Mapping[str, Any]) -> Sequence[str]:
+        return ("tv_epsilon",) if key == "kind" and value != "tv" else ()
+
+
+Method = Literal[
+    "newton-cg", "lbfgs", "tao", "gradient-flow", "newton-flow", "blended-flow", "heavy-ball", "ptc"
+]
+
+
+class Solver(Table):
+    """The objective, the optimiser and the linear solver."""
+
+    objective: Literal["ols", "mols", "eols", "ee"] | None = about(
+        "ols; the others need the whole field, and are biased by noise"
+    )
+    method: Method | None = about("By default the first")
+    hessian: Literal["auto", "gauss-newton", "full"] | None = about("By default the first")
+    tolerance: Positive | None = about("The fraction of its minimum that J may exceed it by; 1e-10")
+    max_iterations: Natural | None = about("Reaching it gives exit status 3")
+    continuation: bool | None = about("Start from the solutions on coarser meshes; true")
+    options: Options | None = about("Further keywords of the method")
+    linear: Literal["auto", "direct", "iterative"] | None = about(
+        "The PDE's solver; auto goes by size"
+    )
+    petsc: Options | None = about("PETSc options for it, as in { ksp_rtol = 1e-12 }")

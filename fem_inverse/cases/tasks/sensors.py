@@ -1,0 +1,242 @@
+"""The "sensors" task: from its tables to sensitivities, and to one call of `place_sensors`."""
+
+import time
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from mpi4py import MPI
+from pydantic import Field, PlainValidator, ValidationInfo, model_validator
+
+import fem_inverse as fi
+from fem_inverse.cases.python_model import PythonFunction, load_function, user_code
+from fem_inverse.cases.schema import (
+    Count,
+    Expression,
+    File,
+    Files,
+    Natural,
+    NonNegative,
+    Options,
+    ParameterValue,
+    Positive,
+    Table,
+    about,
+    is_number,
+)
+from fem_inverse.cases.source import spell
+from fem_inverse.cases.task import Outcome, Task
+from fem_inverse.cases.tasks.identify_tables import Component
+from fem_inverse.cases.tasks.mesh import Mesh
+from fem_inverse.errors import InputError
+from fem_inverse.io.checkpoints import CheckpointLike
+from fem_inverse.parallel import inform
+
+_KEYS = {
+    "convection-diffusion": ("parameters", "names", "degree"),
+    "combustion": ("parameters", "names", "degree"),
+    "log-diffusion": ("modes", "prior_scale", "degree"),
+    "matrix": ("file",),
+    "python": ("python", "options", "parameters", "modes", "names"),
+}
+_PARAMETERS = {"convection-diffusion": [3.0, 0.5, 0.25], "combustion": [1000.0, 0.15]}
+_FIGURES = ("objective", "gap", "mass", "support", "clusters", "cost_threshold", "efficiency")
+
+
+def _numbers(value: Any) -> bool:
+    return isinstance(value, list) and all(is_number(v) or _numbers(v) for v in value)
+
+
+def _numbers_or_file(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str):
+        assert isinstance(info.context, Files)
+        return str(info.context.find(value))
+    if not (_numbers(value) or is_number(value)):
+        raise ValueError(f"Expected a list of finite numbers, or a file, not {spell(value)}.")
+    return value
+
+
+def _modes(value: Any) -> Any:
+    counted = type(value) is int and 1 <= value <= 40
+    if not (counted or (isinstance(value, list) and value)):
+        raise ValueError(f"Expected a count from 1 to 40, or formulas, not {spell(value)}.")
+    return value
+
+
+def _place(value: Any) -> Any:
+    names = isinstance(value, list) and value and all(isinstance(v, str) for v in value)
+    if not (isinstance(value, str) or names):
+        raise ValueError(f'Expected names, or a condition such as "x < 1", not {spell(value)}.')
+    return value
+
+
+NumbersOrFile = Annotated[Any, PlainValidator(_numbers_or_file)]
+Place = Annotated[Any, PlainValidator(_place)]
+
+
+class Model(Table):
+    """A built-in model, the user's own, or a matrix of sensitivities."""
+
+    name: Literal["convection-diffusion", "log-diffusion", "combustion", "matrix"] | None = None
+    python: PythonFunction | None = about('"file.py:function", of a domain')
+    options: Options | None = about("Further keywords of that function")
+    file: File | None = about("The matrix: a row a candidate")
+    parameters: ParameterValue | None = about("The best guess to design at")
+    modes: Annotated[Any, PlainValidator(_modes)] | None = about(
+        "N for N x N sine modes of a field, or a list of formulas"
+    )
+    prior_scale: NonNegative | None = about("Of the sine modes' smoothness prior")
+    names: list[str] | None = about("What to call the parameters")
+    degree: Annotated[Count, Field(le=6)] | None = about("Of the state")
+
+    excludes: ClassVar = {"name": ("python", "options"), "python": ("name",)}
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        kind = self.name or "python"
+        needed = {"matrix": ("file",), "python": ("python", "parameters")}.get(kind, ())
+        for key in needed:
+            if getattr(self, key) is None:
+                raise ValueError(f"Add '{key}'{', or a name' if key == 'python' else ''}.")
+        for key in self.written().keys() - {"name", *_KEYS[kind]}:
+            raise ValueError(f"'{key}' is not for '{kind}', which takes: {', '.join(_KEYS[kind])}.")
+        if self.prior_scale and isinstance(self.modes, list):
+            raise ValueError("prior_scale is for sine modes. Give design.prior instead.")
+        return self
+
+
+class Candidates(Table):
+    """Where a sensor may stand, and what it measures. By default, at any node."""
+
+    region: Place | None = about('Names of regions or boundaries, or "x < 1"')
+    file: File | None = about("A table of points: x, y, z")
+    component: Component | None = about("Of a vector state")
+
+    excludes: ClassVar = {"region": ("file",), "file": ("region",)}
+
+
+class Design(Table):
+    """What is to be minimised, and what is done with the result."""
+
+    criterion: Literal["A", "D", "determinant", "E", "prediction"] = "A"
+    budget: Positive | None = about("The sum of all weights")
+    cost: Positive | None = about("The price of a unit of weight")
+    weights: NumbersOrFile | None = about("W, its diagonal, or a file with either")
+    power: Count | None = about("The p of the smoothed E-criterion; 8")
+    region: Place | None = about("Where to predict; the whole mesh")
+    prior: NumbersOrFile | None = about("An inverse covariance, as for weights")
+    existing: NumbersOrFile | None = about("Sensors in place: points or a file")
+    compare: NumbersOrFile | None = about("Sensors to evaluate, as for existing")
+    sensors: Count | None = about("Round to this many equal sensors")
+    cluster_radius: NonNegative | None = about("Merge points this close")
+
+    excludes: ClassVar = {"budget": ("cost",), "cost": ("budget",)}
+
+    @model_validator(mode="after")
+    def _priced(self) -> Self:
+        if self.cost is None and self.budget is None:
+            raise ValueError("Add either cost or budget.")
+        return self
+
+
+class Solver(Table):
+    """The algorithm."""
+
+    method: Literal["multi-pdap", "pdap", "gcg", "spinat", "path-following"] = "multi-pdap"
+    prune: bool | None = about("Remove needless points in gcg and spinat")
+    initial: NumbersOrFile | None = about("A first design: points or a file")
+    tolerance: NonNegative = about("The gap to stop at", 1e-9)
+    max_iterations: Natural | None = about("Reaching it gives exit status 3")
+    options: Options | None = about("Further keywords of the method")
+
+
+class Sensors(Task):
+    """Find where to measure."""
+
+    model: Model
+    mesh: Mesh | None = None
+    candidates: Candidates | None = None
+    design: Design
+    solver: Solver = Solver()
+
+    @model_validator(mode="after")
+    def _meshless(self) -> Self:
+        if self.model.name == "matrix" and (self.mesh or self.candidates):
+            raise ValueError("A matrix has no [mesh] or [candidates]: its rows are the candidates.")
+        return self
+
+    def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
+        with user_code(self.model.python):
+            keywords = self._keywords(comm)
+            keywords.update(max_iterations=0, sensors=None)
+            table = self._sensitivities(comm)
+            fi.place_sensors(table, **keywords)
+        return dict(zip(("candidates", "parameters"), table.matrix.size, strict=True))
+
+    def run(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
+        start = time.perf_counter()
+        with user_code(self.model.python):
+            keywords, table = self._keywords(comm), self._sensitivities(comm)
+            setup_time = time.perf_counter() - start
+            result = fi.place_sensors(table, **keywords)
+        summary = result.key_figures()
+        figures = {name: summary[name] for name in _FIGURES if summary.get(name) is not None}
+        mesh = {} if self.model.name == "matrix" else {"mesh": self._mesh.written()}
+        return Outcome(result, figures, self.written() | mesh, setup_time)
+
+    @property
+    def _mesh(self) -> Mesh:
+        mesh = self.mesh or Mesh()
+        if self.model.name == "combustion" and mesh.file is None:
+            usual = {"box": [[0.0, 0.0], [2.0, 1.0]], "cells": [128, 64]}
+            mesh = mesh.model_copy(update=usual | mesh.written())
+        return mesh.around(None)
+
+    def _sensitivities(self, comm: MPI.Intracomm) -> Any:
+        model, places = self.model, self.candidates or Candidates()
+        if model.file is not None:
+            return fi.read_sensitivities(model.file, comm=comm)
+        from fem_inverse.physics.log_diffusion import sine_modes
+
+        points = None if places.file is None else fi.read_layout(places.file, comm=comm).points
+        if places.file is not None and points is None:
+            raise InputError(f"{places.file} needs the columns x and y of the candidates.")
+        domain = self._mesh.build(comm)
+        inform(comm, "Mesh: %s", domain)
+        if model.python is not None:
+            built = load_function(model.python, fi.Model)(domain, model.options or {})
+        else:
+            built = getattr(fi, str(model.name).replace("-", "_"))(domain, **model.given("degree"))
+        modes = self._modes
+        return fi.sensitivities(
+            built,
+            _PARAMETERS.get(str(model.name), 0.0) if model.parameters is None else model.parameters,
+            modes=sine_modes(modes) if isinstance(modes, int) else modes,
+            candidates=places.region or points,
+            component=places.component,
+            names=model.names,
+        )
+
+    @property
+    def _modes(self) -> int | list[Expression] | None:
+        return self.model.modes or (5 if self.model.name == "log-diffusion" else None)
+
+    def _keywords(self, comm: MPI.Intracomm) -> dict[str, Any]:
+        from fem_inverse.sensors.sensitivities import read_matrix
+
+        keywords = self.design.written() | self.solver.written()
+        for key in ("weights", "prior"):
+            if isinstance(keywords.get(key), str):
+                keywords[key] = read_matrix(keywords[key], comm).squeeze()
+        for key in ("existing", "compare", "initial"):
+            if isinstance(keywords.get(key), str):
+                keywords[key] = fi.read_layout(keywords[key], comm=comm)
+        other = keywords.get("compare")
+        if isinstance(other, fi.Layout) and other.points is not None and all(other.weights == 1):
+            keywords["compare"] = other.points  # which then share the design's mass
+        if self.model.prior_scale and isinstance(self._modes, int):
+            from fem_inverse.physics.log_diffusion import sine_prior
+
+            if "prior" in keywords:
+                raise InputError("model.prior_scale and design.prior exclude each other.")
+            keywords["prior"] = sine_prior(self._modes, self.model.prior_scale)
+        return keywords

@@ -1,0 +1,167 @@
+"""Function spaces seen as scalar components, and their coefficients as PETSc vectors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fem_inverse.arrays import Array
+from fem_inverse.errors import InputError
+from fem_inverse.parallel import concatenate, lasting
+
+
+@dataclass(frozen=True)
+class Component:
+    """One scalar entry of a function's value: entry `entry` of the indivisible subspace `leaf`."""
+
+    leaf: fem.FunctionSpace
+    entry: int
+
+    @property
+    def element(self) -> Any:
+        if self.leaf.ufl_element().is_quadrature:
+            raise InputError(
+                "A function on quadrature points has no values between them. Use a discontinuous "
+                "Lagrange element here."
+            )
+        return self.leaf.element.basix_element
+
+    @property
+    def points(self) -> Array:
+        """The nodes in the reference cell."""
+        return np.asarray(self.leaf.element.interpolation_points)
+
+    @property
+    def continuous(self) -> bool:
+        return self.leaf.ufl_element() in ufl.H1
+
+    @property
+    def nodal(self) -> bool:
+        """Whether the unknowns are values at points."""
+        return bool(self.leaf.element.interpolation_ident) and self.leaf.value_size == 1
+
+    def nodes(self, dofs: Array | None = None) -> tuple[Array, Array, Array, Array]:
+        """This rank's unknowns, ghosts included, or those among `dofs`.
+
+        Returns their indices and points, a cell that holds each, and its place in that cell.
+        """
+        if not self.nodal:
+            raise InputError(
+                f"The element {self.leaf.ufl_element()} has no nodal values. "
+                "Use Lagrange elements, or give this value as a DOLFINx object."
+            )
+        cell_dofs = self.leaf.dofmap.list
+        indices, first = np.unique(cell_dofs, return_index=True)
+        if dofs is not None:
+            keep = np.isin(indices, dofs)
+            indices, first = indices[keep], first[keep]
+        cells, places = np.divmod(first, cell_dofs.shape[1])
+        mesh = self.leaf.mesh
+        shapes = geometry_element(mesh).tabulate(0, self.points)[0, :, :, 0]
+        # Without rounding errors, a node has the same coordinates from each cell and on each rank.
+        shapes = np.where(
+            abs(4 * shapes - np.rint(4 * shapes)) < 1e-13, np.rint(4 * shapes) / 4, shapes
+        )
+        points = np.einsum("nk,nkd->nd", shapes[places], cell_geometry(mesh, cells))
+        return indices, points, cells.astype(np.int32), places
+
+
+def components(space: fem.FunctionSpace) -> list[Component]:
+    """The scalar components of a space, in the order of its flattened value."""
+    if space.num_sub_spaces == 0 or space.ufl_element().is_real:
+        return [Component(space, entry) for entry in range(space.value_size)]
+    return [part for i in range(space.num_sub_spaces) for part in components(space.sub(i))]
+
+
+def component_labels(space: fem.FunctionSpace) -> Array:
+    """For each owned unknown, the number of its component."""
+    labels = np.zeros(len(global_indices(space)), dtype=int)
+    for number, part in enumerate(components(space)):
+        labels[part.leaf.dofmap.list] = number
+    return labels[: sizes(space)[0]]
+
+
+def value_components(space: fem.FunctionSpace) -> list[int]:
+    """For each entry of the flattened value, its component. A symmetric tensor shares some."""
+    element = space.ufl_element()
+    if element.is_mixed:
+        found: list[int] = []
+        for field in subspaces(space):
+            first = max(found, default=-1) + 1
+            found += [first + number for number in value_components(field)]
+        return found
+    if element.is_symmetric:
+        low, high = np.sort(np.indices(space.value_shape).reshape(2, -1), axis=0)
+        return list(high * (high + 1) // 2 + low)  # the lower triangle, row by row
+    return list(range(space.value_size))
+
+
+def subspaces(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The fields of a mixed space, such as displacement and pressure; else the space itself."""
+    if not space.ufl_element().is_mixed:
+        return [space]
+    return [space.sub(i) for i in range(space.num_sub_spaces)]
+
+
+def geometry_element(mesh: Mesh) -> Any:
+    """The scalar Basix element that maps the reference cell to the cells of the mesh."""
+    cmap = mesh.geometry.cmaps[0]
+    variant = basix.LagrangeVariant(int(cmap.variant))
+    return basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), cmap.degree, variant)
+
+
+def cell_geometry(mesh: Mesh, cells: Array) -> Array:
+    """The coordinates of the cells' geometry nodes, shape (cells, nodes, dim)."""
+    points: Array = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim]
+    return points
+
+
+def bounding_box(mesh: Mesh) -> NDArray[np.float64]:
+    """The lowest and the highest corner around the nodes, shape (2, gdim). Collective."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    corners = [x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]
+    ranks = concatenate(lasting(mesh.comm), [corners])
+    return np.array([ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0)], dtype=np.float64)
+
+
+def describe_box(corners: Any) -> str:
+    return " x ".join(f"[{low:g}, {high:g}]" for low, high in zip(*corners, strict=True))
+
+
+def owned_cells(mesh: Mesh) -> Array:
+    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+
+
+def sizes(space: fem.FunctionSpace) -> tuple[int, int]:
+    """The numbers of unknowns that this rank owns, and of all unknowns."""
+    index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
+    return index_map.size_local * block, index_map.size_global * block
+
+
+def global_indices(space: fem.FunctionSpace) -> Array:
+    """The PETSc index of each local unknown, ghosts included."""
+    index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
+    nodes = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    return (nodes[:, None] * block + np.arange(block)).ravel().astype(PETSc.IntType)
+
+
+def new_vector(space: fem.FunctionSpace, values: Array | None = None) -> PETSc.Vec:
+    """A vector of the space's unknowns: zero, or a copy of the owned part of local `values`."""
+    vector = PETSc.Vec().create(lasting(space.mesh.comm))
+    vector.setSizes(sizes(space))
+    vector.setType("standard")
+    vector.array[:] = 0.0 if values is None else values[: vector.local_size]
+    return vector
+
+
+def load(function: fem.Function, vector: PETSc.Vec) -> fem.Function:
+    """Copy a vector into a function, ghosts included. Collective."""
+    function.x.array[: vector.local_size] = vector.array_r
+    function.x.scatter_forward()
+    return function

@@ -1,0 +1,121 @@
+"""CG with a two-level preconditioner, for many loads on one positive definite matrix."""
+
+from math import ceil
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fem_inverse.arrays import Array
+from fem_inverse.errors import SolveError
+from fem_inverse.linalg.block_products import BlockMatrix, GaussSeidel
+from fem_inverse.linalg.multigrid import fixed_rows, linear_prolongation
+from fem_inverse.linalg.solvers import LinearSolver, Strategy
+from fem_inverse.parallel import largest
+from fem_inverse.petsc.algebra import dense_matrix
+from fem_inverse.petsc.options import calling_back, reason_name
+
+BLOCK_BYTES = 2**28  # on one rank; the solver holds six blocks
+
+
+def block_cg(
+    matrix: PETSc.Mat,
+    loads: PETSc.Mat,
+    space: fem.FunctionSpace,
+    coarse_strategy: Strategy,
+    *,
+    tolerance: float = 1e-7,
+    max_iterations: int = 500,
+) -> tuple[Array, int]:
+    """Solve on a scalar Lagrange space of degree 2 or more. Collective.
+
+    The dense `loads` are taken in batches, and PETSc's CG treats a batch as one long vector. So
+    `tolerance` is about the relative error in energy of a whole batch, and the loads should be
+    of like size.
+
+    Returns
+    -------
+    solutions : ndarray
+        This rank's rows, with a column for each load.
+    iterations : int
+        The most that a batch took.
+    """
+    given, (rows, count) = loads.getDenseArray(readonly=True), (matrix.sizes[0], loads.size[1])
+    widest = max(1, BLOCK_BYTES // (8 * largest(space.mesh.comm, rows[0])))
+    width = ceil(count / ceil(count / widest))
+    system = _TwoLevel(matrix, space, coarse_strategy, width)
+    size = tuple(n * width for n in rows)
+    operator = PETSc.Mat().createPython((size, size), system, comm=matrix.comm)
+    operator.setUp()
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(operator)
+    ksp.setType("cg")
+    ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+    ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=max_iterations)
+    ksp.pc.setType("python")
+    ksp.pc.setPythonContext(system)
+    solution, load = operator.createVecs()
+    solutions, iterations = np.empty(given.shape), 0
+    try:
+        for first in range(0, count, width):
+            batch, filled = slice(first, first + width), min(width, count - first)
+            load.zeroEntries()
+            load.array.reshape(-1, width)[:, :filled] = given[:, batch]
+            with calling_back():
+                ksp.solve(load, solution)
+            _require_convergence(ksp)
+            solutions[:, batch] = solution.array_r.reshape(-1, width)[:, :filled]
+            iterations = max(iterations, ksp.getIterationNumber())
+    finally:
+        for large in (ksp, operator, solution, load):
+            large.destroy()
+    return solutions, iterations
+
+
+def _require_convergence(ksp: PETSc.KSP) -> None:
+    if (code := ksp.getConvergedReason()) < 0:
+        raise SolveError(
+            f"The iterative solver failed ({reason_name(PETSc.KSP.ConvergedReason, code)}) after "
+            f"{ksp.getIterationNumber()} iterations. Check the mesh for flat cells and the "
+            "coefficients for extreme values, or choose the direct solver."
+        )
+
+
+class _TwoLevel:
+    """The matrix and its preconditioner on blocks: the context of a Mat and a PC of type "python".
+
+    A Gauss-Seidel sweep, the Galerkin correction of degree 1, and the sweep backward.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, space: fem.FunctionSpace, strategy: Strategy, width: int
+    ) -> None:
+        linear = fem.functionspace(space.mesh, ("P", 1))
+        prolongation = linear_prolongation(linear, space, fixed_rows(matrix))
+        self._coarse = LinearSolver(matrix.ptap(prolongation), strategy)
+        self._coarse_loads = dense_matrix(prolongation.createVecRight(), width)
+        self._coarse.solve_many(self._coarse_loads).destroy()  # fails here, not inside PETSc's CG
+        self._fine = GaussSeidel(matrix, width)
+        self._up = BlockMatrix(prolongation, width)
+        self._down = BlockMatrix(prolongation.transpose(PETSc.Mat()), width)
+        self._work = np.empty((matrix.local_size[0], width))
+
+    def mult(self, operator: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        shape = self._work.shape
+        out.zeroEntries()
+        self._fine.add_product(1.0, vector.array_r.reshape(shape), out.array.reshape(shape))
+
+    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, out: PETSc.Vec) -> None:
+        load, x = (a.reshape(self._work.shape) for a in (residual.array_r, out.array))
+        self._fine.forward(load, x, self._work)
+        self._up.add_product(1.0, self._correction(self._work), x)
+        self._fine.backward(load, x, self._work)
+
+    def _correction(self, residual: Array) -> Array:
+        block = np.zeros((self._coarse_loads.local_size[0], residual.shape[1]))
+        self._down.add_product(1.0, residual, block)
+        self._coarse_loads.getDenseArray()[:] = block
+        solutions = self._coarse.solve_many(self._coarse_loads)
+        block[:] = solutions.getDenseArray(readonly=True)
+        solutions.destroy()
+        return block

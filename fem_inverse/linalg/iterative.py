@@ -1,0 +1,167 @@
+"""Krylov methods with multigrid, and the choice between them and the direct solver."""
+
+from dataclasses import dataclass
+from math import log2
+
+import basix
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fem_inverse.errors import InputError, require_choice
+from fem_inverse.fem.spaces import sizes, subspaces
+from fem_inverse.linalg.multigrid import Multigrid, SchurSplit, attach_rigid_modes, has_linear_level
+from fem_inverse.linalg.solvers import Strategy, approximates, direct
+from fem_inverse.petsc.options import Options
+
+FACTOR_LIMIT = 6 * 2**30  # bytes; "auto" factorises up to here
+
+_KRYLOV = {"ksp_rtol": 1e-11, "ksp_max_it": 2000}
+_GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.0,  # drops the zeros that Dirichlet conditions leave
+    "pc_gamg_coarse_eq_limit": 500,
+    "pc_gamg_reuse_interpolation": False,  # the coefficient changes much in an inversion
+}
+_BOOMERAMG = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+}
+
+
+def strategy_for(
+    space: fem.FunctionSpace, solver: str = "auto", options: Options | None = None
+) -> Strategy:
+    """How to solve with a matrix on `space`: "direct", "iterative", or "auto" to go by size.
+
+    A preconditioner among the user's `options` gets a Krylov method around it.
+    """
+    require_choice("linear solver", solver, ("auto", "direct", "iterative"))
+    options = options or {}
+    if options.get("pc_type") == "hypre" and not PETSc.Sys.hasExternalPackage("hypre"):
+        raise InputError(
+            "This PETSc was built without hypre. Choose pc_type = 'gamg', or install "
+            "conda-forge's build."
+        )
+    if approximates(options):
+        return Iterative(space, options)
+    if "pc_type" in options:
+        solver = "direct"
+    if solver == "auto":
+        large = factor_bytes(space) > FACTOR_LIMIT
+        solver = "iterative" if large and _has_multigrid(space) else "direct"
+    if solver == "direct":
+        return _direct_in_3d if space.mesh.topology.dim == 3 else direct
+    if not _has_multigrid(space):
+        raise InputError(
+            "The iterative solver needs Lagrange elements: one field, or a vector with a scalar "
+            f"pressure. For {space.ufl_element()}, choose the direct solver, or give PETSc options."
+        )
+    return Iterative(space)
+
+
+def _direct_in_3d(ksp: PETSc.KSP, symmetric: bool) -> Options:
+    """Left to choose its ordering, MUMPS takes METIS if it has it, which fills least in 3D."""
+    return {**direct(ksp, symmetric), "mat_mumps_icntl_7": 7}
+
+
+def factor_bytes(space: fem.FunctionSpace) -> float:
+    """An estimate of the Cholesky factor's size, by nested dissection of a compact body."""
+    unknowns, dim = sizes(space)[1], space.mesh.topology.dim
+    per_node = max(field.value_size for field in subspaces(space))
+    nodes = unknowns / per_node
+    fill = 13 * nodes ** (1 / 3) if dim == 3 else 4 * log2(1 + nodes) if dim == 2 else 4
+    return float(8 * per_node * unknowns * fill)
+
+
+@dataclass(frozen=True)
+class Iterative:
+    """The strategy of CG with multigrid; MINRES for a saddle point, GMRES without symmetry.
+
+    `chosen` are the user's options, if they name a preconditioner.
+    """
+
+    space: fem.FunctionSpace
+    chosen: Options | None = None
+
+    def __call__(self, ksp: PETSc.KSP, symmetric: bool) -> Options:
+        if self.chosen is not None and not self._splits():
+            return self._around_choice(ksp, symmetric)
+        fields = subspaces(self.space)
+        ranks = [len(field.value_shape) for field in fields]
+        primary = fields[ranks.index(max(ranks))]
+        options = {**_KRYLOV, **_krylov(symmetric, saddle_point=len(fields) == 2)}
+        cycle = self._algebraic(symmetric, primary)
+        if has_linear_level(primary):
+            coarse = {"ksp_type": "preonly", **cycle}
+            cycle = {"pc_type": "mg", **_smoother(symmetric), **_prefixed("mg_coarse_", coarse)}
+        elif len(fields) == 1:
+            attach_rigid_modes(ksp.getOperators()[1], self.space)
+            return {**options, **cycle}
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(
+            Multigrid(self.space) if len(fields) == 1 else SchurSplit(self.space, ranks.index(1))
+        )
+        return {**options, **_prefixed("cycle_", cycle), "pressure_pc_type": "sor"}
+
+    def _splits(self) -> bool:
+        """Whether the user's multigrid serves the vector block only: a saddle point defeats it."""
+        algebraic = (self.chosen or {}).get("pc_type") in ("gamg", "hypre")
+        return algebraic and self.space.ufl_element().is_mixed and _has_multigrid(self.space)
+
+    def _algebraic(self, symmetric: bool, field: fem.FunctionSpace) -> Options:
+        """The options of the algebraic multigrid, with those that the user has given for it."""
+        chosen = self.chosen or {}
+        own = {k: v for k, v in chosen.items() if k.startswith(("pc_gamg", "pc_hypre", "mg_"))}
+        if chosen.get("pc_type") != "hypre":
+            return {**_GAMG, **_smoother(symmetric), **own}
+        # Aggressive coarsening pays for linear elements in 3D, and costs iterations elsewhere.
+        aggressive = field.mesh.topology.dim == 3 and field.value_size == 1
+        levels = int(aggressive and not has_linear_level(field))
+        return {**_BOOMERAMG, "pc_hypre_boomeramg_agg_nl": levels, **own}
+
+    def _around_choice(self, ksp: PETSc.KSP, symmetric: bool) -> Options:
+        """The user's preconditioner on the whole matrix."""
+        name, single = (self.chosen or {})["pc_type"], not self.space.ufl_element().is_mixed
+        multigrid = name in ("gamg", "hypre") and single and _has_multigrid(self.space)
+        definite = symmetric and multigrid and ksp.getOperators()[1].getDiagonal().min()[1] > 0
+        options = {**_KRYLOV, **_krylov(definite, saddle_point=False), "pc_type": name}
+        if not multigrid:
+            return options
+        if name == "gamg":
+            attach_rigid_modes(ksp.getOperators()[1], self.space)
+        return {**options, **self._algebraic(symmetric, self.space)}
+
+
+def _krylov(symmetric: bool, saddle_point: bool) -> Options:
+    """The symmetric methods measure in the norm of the preconditioner, which has no units."""
+    if not symmetric:
+        return {"ksp_type": "gmres", "ksp_gmres_restart": 200}
+    if saddle_point:
+        return {"ksp_type": "minres"}
+    return {"ksp_type": "cg", "ksp_norm_type": "natural"}
+
+
+def _smoother(symmetric: bool) -> Options:
+    options = {"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "jacobi"}
+    if not symmetric:
+        options |= {"ksp_max_it": 1, "pc_type": "bjacobi"}
+    return _prefixed("mg_levels_", options)
+
+
+def _prefixed(prefix: str, options: Options) -> Options:
+    return {prefix + key: value for key, value in options.items()}
+
+
+def _has_multigrid(space: fem.FunctionSpace) -> bool:
+    elements = [field.ufl_element() for field in subspaces(space)]
+    shapes = sorted(element.reference_value_shape for element in elements)
+    lagrange = all(
+        not element.is_mixed
+        and not element.is_symmetric
+        and element.element_family == basix.ElementFamily.P
+        for element in elements
+    )
+    single = not space.ufl_element().is_mixed
+    return lagrange and (single or shapes == [(), (space.mesh.geometry.dim,)])

@@ -1,0 +1,92 @@
+"""The same model on a mesh of half the resolution, for any mesh that fills its bounding box."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dolfinx.mesh
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+from scipy.spatial import KDTree
+
+from fem_inverse.arrays import Array
+from fem_inverse.errors import InputError
+from fem_inverse.fem.dirichlet import FixedUnknowns
+from fem_inverse.fem.points import quadrature
+from fem_inverse.fem.spaces import bounding_box, cell_geometry, new_vector, owned_cells
+from fem_inverse.fem.transfer import interpolate, values_at
+from fem_inverse.mesh.domain import box
+from fem_inverse.multilevel.mesh_transfer import Transplant
+from fem_inverse.parallel import concatenate, lasting, total
+from fem_inverse.pde.model import Model
+
+_FEWEST_CELLS = {1: 16, 2: 8, 3: 4}  # along any axis
+
+
+def coarsen(models: Sequence[Model]) -> list[Model] | None:
+    """Approximations of models that share a mesh; None if that is no box, or coarse already."""
+    mesh, comm = models[0].mesh, lasting(models[0].mesh.comm)
+    if mesh.topology.dim < mesh.geometry.dim:
+        return None
+    corners = bounding_box(mesh)
+    sides, volume = corners[1] - corners[0], total(comm, quadrature(mesh, 2)[2])
+    extents = np.ptp(cell_geometry(mesh, owned_cells(mesh)), axis=1)
+    mean = comm.allreduce(extents.sum(axis=0)) / total(comm, len(extents))
+    cells = np.ceil(sides / mean / 2 - 1e-6).astype(int)
+    if abs(volume / sides.prod() - 1) > 1e-9 or cells.min() < _FEWEST_CELLS[len(cells)]:
+        return None
+    domain = box(corners, cells.tolist(), mesh.topology.cell_name(), comm=comm)
+    transplant = _Coarsening(mesh, domain.mesh)
+    return [transplant.model(model) for model in models]
+
+
+class _Coarsening(Transplant):
+    """Each new cell, facet and node takes after the old one at its place."""
+
+    def __init__(self, old: Mesh, new: Mesh) -> None:
+        super().__init__(new)
+        self._old = old
+
+    def tags(self, tags: MeshTags) -> MeshTags:
+        dim = self.mesh.topology.dim
+        if tags.dim == dim:
+            entities, values = self._cell_tags(tags)
+        elif tags.dim == dim - 1:
+            entities, values = self._facet_tags(tags)
+        else:
+            raise InputError("Tags of edges and vertices cannot be carried to a coarser mesh.")
+        return dolfinx.mesh.meshtags(
+            self.mesh, tags.dim, entities[values >= 0], values[values >= 0]
+        )
+
+    def _cell_tags(self, tags: MeshTags) -> tuple[Array, Array]:
+        labels = fem.Function(fem.functionspace(self._old, ("DG", 0)))
+        labels.x.array[:] = -1
+        labels.x.array[labels.function_space.dofmap.list[tags.indices, 0]] = tags.values
+        cells = owned_cells(self.mesh)
+        centres = cell_geometry(self.mesh, cells).mean(axis=1)
+        return cells, values_at(labels, centres, [0])[:, 0].round().astype(np.int32)
+
+    def _facet_tags(self, tags: MeshTags) -> tuple[Array, Array]:
+        (old, old_centres), (new, new_centres) = _exterior(self._old), _exterior(self.mesh)
+        labels = np.full(max(old.max(initial=0), tags.indices.max(initial=0)) + 1, -1, np.int32)
+        labels[tags.indices] = tags.values
+        comm = self.mesh.comm
+        nearest = KDTree(concatenate(comm, old_centres)).query(new_centres)[1]
+        return new, concatenate(comm, labels[old])[nearest]
+
+    def conditions(self, model: Model) -> list[Any]:
+        constraints, space = model.constraints, self.space(model.state_space)
+        marks = new_vector(model.state_space)
+        marks.array[constraints.fixed] = 1.0
+        fixed = abs(interpolate(model.function(marks), space).array_r - 1) < 1e-6
+        values = interpolate(model.function(constraints.values()), space)
+        return [FixedUnknowns(np.flatnonzero(fixed), values.array_r[fixed])]
+
+
+def _exterior(mesh: Mesh) -> tuple[Array, Array]:
+    """The owned exterior facets and their midpoints."""
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    return facets, dolfinx.mesh.compute_midpoints(mesh, dim - 1, facets)

@@ -1,0 +1,1 @@
+"""Optimisers that follow a differential equation to its rest."""

@@ -1,0 +1,1 @@
+"""Helpers for PETSc's vectors, matrices and options, which need no DOLFINx."""

@@ -1,0 +1,1 @@
+"""What every result shares: its folder, its report, and opening it again."""

@@ -1,0 +1,46 @@
+"""What a result holds for its folder and its report: pictures, tables and fields."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from io import BytesIO
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from fem_inverse.results.grids import Grid
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure that is drawn on demand, and saved as ``{name}.png``."""
+
+    name: str
+    title: str
+    caption: str
+    draw: Callable[[], "Figure"]
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What a result holds, on one rank. The first picture is the main one.
+
+    Each table is saved as ``{name}.csv`` and the grid as ``fields.vtu``. `shown` maps the names
+    of the tables that also appear in the report to their titles. `excerpts` are tables for the
+    report alone, by title.
+    """
+
+    pictures: Sequence[Picture]
+    tables: Mapping[str, pd.DataFrame]
+    grid: Grid | None = None
+    shown: Mapping[str, str] = field(default_factory=dict)
+    excerpts: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+
+def png(figure: "Figure", dpi: int = 140) -> bytes:
+    """The figure as the contents of a PNG file."""
+    buffer = BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, bbox_inches="tight", pad_inches=0.12)
+    return buffer.getvalue()

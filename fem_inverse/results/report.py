@@ -1,0 +1,75 @@
+"""A result as HTML: the self-contained report, and the card that a notebook shows."""
+
+import math
+from base64 import b64encode
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from fem_inverse.results.contents import Picture
+
+type Images = Sequence[tuple[Picture, bytes]]
+
+_ELSEWHERE = ("format", "task", "converged", "warnings", "ranks", "timings", "versions", "files")
+_LINE = 60  # characters, beyond which a list or a mapping is folded
+
+
+def report(
+    title: str,
+    summary: Mapping[str, Any],
+    images: Images,
+    tables: Mapping[str, pd.DataFrame],
+    case: str | None,
+) -> str:
+    """A whole page, which refers to no other file."""
+    return _fill("report.html", title, summary, images=images, tables=tables, case=case)
+
+
+def card(title: str, summary: Mapping[str, Any], images: Images) -> str:
+    """A fragment with the summary beside the images."""
+    return _fill("card.html", title, summary, images=images)
+
+
+def _fill(template: str, title: str, summary: Mapping[str, Any], **parts: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader("fem_inverse.results"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["readable"] = _readable
+    environment.filters["embedded"] = lambda png: f"data:image/png;base64,{b64encode(png).decode()}"
+    environment.tests["long"] = _is_long
+    environment.tests["numeric"] = pd.api.types.is_numeric_dtype
+    rows = {key.replace("_", " "): value for key, value in summary.items() if key not in _ELSEWHERE}
+    page = environment.get_template(template)
+    return page.render(title=title, summary=summary, rows=rows, **parts)
+
+
+def _is_long(value: Any) -> bool:
+    return isinstance(value, list | dict) and len(_readable(value)) > _LINE
+
+
+def _readable(value: Any) -> str:
+    match value:
+        case None | []:
+            return "\N{EN DASH}"
+        case float() if math.isnan(value):
+            return "\N{EN DASH}"
+        case bool():
+            return "yes" if value else "no"
+        case float():
+            return f"{value:.6g}"
+        case list():
+            return ", ".join(map(_enclosed, value))
+        case dict():
+            return ", ".join(f"{key}: {_enclosed(item)}" for key, item in value.items())
+    return str(value)
+
+
+def _enclosed(item: Any) -> str:
+    """An item among others, in brackets if it has items itself."""
+    return f"({_readable(item)})" if isinstance(item, list | dict) and item else _readable(item)

@@ -1,0 +1,1 @@
+"""The forward problem: each electrode's response to a current in the limb."""

@@ -1,0 +1,1 @@
+"""The searches for an optimal design, on any matrix of sensitivities."""

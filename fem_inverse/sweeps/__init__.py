@@ -1,0 +1,1 @@
+"""Parameter studies: one case, run for many values of its keys."""

@@ -1,0 +1,121 @@
+from mpi4py import MPI  # isort: skip
+
+import basix.ufl
+import numpy as np
+import pytest
+import pyvista
+from dolfinx import fem, mesh
+from vtkmodules.vtkCommonCore import reference
+
+from fem_inverse.errors import InputError
+from fem_inverse.results.fields import gather_grid, gather_nodes
+
+WORLD = MPI.COMM_WORLD
+
+
+def function(domain, element, formula):
+    u = fem.Function(fem.functionspace(domain, element))
+    u.interpolate(formula)
+    return u
+
+
+def unit_mesh(cell, comm=WORLD):
+    kind = mesh.CellType[cell]
+    if cell == "interval":
+        return mesh.create_unit_interval(comm, 3)
+    if cell in ("triangle", "quadrilateral"):
+        return mesh.create_unit_square(comm, 3, 3, kind)
+    return mesh.create_unit_cube(comm, 2, 2, 2, kind)
+
+
+def cubic(x):
+    return x[0] ** 3 + 2 * x[0] * x[1] ** 2 - x[1] * x[2] ** 2
+
+
+@pytest.mark.parallel([1, 2])
+def test_vtk_reads_back_a_cubic_between_the_nodes(tmp_path):
+    for cell in ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"):
+        domain = unit_mesh(cell)
+        dim = domain.topology.dim
+        fields = {"u": function(domain, ("P", 3), cubic)}
+        fields["a"] = function(domain, ("DG", 0), lambda x: x[0])
+        grid = gather_grid(fields)
+        assert (grid is None) == (WORLD.rank > 0)
+        if grid is not None:
+            grid.write(tmp_path / "fields.vtu")
+            read = pyvista.read(tmp_path / "fields.vtu")
+            assert read.n_cells == domain.topology.index_map(dim).size_global
+            assert read.n_points == (7 if dim == 3 else 10) ** dim
+            centres = read.points[grid.cells].mean(axis=1)
+            np.testing.assert_allclose(read.cell_data["a"], centres[:, 0], atol=1e-14)
+            for i in range(read.n_cells):
+                cell, x = read.GetCell(i), [0.0] * 3
+                weights = [0.0] * cell.GetNumberOfPoints()
+                cell.EvaluateLocation(reference(0), (0.21, 0.13, 0.37), x, weights)
+                assert read["u"][grid.cells[i]] @ weights == pytest.approx(cubic(x), abs=1e-12)
+
+
+@pytest.mark.parallel([1, 2])
+def test_mixed_and_other_elements():
+    domain = unit_mesh("triangle")
+    kinds = ("P", 2, (2,)), ("P", 1, ()), ("DG", 0, ())
+    parts = [basix.ufl.element(family, "triangle", k, shape=shape) for family, k, shape in kinds]
+    w = fem.Function(fem.functionspace(domain, basix.ufl.mixed_element(parts)))
+    w.sub(0).interpolate(lambda x: x[:2] ** 2)
+    w.sub(1).interpolate(lambda x: x[0] - x[1])
+    w.sub(2).interpolate(lambda x: 7 + 0 * x[0])
+    flux = function(domain, ("RT", 1), lambda x: x[:2] + 1)
+    grid, nodes = gather_grid({"w": w, "flux": flux}), gather_nodes(flux)
+    if grid is not None:
+        x = grid.points[:, :2]
+        assert len(x) == 18 * 6
+        np.testing.assert_allclose(grid.point_data["w"], x**2, atol=1e-13)
+        np.testing.assert_allclose(grid.point_data["w_sub1"], x[:, 0] - x[:, 1], atol=1e-13)
+        np.testing.assert_allclose(grid.cell_data["w_sub2"], np.full(18, 7.0))
+        np.testing.assert_allclose(grid.point_data["flux"], x + 1)
+        np.testing.assert_allclose(nodes[1], nodes[0] + 1)
+        assert grid.to_pyvista()["w"].shape == (len(x), 3)
+
+
+def test_a_curved_mesh_stays_curved_under_a_linear_field():
+    domain = fem.interpolate_geometry(
+        unit_mesh("triangle"), fem.coordinate_element(mesh.CellType.triangle, 2)
+    )
+    domain.geometry.x[:, 1] += domain.geometry.x[:, 0] ** 2
+    grid = gather_grid({"u": function(domain, ("P", 1), lambda x: x[0])})
+    if grid is not None:
+        x, y, _ = grid.points.T
+        np.testing.assert_allclose(np.sort(y - x**2), np.repeat(np.arange(7) / 6, 7), atol=1e-13)
+        np.testing.assert_allclose(grid.point_data["u"], x, atol=1e-13)
+
+
+@pytest.mark.parallel(2)
+def test_nodes_do_not_depend_on_the_ranks():
+    def table(comm, element, size):
+        u = function(mesh.create_unit_square(comm, size, size), element, cubic)
+        if element == ("DG", 1):
+            cells = function(u.function_space.mesh, ("DG", 0), lambda x: x[0] + 3 * x[1])
+            u.interpolate(cells)
+        return gather_nodes(u)
+
+    for element, size, count in (("P", 2), 3, 49), (("DG", 1), 3, 54), (("DG", 0), 1, 2):
+        shared, alone = table(WORLD, element, size), table(MPI.COMM_SELF, element, size)
+        if shared is not None:
+            assert len(shared[0]) == count
+            assert shared[0].tolist() == alone[0].tolist() == sorted(alone[0].tolist())
+            np.testing.assert_allclose(shared[1], alone[1], atol=1e-13)
+
+
+@pytest.mark.long
+@pytest.mark.parallel(3)
+def test_a_rank_may_own_no_cell():
+    grid = gather_grid({"u": function(mesh.create_unit_square(WORLD, 1, 1), ("P", 1), cubic)})
+    if grid is not None:
+        assert grid.cells.shape == (2, 3)
+        np.testing.assert_allclose(grid.point_data["u"], cubic(grid.points.T), atol=1e-13)
+
+
+def test_fields_must_share_a_mesh():
+    fields = {name: function(unit_mesh("interval"), ("P", 1), cubic) for name in "ab"}
+    with pytest.raises(InputError, match="one mesh"):
+        gather_grid(fields)
