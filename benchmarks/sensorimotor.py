@@ -9,15 +9,15 @@ from common import main, measure, row
 
 def reach(steps=41):
     """The paper's problem from exact moments, with the kernels loaded."""
-    from fem_inverse.sensorimotor.box import Landscape, box
+    from fem_inverse.sensorimotor.box import BoxedObjective, box
     from fem_inverse.sensorimotor.objective import Objective
     from fem_inverse.sensorimotor.reach import PAPER_THETA, planar_reach
 
     system = planar_reach(steps=steps, dt=0.41 / steps)
     objective = Objective(system, system.solve(PAPER_THETA).moments)
-    landscape = Landscape(objective, box(system, None, None, {}))
-    landscape.compile()
-    return landscape
+    boxed = BoxedObjective(objective, box(system, None, None, {}))
+    boxed.compile()
+    return boxed
 
 
 def identified(method, seeds):
@@ -42,10 +42,10 @@ def arrivals(seeds):
     """The times until the default search has J <= -0.999999."""
     from fem_inverse.optimize.global_search import multistart
 
-    landscape, times = reach(), []
+    boxed, times = reach(), []
     for seed in range(int(seeds)):
         start = process_time()
-        found = multistart(landscape, seed=seed, target=-0.999999)
+        found = multistart(boxed, seed=seed, target=-0.999999)
         times.append(process_time() - start)
         assert found.best.value <= -0.999999
     return times
@@ -55,12 +55,12 @@ def evolution(seconds, coordinates):
     """The best J + 1 of SciPy's default strategy in that time."""
     from scipy.optimize import Bounds, differential_evolution
 
-    landscape = reach()
-    value, bounds = landscape.value, (landscape.lower, landscape.upper)
+    boxed = reach()
+    value, bounds = boxed.value, (boxed.lower, boxed.upper)
     if coordinates == "logarithms":
         value, bounds = (
-            lambda z: landscape.value(landscape.from_logs(z)[0]),
-            map(landscape.to_logs, bounds),
+            lambda z: boxed.value(boxed.from_logs(z)[0]),
+            map(boxed.to_logs, bounds),
         )
     end = process_time() + float(seconds)
 
@@ -79,11 +79,11 @@ def per_round(*counts):
     from fem_inverse.sensorimotor.reach import PAPER_THETA
 
     landscapes, times = [reach(int(steps)) for steps in counts], []
-    for landscape in 10 * landscapes:
+    for boxed in 10 * landscapes:
         start = process_time()
-        found = Alternation(landscape.objective.system.terms, np.array(PAPER_THETA), 1e-4)
+        found = Alternation(boxed.objective.system.terms, np.array(PAPER_THETA), 1e-4)
         middle = process_time()
-        landscape.objective.jacobian(found, landscape.free, 1)
+        boxed.objective.jacobian(found, boxed.free, 1)
         times.append(((middle - start) / found.rounds, process_time() - middle))
     return np.reshape(times, (10, len(counts), 2)).min(axis=0).T.tolist()
 

@@ -20,10 +20,10 @@ def doubt(comm: MPI.Intracomm, sentence: str, *arguments: object) -> None:
     sentence, lists = sentence % arguments if arguments else sentence, _lists.get()
     if not _quiet.get() and not any(sentence in known for known in lists):
         warn(comm, "%s", sentence)
-    remember(sentence)
+    record_doubt(sentence)
 
 
-def remember(sentence: str) -> None:
+def record_doubt(sentence: str) -> None:
     """Tell the task's result of a doubt that has been logged before."""
     for known in _lists.get():
         if sentence not in known:
@@ -31,7 +31,7 @@ def remember(sentence: str) -> None:
 
 
 @contextmanager
-def gathering() -> Iterator[list[str]]:
+def collecting_doubts() -> Iterator[list[str]]:
     """The doubts of this block. Those of any block around it hear of them too."""
     token = _lists.set((*_lists.get(), []))
     try:
@@ -41,7 +41,7 @@ def gathering() -> Iterator[list[str]]:
 
 
 @contextmanager
-def unheard() -> Iterator[None]:
+def ignoring_doubts() -> Iterator[None]:
     """A block whose doubts concern no answer, such as a trial run or a start on a coarse mesh."""
     lists, quiet = _lists.set(()), _quiet.set(True)
     try:
@@ -65,7 +65,7 @@ def doubting[**P, R](task: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(task)
     def run(*arguments: P.args, **keywords: P.kwargs) -> R:
-        with gathering() as doubts:
+        with collecting_doubts() as doubts:
             return with_doubts(task(*arguments, **keywords), doubts)
 
     return run

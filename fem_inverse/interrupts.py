@@ -113,9 +113,9 @@ def requested(comm: "MPI.Intracomm") -> bool:
     """Whether any rank has got a signal. All then know of it. Collective."""
     if not _state.enabled:
         return False
-    from fem_inverse.parallel import largest  # late, since `enable` comes before MPI
+    from fem_inverse.parallel import global_max  # late, since `enable` comes before MPI
 
-    number = int(largest(comm, _state.received))
+    number = int(global_max(comm, _state.received))
     _state.received = _state.received or number
     if number and not _state.saving:
         raise KeyboardInterrupt

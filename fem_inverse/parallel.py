@@ -14,25 +14,25 @@ from fem_inverse.errors import FemInverseError
 
 logger = logging.getLogger("fem_inverse")
 
-_lasting: list[MPI.Intracomm] = []
+_shared: list[MPI.Intracomm] = []
 
 
-def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
+def shared_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     """A communicator with the ranks of `comm` that is never freed, the same one on each call.
 
     PETSc objects are created on it, and Python objects are sent through it. A mesh frees its own
     communicator when it dies. Objects that still wait there for PETSc's collective garbage
     collection would then leak, and mpi4py deadlocks if that happens while an exception unwinds.
     """
-    for known in _lasting:
+    for known in _shared:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             return known
-    _lasting.append(comm.Dup())
-    return _lasting[-1]
+    _shared.append(comm.Dup())
+    return _shared[-1]
 
 
 @contextmanager
-def together(comm: MPI.Intracomm) -> Iterator[None]:
+def collective_errors(comm: MPI.Intracomm) -> Iterator[None]:
     """Raise on every rank if the block raises on any. The block itself must not communicate."""
     failure: Exception | None = None
     try:
@@ -43,7 +43,7 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
     if failure is not None:
         ours = isinstance(failure, FemInverseError)
         report = (type(failure), str(failure)) if ours else (RuntimeError, repr(failure))
-    reports = [entry for entry in lasting(comm).allgather(report) if entry is not None]
+    reports = [entry for entry in shared_comm(comm).allgather(report) if entry is not None]
     if failure is not None:
         raise failure
     if reports:
@@ -53,7 +53,7 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
 
 def on_root[T](comm: MPI.Intracomm, task: Callable[[], T]) -> T | None:
     """Run `task` on rank 0, where its value is returned. Its failure is raised on every rank."""
-    with together(comm):
+    with collective_errors(comm):
         return task() if comm.rank == 0 else None
 
 
@@ -61,11 +61,11 @@ def from_root[T](comm: MPI.Intracomm, task: Callable[[], T]) -> T:
     """Run `task` on rank 0, and give its value or its failure to every rank."""
     if comm.size == 1:
         return task()
-    value: T = lasting(comm).bcast(on_root(comm, task), root=0)
+    value: T = shared_comm(comm).bcast(on_root(comm, task), root=0)
     return value
 
 
-def share(comm: MPI.Intracomm, count: int) -> slice:
+def local_slice(comm: MPI.Intracomm, count: int) -> slice:
     """This rank's part of `count` items, split in order and evenly. Does not communicate."""
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
@@ -73,23 +73,23 @@ def share(comm: MPI.Intracomm, count: int) -> slice:
 def concatenate(comm: MPI.Intracomm, part: ArrayLike) -> NDArray[Any]:
     """The ranks' arrays joined along their first axis, in rank order, on every rank."""
     own = np.asarray(part)
-    return np.concatenate(lasting(comm).allgather(own) if comm.size > 1 else [own])
+    return np.concatenate(shared_comm(comm).allgather(own) if comm.size > 1 else [own])
 
 
-def anywhere(comm: MPI.Intracomm, flags: ArrayLike) -> bool:
+def global_any(comm: MPI.Intracomm, flags: ArrayLike) -> bool:
     """Whether any of the flags is set on any rank."""
-    return bool(lasting(comm).allreduce(bool(np.any(flags)), op=MPI.LOR))
+    return bool(shared_comm(comm).allreduce(bool(np.any(flags)), op=MPI.LOR))
 
 
-def total(comm: MPI.Intracomm, values: ArrayLike) -> float:
+def global_sum(comm: MPI.Intracomm, values: ArrayLike) -> float:
     """The sum of all values on all ranks."""
-    return float(lasting(comm).allreduce(float(np.asarray(values).sum())))
+    return float(shared_comm(comm).allreduce(float(np.asarray(values).sum())))
 
 
-def largest(comm: MPI.Intracomm, values: ArrayLike) -> float:
+def global_max(comm: MPI.Intracomm, values: ArrayLike) -> float:
     """The maximum of all values on all ranks, or minus infinity if there is none."""
     local = np.max(np.asarray(values, dtype=float), initial=-np.inf)
-    return float(lasting(comm).allreduce(float(local), op=MPI.MAX))
+    return float(shared_comm(comm).allreduce(float(local), op=MPI.MAX))
 
 
 def inform(comm: MPI.Intracomm, message: str, *arguments: object) -> None:
@@ -108,3 +108,6 @@ def gather_rows(comm: MPI.Intracomm, rows: Array) -> Array:
     """The ranks' rows, joined on rank 0. Every other rank gets no row. Collective."""
     parts = comm.gather(rows, root=0)
     return rows[:0] if parts is None else np.concatenate(parts)
+
+
+lasting, together = shared_comm, collective_errors  # their earlier names

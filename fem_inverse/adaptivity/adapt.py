@@ -8,13 +8,13 @@ import ufl
 
 from fem_inverse import interrupts
 from fem_inverse.adaptivity.estimator import Estimator
-from fem_inverse.adaptivity.forms import Statement, System
+from fem_inverse.adaptivity.forms import ControlForms, KKTForms
 from fem_inverse.adaptivity.history import Iteration
-from fem_inverse.adaptivity.kkt import Level, Point
-from fem_inverse.adaptivity.loop import ALGORITHMS, Search, Settings
+from fem_inverse.adaptivity.kkt import DiscreteKKT, KKTPoint
+from fem_inverse.adaptivity.loop import ALGORITHMS, AdaptiveLoop, Settings
 from fem_inverse.adaptivity.problem import Controls, Functional, controls, functional
-from fem_inverse.adaptivity.refined_mesh import Stage
-from fem_inverse.adaptivity.restart import Journal
+from fem_inverse.adaptivity.refined_mesh import RefinedMesh
+from fem_inverse.adaptivity.restart import Restart
 from fem_inverse.adaptivity.result import Adaptation, conclude
 from fem_inverse.doubts import doubting
 from fem_inverse.errors import InputError, require_choice, require_count, require_number
@@ -112,11 +112,11 @@ def adapt(
         ),
         callback,
     )
-    statement = _statement(model, objective, goal)
+    control_forms = _control_forms(model, objective, goal)
     if initial is None and not model.plain:
         raise InputError(f"Give initial, the value of {model.name} to start from.")
-    if statement.count:
-        limits = controls(statement.count, initial, lower, upper, max_step, alternate)
+    if control_forms.count:
+        limits = controls(control_forms.count, initial, lower, upper, max_step, alternate)
     elif any(option is not None for option in (lower, upper, max_step, alternate)):
         raise InputError(
             "Bounds and steps are for controls, and without an objective there are none."
@@ -125,21 +125,23 @@ def adapt(
         limits = controls(0, [], None, None, None, None)
     require_refinable(model.mesh)
 
-    system = System(statement)
-    estimator = Estimator(system, weights)
-    point = _first_point(system, limits, 0.0 if model.plain else initial, estimator.weights)
-    search = Search(point, limits, estimator, settings, Journal(Checkpoint.of(checkpoint)))
+    forms = KKTForms(control_forms)
+    estimator = Estimator(forms, weights)
+    point = _first_point(forms, limits, 0.0 if model.plain else initial, estimator.weights)
+    loop = AdaptiveLoop(point, limits, estimator, settings, Restart(Checkpoint.of(checkpoint)))
     with interrupts.deferred():
-        converged, reason = search.run()
-        search.journal.save(now=not converged)
-    return conclude(search, converged, reason, setup=search.began - began)
+        converged, reason = loop.run()
+        loop.restart.save(now=not converged)
+    return conclude(loop, converged, reason, setup=loop.began - began)
 
 
-def _statement(model: Model, objective: Functional | None, goal: Functional | None) -> Statement:
+def _control_forms(
+    model: Model, objective: Functional | None, goal: Functional | None
+) -> ControlForms:
     if objective is None:
         if goal is None:
             raise InputError("Give an objective to minimise, a goal to compute, or both.")
-        return Statement(model, ufl.Form([]), functional("goal", goal, model), 0)
+        return ControlForms(model, ufl.Form([]), functional("goal", goal, model), 0)
     model.require_parameter()
     if model.count is None:
         raise InputError(
@@ -147,22 +149,22 @@ def _statement(model: Model, objective: Functional | None, goal: Functional | No
             "To refine the mesh for a known field, give only a goal."
         )
     J = functional("objective", objective, model)
-    return Statement(model, J, J if goal is None else functional("goal", goal, model), model.count)
+    return ControlForms(
+        model, J, J if goal is None else functional("goal", goal, model), model.count
+    )
 
 
-def _first_point(system: System, limits: Controls, initial: Any, weights: str) -> Point:
+def _first_point(forms: KKTForms, limits: Controls, initial: Any, weights: str) -> KKTPoint:
     """State and adjoint, solved for the initial control."""
-    model = system.statement.model
-    stage = Stage.first(system.statement, model.field(initial))
+    model = forms.control_forms.model
+    refined_mesh = RefinedMesh.first(forms.control_forms, model.field(initial))
     guess = model.function(model.initial_state)
     if weights == "patch":  # The cells of the user's mesh are the first patches.
-        stage = stage.refined(None)
-        assert stage.refinement is not None
-        guess = stage.refinement.function(guess)
-    level = Level(system, stage)
-    return level.with_adjoint(
-        level.solve_state(limits.initial, new_vector(level.space, guess.x.array))
-    )
+        refined_mesh = refined_mesh.refined(None)
+        assert refined_mesh.refinement is not None
+        guess = refined_mesh.refinement.function(guess)
+    kkt = DiscreteKKT(forms, refined_mesh)
+    return kkt.with_adjoint(kkt.solve_state(limits.initial, new_vector(kkt.space, guess.x.array)))
 
 
 def _optional[T](check: Callable[[str, Any], T], name: str, value: Any) -> T | None:

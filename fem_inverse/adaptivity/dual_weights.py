@@ -10,15 +10,15 @@ from dolfinx import fem
 from dolfinx.fem.petsc import interpolation_matrix
 from petsc4py import PETSc
 
-from fem_inverse.adaptivity.kkt import Level, Point, Triple
+from fem_inverse.adaptivity.kkt import DiscreteKKT, KKTPoint, KKTVector
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
-from fem_inverse.fem.forms import adopted
+from fem_inverse.fem.forms import take_ownership
 from fem_inverse.fem.spaces import load, new_vector, subspaces
 from fem_inverse.petsc.algebra import times, transpose_times
-from fem_inverse.petsc.options import calling_back
+from fem_inverse.petsc.options import raising_from_callbacks
 
-type Dual = Callable[[Point], Triple]
+type Dual = Callable[[KKTPoint], KKTVector]
 
 WEIGHTS = ("bubble", "enriched", "patch")
 
@@ -38,24 +38,26 @@ def richer(element: Any) -> Any:
     )
 
 
-class Weights:
+class DualWeights:
     """Each method takes the point and its dual solution, and returns the weights for the two.
 
     `dual` gives the dual solution at any point. The weights live on `rich`. They vanish at the
     nodes of `base`, unless the rich forms are others. All calls are collective.
     """
 
-    def __init__(self, base: Level, rich: Level) -> None:
+    def __init__(self, base: DiscreteKKT, rich: DiscreteKKT) -> None:
         self._base, self._rich = base, rich
-        self._stepped: tuple[Point, Point] | None = None
+        self._stepped: tuple[KKTPoint, KKTPoint] | None = None
 
-    def enriched(self, point: Point, z: Triple, free: Array, dual: Dual) -> tuple[Triple, Triple]:
+    def enriched(
+        self, point: KKTPoint, z: KKTVector, free: Array, dual: Dual
+    ) -> tuple[KKTVector, KKTVector]:
         """One Newton step in the higher degree, and the dual solution at its end."""
         if self._stepped is None or self._stepped[0] is not point:
-            start = Point(self._rich, self._rich.admit(_each(self._raised, point.w)))
-            self._stepped = point, Point(self._rich, start.w.plus(start.step(free)))
+            start = KKTPoint(self._rich, self._rich.admit(_each(self._raised, point.w)))
+            self._stepped = point, KKTPoint(self._rich, start.w.plus(start.step(free)))
         better = self._stepped[1]
-        if self._base.system.stabilised:
+        if self._base.forms.stabilised:
             w, z = _each(self._raised, point.w), _each(self._raised, z)
             return better.w.plus(w, -1), dual(better).plus(z, -1)
 
@@ -64,26 +66,30 @@ class Weights:
 
         return _each(surplus, better.w), _each(surplus, dual(better))
 
-    def bubble(self, point: Point, z: Triple, free: Array, dual: Dual) -> tuple[Triple, Triple]:
+    def bubble(
+        self, point: KKTPoint, z: KKTVector, free: Array, dual: Dual
+    ) -> tuple[KKTVector, KKTVector]:
         """Corrections from the added functions alone. Each sees the ones before it."""
-        rich, system = self._rich, self._rich.system
+        rich, forms = self._rich, self._rich.forms
         start = _each(self._raised, point.w), _each(self._raised, z)
         w, z = rich.admit(start[0]), _each(PETSc.Vec.copy, start[1])
         rich.put(w)
-        matrix = rich.matrix(system.a_u)
+        matrix = rich.matrix(forms.a_u)
         for field, residual, product in (
-            (w.u, system.a, times),
-            (w.lam, system.L_u, transpose_times),
-            (z.u, system.M_lam, times),
-            (z.lam, system.M_u, transpose_times),
+            (w.u, forms.a, times),
+            (w.lam, forms.L_u, transpose_times),
+            (z.u, forms.M_lam, times),
+            (z.lam, forms.M_u, transpose_times),
         ):
             rich.put(w, z)
             field -= self._on_bubbles(matrix, product, rich.load(residual))
         return w.plus(start[0], -1), z.plus(start[1], -1)
 
-    def patch(self, point: Point, z: Triple, free: Array, dual: Dual) -> tuple[Triple, Triple]:
+    def patch(
+        self, point: KKTPoint, z: KKTVector, free: Array, dual: Dual
+    ) -> tuple[KKTVector, KKTVector]:
         """The biquadratic interpolant on each patch of four cells, less the field."""
-        refinement, work = self._base.stage.refinement, self._rich.scratch
+        refinement, work = self._base.refined_mesh.refinement, self._rich.scratch
         assert refinement is not None
 
         def surplus(vector: PETSc.Vec) -> PETSc.Vec:
@@ -105,7 +111,7 @@ class Weights:
         ksp.setType("gmres")
         ksp.pc.setType("jacobi")
         ksp.setTolerances(rtol=1e-2, atol=0.0, max_it=30)
-        with calling_back():
+        with raising_from_callbacks():
             ksp.solve(clear(transposed(load)), solution)
         ksp.destroy()
         shell.destroy()
@@ -120,8 +126,8 @@ class Weights:
             added[rich.dofmap.list[:, :corners]] = 0.0
             mask = new_vector(rich, np.repeat(added, rich.dofmap.index_map_bs))
             return (lambda x: x * mask,) * 2
-        up = adopted(interpolation_matrix(base, rich))
-        down = adopted(interpolation_matrix(rich, base))
+        up = take_ownership(interpolation_matrix(base, rich))
+        down = take_ownership(interpolation_matrix(rich, base))
         up.assemble()
         down.assemble()
         return (
@@ -138,11 +144,11 @@ class _Shell:
         self._operator(x).copy(y)
 
 
-def _each(action: Callable[[PETSc.Vec], PETSc.Vec], w: Triple) -> Triple:
-    return Triple(action(w.u), w.q, action(w.lam))
+def _each(action: Callable[[PETSc.Vec], PETSc.Vec], w: KKTVector) -> KKTVector:
+    return KKTVector(action(w.u), w.q, action(w.lam))
 
 
-def _interpolated(vector: PETSc.Vec, source: Level, target: Level) -> PETSc.Vec:
+def _interpolated(vector: PETSc.Vec, source: DiscreteKKT, target: DiscreteKKT) -> PETSc.Vec:
     given, result = load(source.scratch, vector), target.scratch
     for part, into in zip(_fields(given), _fields(result), strict=True):
         into.interpolate(part)

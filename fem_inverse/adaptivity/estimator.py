@@ -7,15 +7,15 @@ import ufl
 from dolfinx import fem, la
 from mpi4py import MPI
 
-from fem_inverse.adaptivity.dual_weights import WEIGHTS, Dual, Weights, richer
-from fem_inverse.adaptivity.forms import RichSystem, System
-from fem_inverse.adaptivity.kkt import Level, Point, Triple
+from fem_inverse.adaptivity.dual_weights import WEIGHTS, Dual, DualWeights, richer
+from fem_inverse.adaptivity.forms import EnrichedForms, KKTForms
+from fem_inverse.adaptivity.kkt import DiscreteKKT, KKTPoint, KKTVector
 from fem_inverse.adaptivity.quadrature import interfaces, missed, slivers
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError, require_choice
 from fem_inverse.fem.forms import VectorForm
 from fem_inverse.fem.spaces import load, owned_cells
-from fem_inverse.parallel import largest, total
+from fem_inverse.parallel import global_max, global_sum
 
 _JUMP_NOISE = 0.15  # of the cells' errors of quadrature, which the finer rule still has at a jump
 _SMOOTH = 0.01  # up to this excess of the one mean over the other, a cell has no jump
@@ -23,7 +23,7 @@ _ACROSS = 0.7  # the share of a cut cell's work that is taken to go across the j
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class ErrorEstimate:
     """Exact minus computed goal, as two parts.
 
     `margin` is an error that there may be besides, of either sign. `indicators` are the sizes of
@@ -40,10 +40,10 @@ class Estimate:
     def marked(self, fraction: float) -> Array:
         """Dörfler's rule: the fewest cells that hold that fraction of the sum. Collective."""
         comm, values = self.comm, self.indicators
-        wanted, low, high = fraction * total(comm, values), 0.0, largest(comm, values)
+        wanted, low, high = fraction * global_sum(comm, values), 0.0, global_max(comm, values)
         for _ in range(24):
             middle = (low + high) / 2
-            enough = total(comm, values[values >= middle]) >= wanted
+            enough = global_sum(comm, values[values >= middle]) >= wanted
             low, high = (middle, high) if enough else (low, middle)
         # Cells that differ only by rounding are marked together, whatever the partition.
         return np.flatnonzero(values >= (1 - 1e-6) * low).astype(np.int32)
@@ -52,12 +52,12 @@ class Estimate:
 class Estimator:
     """Estimates for the points of one system, on any of its meshes. Collective."""
 
-    def __init__(self, system: System, weights: str) -> None:
+    def __init__(self, forms: KKTForms, weights: str) -> None:
         require_choice("kind of weights", weights, ("auto", *WEIGHTS))
-        mesh, element = system.space.mesh, system.space.ufl_element()
+        mesh, element = forms.space.mesh, forms.space.ufl_element()
         space = fem.functionspace(mesh, richer(element))
         linear = not element.is_mixed and not element.discontinuous and element.degree == 1
-        self.automatic, cheap = weights == "auto", linear and not system.stabilised
+        self.automatic, cheap = weights == "auto", linear and not forms.stabilised
         self.weights = weights if weights != "auto" else "bubble" if cheap else "enriched"
         if self.weights == "bubble" and element.is_mixed:
             raise InputError("Bubble weights are not for a mixed state. Choose 'enriched'.")
@@ -66,70 +66,72 @@ class Estimator:
                 "Patch weights need quadrilaterals or hexahedra, and degree 1. "
                 "Choose 'bubble' or 'enriched'."
             )
-        self._rich = RichSystem(system, space)
+        self._rich = EnrichedForms(forms, space)
         self._hats = fem.functionspace(mesh, ("P", 1))
-        self._form = system.localized(self._rich, ufl.TestFunction(self._hats))
+        self._form = forms.localized(self._rich, ufl.TestFunction(self._hats))
         self._cells = fem.functionspace(mesh, ("DG", 0))
         cell = ufl.TestFunction(self._cells)
-        pairs = (system.u, system.z_lam), (system.z_u, system.lam)
+        pairs = (forms.u, forms.z_lam), (forms.z_u, forms.lam)
         self._cell_forms = (
-            missed(system.M, cell),
-            slivers(system.M, cell),
-            system.stabilisation(cell),
-            *interfaces(system.a_u, pairs, cell),
+            missed(forms.M, cell),
+            slivers(forms.M, cell),
+            forms.stabilisation(cell),
+            *interfaces(forms.a_u, pairs, cell),
         )
-        self._system = system
-        self._base: Level | None = None
+        self._forms = forms
+        self._base: DiscreteKKT | None = None
 
-    def __call__(self, point: Point, free: Array, weights: str | None = None) -> Estimate:
+    def __call__(self, point: KKTPoint, free: Array, weights: str | None = None) -> ErrorEstimate:
         """One dual solve. `free` tells the controls that no bound holds."""
         return self._estimate(point, free, lambda at: at.dual(free), weights or self.weights)
 
-    def of_multiplier(self, point: Point, index: int, free: Array) -> Estimate:
+    def of_multiplier(self, point: KKTPoint, index: int, free: Array) -> ErrorEstimate:
         """For the objective's slope in a held control. Its `iteration` part is the slope itself."""
-        self._system.with_goal.value = 0.0
+        self._forms.with_goal.value = 0.0
         try:
             return self._estimate(point, free, lambda at: at.release(index, free), self.weights)
         finally:
-            self._system.with_goal.value = 1.0
+            self._forms.with_goal.value = 1.0
 
-    def _estimate(self, point: Point, free: Array, dual: Dual, weights: str) -> Estimate:
-        base, z = point.level, dual(point)
+    def _estimate(self, point: KKTPoint, free: Array, dual: Dual, weights: str) -> ErrorEstimate:
+        base, z = point.kkt, dual(point)
         if base is not self._base:
             self._move_to(base)
         w_weights, z_weights = getattr(self._weights, weights)(point, z, free, dual)
         # The error of the boundary values is in only one of the two residuals, so it counts twice.
-        u = self._level.constraints.impose(w_weights.u.copy(), 2 * w_weights.u)
-        self._level.put(Triple(u, point.w.q, w_weights.lam), z_weights)
+        u = self._kkt.constraints.impose(w_weights.u.copy(), 2 * w_weights.u)
+        self._kkt.put(KKTVector(u, point.w.q, w_weights.lam), z_weights)
         base.put(point.w, z)
-        shares, comm = self._shares.assemble(), base.stage.mesh.comm
+        shares, comm = self._shares.assemble(), base.refined_mesh.mesh.comm
         quadrature, hidden, stabilisation, *cut = map(self._by_cell, self._by_cells)
-        mesh = shares.sum() + total(comm, quadrature + stabilisation)
+        mesh = shares.sum() + global_sum(comm, quadrature + stabilisation)
         noise = abs(hidden) + _JUMP_NOISE * abs(quadrature) * (not self._cell_forms[1].empty())
         noise += _kinks(*cut)
-        if not np.isfinite(mesh + (margin := total(comm, noise))):
+        if not np.isfinite(mesh + (margin := global_sum(comm, noise))):
             raise SolveError("The error estimate is not finite. Start from a finer mesh.")
-        cells = _from_vertices(load(base.stage.blank(self._hats).copy(), shares))
+        cells = _from_vertices(load(base.refined_mesh.blank(self._hats).copy(), shares))
         cells += abs(quadrature) + abs(stabilisation) + noise
-        return Estimate(mesh, point.residual.dot(z), margin, cells, weights, comm)
+        return ErrorEstimate(mesh, point.residual.dot(z), margin, cells, weights, comm)
 
-    def _move_to(self, base: Level) -> None:
-        stage = base.stage
-        self._base, self._level = base, Level(self._rich, stage)
-        self._weights = Weights(base, self._level)
-        self._shares = VectorForm(self._form, stage.blank(self._hats), stage.bind)
+    def _move_to(self, base: DiscreteKKT) -> None:
+        refined_mesh = base.refined_mesh
+        self._base, self._kkt = base, DiscreteKKT(self._rich, refined_mesh)
+        self._weights = DualWeights(base, self._kkt)
+        self._shares = VectorForm(self._form, refined_mesh.blank(self._hats), refined_mesh.bind)
         self._by_cells = [
-            None if form.empty() else VectorForm(form, stage.blank(self._cells), stage.bind)
+            None
+            if form.empty()
+            else VectorForm(form, refined_mesh.blank(self._cells), refined_mesh.bind)
             for form in self._cell_forms
         ]
 
     def _by_cell(self, form: VectorForm | None) -> Array:
         assert self._base is not None
-        stage = self._base.stage
-        cells = owned_cells(stage.mesh)
+        refined_mesh = self._base.refined_mesh
+        cells = owned_cells(refined_mesh.mesh)
         if form is None:
             return np.zeros(len(cells))
-        unknowns = stage.blank(self._cells).function_space.dofmap.list[cells, 0]
+        unknowns = refined_mesh.blank(self._cells).function_space.dofmap.list[cells, 0]
         return np.array(form.assemble().array_r[unknowns])
 
 

@@ -32,7 +32,7 @@ _LENGTHS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Statement:
+class ControlForms:
     """The forms a, J and I, in the model's own state and parameter, and the number of controls."""
 
     model: Model
@@ -41,12 +41,12 @@ class Statement:
     count: int
 
 
-class System:
+class KKTForms:
     """The forms on one space of states. The functions in them only stand for those of a mesh."""
 
-    def __init__(self, statement: Statement) -> None:
-        own, space = statement.model.operators, statement.model.state_space
-        self.statement, self.space, self.q = statement, space, own.m
+    def __init__(self, control_forms: ControlForms) -> None:
+        own, space = control_forms.model.operators, control_forms.model.state_space
+        self.control_forms, self.space, self.q = control_forms, space, own.m
         self.u, self.lam, self.z_u, self.z_lam = (own.u.copy() for _ in range(4))
         self.z_q, self.with_goal = self.q.copy(), fem.Constant(space.mesh, 1.0)
         self.fields = self.u, self.lam, self.z_u, self.z_lam
@@ -58,7 +58,7 @@ class System:
             return form if form.empty() else ufl.replace(form, names)
 
         self.a = here(own.form, self._v)
-        self.J, self.I = here(statement.objective), here(statement.goal)
+        self.J, self.I = here(control_forms.objective), here(control_forms.goal)
         self.L = self.J + here(own.form, self.lam)
 
     @cached_property
@@ -94,7 +94,7 @@ class System:
     @cached_property
     def M(self) -> ufl.Form:
         pairs = [(self.u, self.z_u), (self.lam, self.z_lam)]
-        pairs += [(self.q, self.z_q)] if self.statement.count else []
+        pairs += [(self.q, self.z_q)] if self.control_forms.count else []
         return sum((derivative(self.L, c, z) for c, z in pairs), self.with_goal * self.I)
 
     @cached_property
@@ -120,7 +120,7 @@ class System:
                 integrals.append(integral.reconstruct(integrand=change * share))
         return ufl.Form(integrals)
 
-    def localized(self, rich: "RichSystem", hat: ufl.Argument) -> ufl.Form:
+    def localized(self, rich: "EnrichedForms", hat: ufl.Argument) -> ufl.Form:
         """The estimate of the mesh's error in the goal, shared out by the hat functions.
 
         The fields of `rich` stand for the weights, which approximate the errors of our own.
@@ -131,32 +131,34 @@ class System:
             for residual, weight in zip(residuals, rich.fields, strict=True)
             if not residual.empty()
         ]
-        return sharpened(sum(terms, ufl.Form([])), rich.space)
+        return raise_quadrature(sum(terms, ufl.Form([])), rich.space)
 
 
-class RichSystem:
-    """The forms of a `System` on a space of higher degree. They are renamed, not derived again."""
+class EnrichedForms:
+    """The `KKTForms` on a space of higher degree. They are renamed, not derived again."""
 
-    def __init__(self, system: System, space: fem.FunctionSpace) -> None:
-        self.statement, self.space, self._system = system.statement, space, system
-        self.q, self.z_q, self.u = system.q, system.z_q, fem.Function(space)
+    def __init__(self, forms: KKTForms, space: fem.FunctionSpace) -> None:
+        self.control_forms, self.space, self._forms = forms.control_forms, space, forms
+        self.q, self.z_q, self.u = forms.q, forms.z_q, fem.Function(space)
         self.lam, self.z_u, self.z_lam = (self.u.copy() for _ in range(3))
         self.fields = self.u, self.lam, self.z_u, self.z_lam
-        self._names = dict(zip(system.fields, self.fields, strict=True)) | {
-            ufl.Argument(system.space, number): ufl.Argument(space, number) for number in (0, 1)
+        self._names = dict(zip(forms.fields, self.fields, strict=True)) | {
+            ufl.Argument(forms.space, number): ufl.Argument(space, number) for number in (0, 1)
         }
 
     def __getattr__(self, name: str) -> Any:
-        setattr(self, name, self._renamed(getattr(self._system, name)))
+        setattr(self, name, self._renamed(getattr(self._forms, name)))
         return getattr(self, name)
 
     def _renamed(self, form: Any) -> Any:
         if isinstance(form, tuple):
             return tuple(map(self._renamed, form))
-        return form if form.empty() else sharpened(ufl.replace(form, self._names), self.space)
+        return (
+            form if form.empty() else raise_quadrature(ufl.replace(form, self._names), self.space)
+        )
 
 
-def sharpened(form: ufl.Form, space: fem.FunctionSpace) -> ufl.Form:
+def raise_quadrature(form: ufl.Form, space: fem.FunctionSpace) -> ufl.Form:
     """A form fit for `space`, one degree higher: with more quadrature and a smaller cell size.
 
     With its own cell size, a stabilised form would smear a layer just as much in the higher degree.

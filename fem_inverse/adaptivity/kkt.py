@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fem_inverse.adaptivity.forms import RichSystem, System
-from fem_inverse.adaptivity.refined_mesh import Stage
+from fem_inverse.adaptivity.forms import EnrichedForms, KKTForms
+from fem_inverse.adaptivity.refined_mesh import RefinedMesh
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
 from fem_inverse.fem.dirichlet import Constraints
@@ -23,34 +23,34 @@ from fem_inverse.petsc.algebra import gather, times
 
 
 @dataclass(frozen=True, eq=False)
-class Triple:
+class KKTVector:
     """State, control and adjoint; or a step, a dual solution or a residual with these parts."""
 
     u: PETSc.Vec
     q: Array
     lam: PETSc.Vec
 
-    def plus(self, other: Self, times: float = 1.0) -> "Triple":
+    def plus(self, other: Self, times: float = 1.0) -> "KKTVector":
         t = float(times)
-        return Triple(self.u + t * other.u, self.q + t * other.q, self.lam + t * other.lam)
+        return KKTVector(self.u + t * other.u, self.q + t * other.q, self.lam + t * other.lam)
 
     def dot(self, other: Self) -> float:
         return float(self.u.dot(other.u) + self.q @ other.q + self.lam.dot(other.lam))
 
 
-class Level:
-    """Assembles a system's forms on a stage, at whatever it is given. All calls are collective."""
+class DiscreteKKT:
+    """Assembles the forms on one mesh, at whatever it is given. All calls are collective."""
 
-    def __init__(self, system: System | RichSystem, stage: Stage) -> None:
-        self.system, self.stage, model = system, stage, system.statement.model
-        self.space = stage.blank(system.space).function_space
-        self.constraints = Constraints(self.space, stage.bcs)
+    def __init__(self, forms: KKTForms | EnrichedForms, refined_mesh: RefinedMesh) -> None:
+        self.forms, self.refined_mesh, model = forms, refined_mesh, forms.control_forms.model
+        self.space = refined_mesh.blank(forms.space).function_space
+        self.constraints = Constraints(self.space, refined_mesh.bcs)
         self.linear_in_state = model.operators.linear_in_state
         strategy = strategy_for(self.space, model.solver, model.petsc_options)
         self.equation = SteadyEquation(self, self.constraints, strategy, model.petsc_options)
         self.zero = new_vector(self.space)
-        self.scratch = stage.blank(system.space)
-        self._q = stage.function(system.q)
+        self.scratch = refined_mesh.blank(forms.space)
+        self._q = refined_mesh.function(forms.q)
         self._assemblers: dict[int, Any] = {}
         self._kept: dict[int, PETSc.Mat] = {}
 
@@ -62,24 +62,24 @@ class Level:
         return int(whole.dofmap.index_map.size_global)
 
     def function(self, vector: PETSc.Vec, name: str = "") -> fem.Function:
-        function = load(self.stage.blank(self.system.space).copy(), vector)
+        function = load(self.refined_mesh.blank(self.forms.space).copy(), vector)
         function.name = name
         return function
 
-    def put(self, w: Triple, z: Triple | None = None) -> None:
+    def put(self, w: KKTVector, z: KKTVector | None = None) -> None:
         """Give the forms these values."""
-        system, here = self.system, self.stage.function
-        load(here(system.u), w.u)
+        forms, here = self.forms, self.refined_mesh.function
+        load(here(forms.u), w.u)
         _set(self._q, w.q)
-        load(here(system.lam), w.lam)
+        load(here(forms.lam), w.lam)
         if z is not None:
-            load(here(system.z_u), z.u)
-            _set(here(system.z_q), z.q)
-            load(here(system.z_lam), z.lam)
+            load(here(forms.z_u), z.u)
+            _set(here(forms.z_q), z.q)
+            load(here(forms.z_lam), z.lam)
 
     def _assembler(self, form: ufl.Form, kind: Any) -> Any:
         if id(form) not in self._assemblers:
-            self._assemblers[id(form)] = kind(form, compiler=self.stage.bind)
+            self._assemblers[id(form)] = kind(form, compiler=self.refined_mesh.bind)
         return self._assemblers[id(form)]
 
     def number(self, form: ufl.Form) -> float:
@@ -87,16 +87,18 @@ class Level:
 
     def load(self, form: ufl.Form) -> PETSc.Vec:
         """A linear form on the states, with zero at the fixed unknowns."""
-        return self.constraints.clear(self._vector(form, self.system.space))
+        return self.constraints.clear(self._vector(form, self.forms.space))
 
     def slope(self, form: ufl.Form) -> Array:
         """A linear form on the controls."""
-        return gather(self._vector(form, self.system.q.function_space))
+        return gather(self._vector(form, self.forms.q.function_space))
 
     def _vector(self, form: ufl.Form, space: fem.FunctionSpace) -> PETSc.Vec:
         if form.empty():
-            return new_vector(self.stage.blank(space).function_space)
-        return self._assembler(form, partial(VectorForm, like=self.stage.blank(space))).assemble()
+            return new_vector(self.refined_mesh.blank(space).function_space)
+        return self._assembler(
+            form, partial(VectorForm, like=self.refined_mesh.blank(space))
+        ).assemble()
 
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
         """A bilinear form, without boundary conditions. Do not change the matrix."""
@@ -107,38 +109,40 @@ class Level:
         return self._kept[id(form)]
 
     def varies(self, form: ufl.Form) -> bool:
-        system = self.system
-        unknowns = {system.u, system.lam, *([system.q] if system.statement.count else [])}
+        forms = self.forms
+        unknowns = {forms.u, forms.lam, *([forms.q] if forms.control_forms.count else [])}
         return bool(unknowns & set(form.coefficients()))
 
     def residual(self, u: PETSc.Vec, m: PETSc.Vec) -> PETSc.Vec:
         """For the state equation, which solves at the control that the forms were last given."""
-        load(self.stage.function(self.system.u), u)
-        return self._vector(self.system.a, self.system.space)
+        load(self.refined_mesh.function(self.forms.u), u)
+        return self._vector(self.forms.a, self.forms.space)
 
     def jacobian(self, u: PETSc.Vec, m: PETSc.Vec, into: PETSc.Mat | None = None) -> PETSc.Mat:
-        load(self.stage.function(self.system.u), u)
-        return self._assembler(self.system.a_u, MatrixForm).assemble(into)
+        load(self.refined_mesh.function(self.forms.u), u)
+        return self._assembler(self.forms.a_u, MatrixForm).assemble(into)
 
-    def solve_state(self, q: Array, guess: PETSc.Vec) -> Triple:
+    def solve_state(self, q: Array, guess: PETSc.Vec) -> KKTVector:
         """The control with its state, and no adjoint yet."""
         _set(self._q, q)
         u = self.equation.solve(self.zero, guess)
-        return Triple(u, q, self.zero)
+        return KKTVector(u, q, self.zero)
 
-    def objective(self, w: Triple) -> float:
+    def objective(self, w: KKTVector) -> float:
         self.put(w)
-        return self.number(self.system.J)
+        return self.number(self.forms.J)
 
-    def with_adjoint(self, w: Triple) -> "Point":
+    def with_adjoint(self, w: KKTVector) -> "KKTPoint":
         """The point with this state and control, and with the adjoint that belongs to them."""
-        here = Point(self, w)
-        return Point(self, Triple(w.u, w.q, w.lam - here.inverse(here.residual.u, transpose=True)))
+        here = KKTPoint(self, w)
+        return KKTPoint(
+            self, KKTVector(w.u, w.q, w.lam - here.inverse(here.residual.u, transpose=True))
+        )
 
-    def admit(self, w: Triple) -> Triple:
+    def admit(self, w: KKTVector) -> KKTVector:
         """An iterate from another mesh or degree, with the boundary values of this one."""
         u = self.constraints.impose(w.u.copy(), self.constraints.values())
-        return Triple(u, w.q, self.constraints.clear(w.lam.copy()))
+        return KKTVector(u, w.q, self.constraints.clear(w.lam.copy()))
 
 
 def _set(function: fem.Function, numbers: Array) -> None:
@@ -146,48 +150,48 @@ def _set(function: fem.Function, numbers: Array) -> None:
         function.x.array[:] = numbers[: len(function.x.array)]
 
 
-class Point:
+class KKTPoint:
     """The system at one iterate. Its Hessian is solved by eliminating state and adjoint.
 
     So only A = da/du is factorised, and only once a mesh if it is constant. All calls are
     collective.
     """
 
-    def __init__(self, level: Level, w: Triple) -> None:
-        self.level, self.w, self._system = level, w, level.system
-        level.put(w)
-        self.objective, self.goal = level.number(self._system.J), level.number(self._system.I)
-        slope = level.slope(self._system.L_q) if len(w.q) else w.q
-        self.residual = Triple(level.load(self._system.L_u), slope, level.load(self._system.a))
+    def __init__(self, kkt: DiscreteKKT, w: KKTVector) -> None:
+        self.kkt, self.w, self._forms = kkt, w, kkt.forms
+        kkt.put(w)
+        self.objective, self.goal = kkt.number(self._forms.J), kkt.number(self._forms.I)
+        slope = kkt.slope(self._forms.L_q) if len(w.q) else w.q
+        self.residual = KKTVector(kkt.load(self._forms.L_u), slope, kkt.load(self._forms.a))
         if not np.isfinite([self.objective, self.goal, self.residual.dot(self.residual)]).all():
             raise SolveError(f"The forms give NaN or infinity at the control {w.q.tolist()}.")
 
     def inverse(self, load: PETSc.Vec, *, transpose: bool = False) -> PETSc.Vec:
         """Solve with A or its transpose."""
-        level, equation = self.level, self.level.equation
+        kkt, equation = self.kkt, self.kkt.equation
         solver = equation.solver
-        if solver is None or level.varies(self._system.a_u):
-            level.put(self.w)
-            solver = equation.solver_at(self.w.u, level.zero)
-        clear = level.constraints.clear
+        if solver is None or kkt.varies(self._forms.a_u):
+            kkt.put(self.w)
+            solver = equation.solver_at(self.w.u, kkt.zero)
+        clear = kkt.constraints.clear
         return clear(solver.solve(clear(load.copy()), transpose=transpose))
 
     @cached_property
-    def _curvature(self) -> PETSc.Mat | None:
-        self.level.put(self.w)
-        return None if self._system.L_uu.empty() else self.level.matrix(self._system.L_uu)
+    def _L_uu(self) -> PETSc.Mat | None:
+        self.kkt.put(self.w)
+        return None if self._forms.L_uu.empty() else self.kkt.matrix(self._forms.L_uu)
 
-    def _bend(self, du: PETSc.Vec) -> PETSc.Vec:
-        return self.level.zero if self._curvature is None else times(self._curvature, du)
+    def _curvature(self, du: PETSc.Vec) -> PETSc.Vec:
+        return self.kkt.zero if self._L_uu is None else times(self._L_uu, du)
 
     @cached_property
     def _responses(self) -> list[tuple[PETSc.Vec, PETSc.Vec, Array]]:
         """For each control: the change of the state, and at a fixed state those of L_u and L_q."""
-        level, responses = self.level, []
+        kkt, responses = self.kkt, []
         for unit in np.eye(len(self.w.q)):
-            level.put(self.w, Triple(level.zero, unit, level.zero))
-            a, L_u, L_q = self._system.along_q
-            load, mixed, own = level.load(a), level.load(L_u), level.slope(L_q)
+            kkt.put(self.w, KKTVector(kkt.zero, unit, kkt.zero))
+            a, L_u, L_q = self._forms.along_q
+            load, mixed, own = kkt.load(a), kkt.load(L_u), kkt.slope(L_q)
             responses.append((self.inverse(-load), mixed, own))
         return responses
 
@@ -196,7 +200,7 @@ class Point:
         """The Hessian of the objective in the control alone."""
         rows = []
         for du, mixed, own in self._responses:
-            rows.append(own + self._reduce(self._bend(du) + mixed, du))
+            rows.append(own + self._reduce(self._curvature(du) + mixed, du))
         matrix = np.reshape(rows, (len(rows), len(rows)))
         if not np.isfinite(matrix).all():
             raise SolveError(f"The Hessian is not finite at the control {self.w.q.tolist()}.")
@@ -205,46 +209,46 @@ class Point:
     def _reduce(self, load: PETSc.Vec, du: PETSc.Vec) -> Array:
         return np.array([load.dot(U) + mixed.dot(du) for U, mixed, _ in self._responses])
 
-    def eliminate(self, b: Triple) -> tuple[PETSc.Vec, Array]:
+    def eliminate(self, b: KKTVector) -> tuple[PETSc.Vec, Array]:
         """For L'' x = -b: the state part of x if the control stays, and the control's load."""
-        du = self.inverse(-b.lam) if b.lam is not self.level.zero else b.lam
-        return du, b.q + self._reduce(b.u + self._bend(du), du)
+        du = self.inverse(-b.lam) if b.lam is not self.kkt.zero else b.lam
+        return du, b.q + self._reduce(b.u + self._curvature(du), du)
 
-    def complete(self, b: Triple, du: PETSc.Vec, dq: Array) -> Triple:
+    def complete(self, b: KKTVector, du: PETSc.Vec, dq: Array) -> KKTVector:
         """The whole x, from what `eliminate` gave and from its control part."""
         du, load = du.copy(), b.u.copy()
         for (U, mixed, _), change in zip(self._responses, dq, strict=True):
             du.axpy(change, U)
             load.axpy(change, mixed)
-        return Triple(du, dq, self.inverse(-(load + self._bend(du)), transpose=True))
+        return KKTVector(du, dq, self.inverse(-(load + self._curvature(du)), transpose=True))
 
     @cached_property
     def reduced(self) -> tuple[PETSc.Vec, Array]:
         """`eliminate` for the Newton step."""
         return self.eliminate(self.residual)
 
-    def step(self, free: Array) -> Triple:
+    def step(self, free: Array) -> KKTVector:
         """The Newton step in which only the free controls move."""
         du, slope = self.reduced
         return self.complete(self.residual, du, solve_free(self.hessian, -slope, free))
 
     @cached_property
-    def blind(self) -> bool:
+    def goal_unseen(self) -> bool:
         """Whether the goal is zero whatever the state, as when no quadrature point sees it."""
         if self.goal != 0:
             return False
         random, other = np.random.default_rng(0), self.w.u.copy()
         other.array[:] += random.uniform(-1, 1, other.local_size)
-        self.level.put(Triple(other, self.w.q + random.random(len(self.w.q)), self.w.lam))
-        return self.level.number(self._system.I) == 0
+        self.kkt.put(KKTVector(other, self.w.q + random.random(len(self.w.q)), self.w.lam))
+        return self.kkt.number(self._forms.I) == 0
 
     @cached_property
-    def _goal_derivative(self) -> tuple[Triple, PETSc.Vec, Array]:
+    def _goal_derivative(self) -> tuple[KKTVector, PETSc.Vec, Array]:
         """I', and what `eliminate` makes of it."""
-        level = self.level
-        level.put(self.w)
-        slope = level.slope(self._system.I_q) if len(self.w.q) else self.w.q
-        b = Triple(level.load(self._system.I_u), slope, level.zero)
+        kkt = self.kkt
+        kkt.put(self.w)
+        slope = kkt.slope(self._forms.I_q) if len(self.w.q) else self.w.q
+        b = KKTVector(kkt.load(self._forms.I_u), slope, kkt.zero)
         return b, *self.eliminate(b)
 
     @property
@@ -252,13 +256,13 @@ class Point:
         """The derivative of the goal in the control, with the state following."""
         return self._goal_derivative[2]
 
-    def dual(self, free: Array) -> Triple:
+    def dual(self, free: Array) -> KKTVector:
         """The z with L'' z = -I'."""
         b, du, load = self._goal_derivative
         return self.complete(b, du, solve_free(self.hessian, -load, free))
 
-    def release(self, index: int, free: Array) -> Triple:
+    def release(self, index: int, free: Array) -> KKTVector:
         """How the optimum follows when a held control rises by 1: the dual of its multiplier."""
-        zero, dq = self.level.zero, solve_free(self.hessian, -self.hessian[index], free)
+        zero, dq = self.kkt.zero, solve_free(self.hessian, -self.hessian[index], free)
         dq[index] = 1.0
-        return self.complete(Triple(zero, 0 * dq, zero), zero, dq)
+        return self.complete(KKTVector(zero, 0 * dq, zero), zero, dq)

@@ -10,18 +10,18 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_inverse import interrupts
-from fem_inverse.adaptivity.estimator import Estimate, Estimator
+from fem_inverse.adaptivity.estimator import ErrorEstimate, Estimator
 from fem_inverse.adaptivity.history import Iteration, Move
-from fem_inverse.adaptivity.kkt import Level, Point, Triple
+from fem_inverse.adaptivity.kkt import DiscreteKKT, KKTPoint, KKTVector
 from fem_inverse.adaptivity.newton import Newton
 from fem_inverse.adaptivity.problem import Controls
-from fem_inverse.adaptivity.restart import Journal
+from fem_inverse.adaptivity.restart import Restart
 from fem_inverse.adaptivity.review import falls_without_end, with_bounds
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import SolveError
 from fem_inverse.fem.spaces import new_vector, sizes
 from fem_inverse.optimize.box_step import BoxStep
-from fem_inverse.parallel import anywhere, inform
+from fem_inverse.parallel import global_any, inform
 
 ALGORITHMS = ("fully-adaptive", "mesh-adaptive", "global")
 
@@ -59,37 +59,37 @@ class Settings:
 
 
 @dataclass
-class Search:
+class AdaptiveLoop:
     """A run, with its latest `point` and the `estimate` there, if one was made. Collective."""
 
-    point: Point
+    point: KKTPoint
     controls: Controls
     estimator: Estimator
     settings: Settings
-    journal: Journal
-    estimate: Estimate | None = None
+    restart: Restart
+    estimate: ErrorEstimate | None = None
     refinements: int = 0
     solves: int = 0
     history: list[Iteration] = field(default_factory=list)
     began: float = field(default_factory=perf_counter)
-    _finished: Point | None = None  # the last iterate of the last mesh that is done
-    _reviewed: Point | None = None
+    _finished: KKTPoint | None = None  # the last iterate of the last mesh that is done
+    _reviewed: KKTPoint | None = None
 
     @property
     def _comm(self) -> MPI.Intracomm:
-        return self.point.level.stage.mesh.comm
+        return self.point.kkt.refined_mesh.mesh.comm
 
     def run(self) -> tuple[bool, str]:
         """Whether it converged, and why it ended."""
         converged, reason = self._run()
-        if self.point.blind:
+        if self.point.goal_unseen:
             doubt(self._comm, _UNSEEN)
         if reason in (interrupts.REASON, _STOPPED, _NO_MINIMUM):
             return converged, reason
         if self._unbounded():
             return False, _NO_MINIMUM
         if self.final_estimate() is not None and self._finished is self.point:
-            self._review(anew=sizes(self.point.level.space)[1] <= _SMALL)
+            self._review(anew=sizes(self.point.kkt.space)[1] <= _SMALL)
             self._doubt_the_estimate()
         return converged, reason
 
@@ -109,19 +109,19 @@ class Search:
                 return False, _NO_MINIMUM
             if self._is_small(self.history[-1]):
                 self._review()
-            self.journal.finish(self.point, [*map(asdict, self.history)])
+            self.restart.finish(self.point, [*map(asdict, self.history)])
             if interrupts.requested(self._comm):
                 return False, interrupts.REASON
-            if self.point.blind:
+            if self.point.goal_unseen:
                 inform(self._comm, "No quadrature point sees the goal, so all cells are refined.")
             move = Move.last(self.history)
-            claimed = self._within_tolerance() and not (self.point.blind or move.growing)
+            claimed = self._within_tolerance() and not (self.point.goal_unseen or move.growing)
             if claimed and not move.hints_at_more_than(options.tolerance or 0.0):
                 return True, "the estimate is within the tolerance"
             if options.max_refinements is not None and self.refinements >= options.max_refinements:
                 done = f"the limit of {self.refinements} refinements was reached"
                 return options.tolerance is None, done
-            finer = self._refined(everywhere=claimed or self.point.blind)
+            finer = self._refined(everywhere=claimed or self.point.goal_unseen)
             if sizes(finer.space)[1] > options.max_unknowns:
                 return False, f"the next mesh would exceed {options.max_unknowns} unknowns"
             try:
@@ -132,7 +132,7 @@ class Search:
 
     def _iterate(self, newton: Newton) -> str | None:
         """Newton steps until a refinement is due. Returns why the run must end, if it must."""
-        options, comm = self.settings, self.point.level.zero.comm
+        options, comm = self.settings, self.point.kkt.zero.comm
         while True:
             PETSc.garbage_cleanup(comm)
             newton.advance()
@@ -163,7 +163,7 @@ class Search:
     def _needs_estimate(self) -> bool:
         return self.settings.algorithm != "global" or self.settings.tolerance is not None
 
-    def final_estimate(self) -> Estimate | None:
+    def final_estimate(self) -> ErrorEstimate | None:
         """The estimate at the latest point, even if the algorithm had no use for it."""
         if self.estimate is None:
             try:
@@ -175,7 +175,7 @@ class Search:
     def _plan(self) -> BoxStep:
         return Newton(self.point, self.controls, 1.0).plan()
 
-    def _adopt(self, estimate: Estimate) -> None:
+    def _adopt(self, estimate: ErrorEstimate) -> None:
         """Take an estimate for the latest point."""
         self.estimate = estimate
         self.history[-1] = replace(
@@ -203,7 +203,7 @@ class Search:
             return False
 
     def _resume(self) -> bool:
-        saved = self.journal.recall(self.point)
+        saved = self.restart.recall(self.point)
         if saved is not None:
             self.point, self.history = saved[0], [Iteration(**row) for row in saved[1]]
             self.refinements, self.solves = self.history[-1].refinement, self.history[-1].kkt_solves
@@ -230,7 +230,7 @@ class Search:
         row = Iteration(
             len(self.history) + 1,
             self.refinements,
-            point.level.nodes,
+            point.kkt.nodes,
             point.objective,
             point.goal,
             newton.residual,
@@ -245,21 +245,21 @@ class Search:
         error = f"  error = {estimate.mesh:.2e} {estimate.iteration:+.2e}" if estimate else ""
         inform(comm, "%4d  %7d nodes  goal = %.10g%s", row.iteration, row.nodes, row.goal, error)
         callback = self.settings.callback
-        return callback is not None and anywhere(comm, bool(callback(row)))
+        return callback is not None and global_any(comm, bool(callback(row)))
 
-    def _refined(self, *, everywhere: bool) -> Level:
-        level, options = self.point.level, self.settings
-        local = level.stage.mesh.ufl_cell().is_simplex and options.algorithm != "global"
+    def _refined(self, *, everywhere: bool) -> DiscreteKKT:
+        kkt, options = self.point.kkt, self.settings
+        local = kkt.refined_mesh.mesh.ufl_cell().is_simplex and options.algorithm != "global"
         local = local and not everywhere
         marked = self.estimate.marked(options.marking) if self.estimate and local else None
-        self.journal.mark(level.stage.mesh, marked)
-        return Level(level.system, level.stage.refined(marked))
+        self.restart.mark(kkt.refined_mesh.mesh, marked)
+        return DiscreteKKT(kkt.forms, kkt.refined_mesh.refined(marked))
 
-    def _carried(self, finer: Level) -> Point:
-        level, w, refinement = self.point.level, self.point.w, finer.stage.refinement
+    def _carried(self, finer: DiscreteKKT) -> KKTPoint:
+        kkt, w, refinement = self.point.kkt, self.point.w, finer.refined_mesh.refinement
         assert refinement is not None
         u, lam = (
-            new_vector(finer.space, refinement.function(level.function(field)).x.array)
+            new_vector(finer.space, refinement.function(kkt.function(field)).x.array)
             for field in (w.u, w.lam)
         )
-        return Point(finer, finer.admit(Triple(u, w.q, lam)))
+        return KKTPoint(finer, finer.admit(KKTVector(u, w.q, lam)))

@@ -4,7 +4,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from fem_inverse.adaptivity.kkt import Point, Triple
+from fem_inverse.adaptivity.kkt import KKTPoint, KKTVector
 from fem_inverse.adaptivity.problem import Controls
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
@@ -25,13 +25,13 @@ class Newton:
     """
 
     def __init__(
-        self, point: Point, controls: Controls, damping: float, *, feasible: bool = False
+        self, point: KKTPoint, controls: Controls, damping: float, *, feasible: bool = False
     ) -> None:
         self.point, self._controls, self._damping = point, controls, damping
         self.steps, self.regular = 0, False
         self._feasible = feasible  # whether state and adjoint are solved for the control
         self._size = self._error = inf
-        self._planned: tuple[Point, BoxStep] | None = None
+        self._planned: tuple[KKTPoint, BoxStep] | None = None
         self._turn, self._opening = 0, 0.0  # the group that moves, and the size of its first step
 
     def plan(self, group: Array | None = None) -> BoxStep:
@@ -74,8 +74,8 @@ class Newton:
         if moved is None:
             self.regular = False
             if not self._feasible:
-                level, w = self.point.level, self.point.w
-                self.point = level.with_adjoint(level.solve_state(w.q, w.u))
+                kkt, w = self.point.kkt, self.point.w
+                self.point = kkt.with_adjoint(kkt.solve_state(w.q, w.u))
                 plan, step, size = self._propose()
             moved = self._backtrack(step)
         self.point, self._feasible, self.steps = moved, not self.regular, self.steps + 1
@@ -84,7 +84,7 @@ class Newton:
         if len(self._controls.groups) > 1 and size <= max(1e-2 * self._opening, _RESOLVED):
             self._turn, self._opening, self._size = self._turn + 1, 0.0, inf
 
-    def _propose(self) -> tuple[BoxStep, Triple, float]:
+    def _propose(self) -> tuple[BoxStep, KKTVector, float]:
         point, groups = self.point, self._controls.groups
         plan = self.plan(groups[self._turn % len(groups)])
         step = point.complete(point.residual, point.reduced[0], plan.step)
@@ -101,33 +101,33 @@ class Newton:
             np.max(abs(dq) / (abs(point.w.q) + reach + 1e-30 * abs(dq)).clip(min=1e-300), initial=0)
         )
 
-    def _moved(self, step: Triple, length: float) -> Triple:
+    def _moved(self, step: KKTVector, length: float) -> KKTVector:
         w, limits = self.point.w.plus(step, length), self._controls
         q = w.q.clip(limits.lower, limits.upper)
         for bound in limits.lower, limits.upper:  # which a step reaches only to rounding
             q = np.where(abs(q - bound) <= 1e-14 * (abs(q) + abs(step.q)), bound, q)
-        return Triple(w.u, q, w.lam)
+        return KKTVector(w.u, q, w.lam)
 
-    def _attempt(self, step: Triple) -> Point | None:
+    def _attempt(self, step: KKTVector) -> KKTPoint | None:
         try:
-            point = Point(self.point.level, self._moved(step, self._damping))
+            point = KKTPoint(self.point.kkt, self._moved(step, self._damping))
             point.hessian, point.reduced  # noqa: B018 (fail here, where there is a way back)
         except SolveError:
             return None
         return point
 
-    def _backtrack(self, step: Triple) -> Point:
+    def _backtrack(self, step: KKTVector) -> KKTPoint:
         """Armijo's rule on the objective, with the state solved for each trial."""
-        here, level = self.point, self.point.level
+        here, kkt = self.point, self.point.kkt
         if not step.q.any():
             return here
         decrease = min(float(here.reduced[1] @ step.q), 0.0)
 
-        def trial(t: float) -> Point | None:
+        def trial(t: float) -> KKTPoint | None:
             moved = self._moved(step, t * self._damping)
-            w = level.solve_state(moved.q, moved.u)
+            w = kkt.solve_state(moved.q, moved.u)
             allowed = ARMIJO * t * self._damping * decrease + 1e-12 * abs(here.objective)
-            return level.with_adjoint(w) if level.objective(w) - here.objective <= allowed else None
+            return kkt.with_adjoint(w) if kkt.objective(w) - here.objective <= allowed else None
 
         if (found := backtrack(trial, trials=50)) is None:
             raise SolveError(STALLED)

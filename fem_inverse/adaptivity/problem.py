@@ -16,7 +16,7 @@ from fem_inverse.errors import InputError, real_array
 from fem_inverse.fem.points import quadrature
 from fem_inverse.fem.quadrature import fix_quadrature
 from fem_inverse.identification.data import FieldData, PointData
-from fem_inverse.parallel import total
+from fem_inverse.parallel import global_sum
 from fem_inverse.pde.checks import require_ingredients
 from fem_inverse.pde.model import Model
 
@@ -73,7 +73,7 @@ def _integral(name: str, term: Any, model: Model) -> ufl.Form:
     ):
         fault = "varies in space, so multiply it by a measure such as dx"
     else:
-        volume = fem.Constant(model.mesh, total(model.comm, quadrature(model.mesh, 2)[2]))
+        volume = fem.Constant(model.mesh, global_sum(model.comm, quadrature(model.mesh, 2)[2]))
         return term / volume * ufl.dx(domain=model.mesh, degree=2)
     raise InputError(
         f"The {name} must be a scalar form, or a scalar expression in the control alone. "

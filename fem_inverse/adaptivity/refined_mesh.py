@@ -10,18 +10,19 @@ from dolfinx import fem
 from dolfinx.fem.forms import form_cpp_class, get_integration_domains
 from dolfinx.mesh import Mesh, MeshTags
 
-from fem_inverse.adaptivity.forms import Statement
+from fem_inverse.adaptivity.forms import ControlForms
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.forms import compile_form
 from fem_inverse.fem.transfer import require_transferable
 from fem_inverse.mesh.domain import Domain
-from fem_inverse.multilevel.refinement import Refinement, portable
+from fem_inverse.multilevel.refinement import Refinement
+from fem_inverse.multilevel.topological_bcs import topological_bcs
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class RefinedMesh:
     """What the functions and tags in the forms of the first mesh are on this one. Collective."""
 
     domain: Domain
@@ -34,9 +35,9 @@ class Stage:
     _work: dict[Any, fem.Function] = field(default_factory=dict)
 
     @classmethod
-    def first(cls, statement: Statement, parameter: fem.Function) -> Self:
-        model = statement.model
-        forms = model.operators.form, statement.objective, statement.goal
+    def first(cls, control_forms: ControlForms, parameter: fem.Function) -> Self:
+        model = control_forms.model
+        forms = model.operators.form, control_forms.objective, control_forms.goal
         data = {f: f for form in forms for f in form.coefficients() if f is not model.operators.u}
         for function in data:
             require_transferable(function)
@@ -46,7 +47,7 @@ class Stage:
             raise InputError("Only measures with MeshTags can be carried to a finer mesh.")
         return cls(
             Domain.of(model.mesh),
-            portable(model.state_space, model.constraints.bcs),
+            topological_bcs(model.state_space, model.constraints.bcs),
             data | {model.operators.m: parameter},
             {id(tags): tags for tags in marks if tags is not None},
         )
@@ -55,13 +56,13 @@ class Stage:
     def mesh(self) -> Mesh:
         return self.domain.mesh
 
-    def refined(self, marked: Array | None) -> "Stage":
-        """The next stage, with the marked cells or else all of them split."""
+    def refined(self, marked: Array | None) -> "RefinedMesh":
+        """The next mesh, with the marked cells or else all of them split."""
         refinement = Refinement(self.mesh, marked)
         domain = refinement.domain(self.domain)
         named = {id(self.domain.cell_tags): domain.cell_tags}
         named[id(self.domain.facet_tags)] = domain.facet_tags
-        return Stage(
+        return RefinedMesh(
             domain,
             [refinement.condition(bc) for bc in self.bcs],
             {name: refinement.function(f) for name, f in self.data.items()},

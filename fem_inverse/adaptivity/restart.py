@@ -9,17 +9,17 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
-from fem_inverse.adaptivity.kkt import Level, Point, Triple
+from fem_inverse.adaptivity.kkt import DiscreteKKT, KKTPoint, KKTVector
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
 from fem_inverse.fem.spaces import cell_geometry, owned_cells
 from fem_inverse.io.checkpoints import Checkpoint
 from fem_inverse.multilevel.snapshots import Snapshots
-from fem_inverse.parallel import gather_rows, total
+from fem_inverse.parallel import gather_rows, global_sum
 
 
 @dataclass
-class Journal:
+class Restart:
     """Refinement does not depend on the ranks, so a mesh is kept as the marks that made it.
 
     Marks are the centres of cells, and no marks stand for all. All calls are collective.
@@ -27,14 +27,14 @@ class Journal:
 
     checkpoint: Checkpoint
     _marks: list[Array] = field(default_factory=list)
-    _finished: tuple[Point, int, str] | None = None
+    _finished: tuple[KKTPoint, int, str] | None = None
 
     def mark(self, mesh: Mesh, cells: Array | None) -> None:
         if self.checkpoint.path:
             own = _centres(mesh)[:0] if cells is None else _centres(mesh)[cells]
             self._marks.append(gather_rows(mesh.comm, own))
 
-    def finish(self, point: Point, history: Sequence[dict[str, Any]]) -> None:
+    def finish(self, point: KKTPoint, history: Sequence[dict[str, Any]]) -> None:
         """Take in the last iterate on a mesh."""
         if self.checkpoint.path:
             self._finished = point, len(self._marks), json.dumps(history, default=float)
@@ -42,13 +42,13 @@ class Journal:
 
     def save(self, *, now: bool = False) -> None:
         if self._finished is not None:
-            comm = self._finished[0].level.stage.mesh.comm
+            comm = self._finished[0].kkt.refined_mesh.mesh.comm
             self.checkpoint.save(comm, "adapt", self._contents, now=now)
 
     def _contents(self) -> dict[str, Any]:
         assert self._finished is not None
         point, refinements, history = self._finished
-        snapshots = Snapshots(point.level.space)
+        snapshots = Snapshots(point.kkt.space)
         return {
             **{f"marks_{k}": marks for k, marks in enumerate(self._marks[:refinements])},
             "places": snapshots.places,
@@ -56,23 +56,25 @@ class Journal:
             "history": history,
         }
 
-    def recall(self, first: Point) -> tuple[Point, list[dict[str, Any]]] | None:
+    def recall(self, first: KKTPoint) -> tuple[KKTPoint, list[dict[str, Any]]] | None:
         """The saved iterate on its mesh with the history, or None if nothing was saved."""
-        stage = first.level.stage
-        saved = self.checkpoint.load(stage.mesh.comm, "adapt")
+        refined_mesh = first.kkt.refined_mesh
+        saved = self.checkpoint.load(refined_mesh.mesh.comm, "adapt")
         if saved is None:
             return None
         history = json.loads(str(saved["history"]))
         last = history[-1]
         self._marks = [saved[f"marks_{k}"] for k in range(last["refinement"])]
         for marks in self._marks:
-            stage = stage.refined(self._cells(stage.mesh, marks) if len(marks) else None)
-        level = Level(first.level.system, stage)
-        fields = Snapshots(level.space).restore(saved["places"], saved["fields"])
+            refined_mesh = refined_mesh.refined(
+                self._cells(refined_mesh.mesh, marks) if len(marks) else None
+            )
+        kkt = DiscreteKKT(first.kkt.forms, refined_mesh)
+        fields = Snapshots(kkt.space).restore(saved["places"], saved["fields"])
         if fields is None or len(last["control"]) != len(first.w.q):
             raise self.checkpoint.refusal()
         try:
-            point = Point(level, Triple(fields[0], np.array(last["control"], float), fields[1]))
+            point = KKTPoint(kkt, KKTVector(fields[0], np.array(last["control"], float), fields[1]))
         except SolveError:
             raise self.checkpoint.refusal() from None
         # The residual of the state tells another equation from the one that was being solved.
@@ -88,7 +90,7 @@ class Journal:
             raise self.checkpoint.refusal()
         distances = KDTree(marks).query(_centres(mesh))[0]
         cells = np.flatnonzero(distances <= 1e-13 * abs(marks).max()).astype(np.int32)
-        if total(mesh.comm, len(cells)) != len(marks):
+        if global_sum(mesh.comm, len(cells)) != len(marks):
             raise self.checkpoint.refusal()
         return cells
 

@@ -10,11 +10,11 @@ import pandas as pd
 from dolfinx import fem
 from mpi4py import MPI
 
-from fem_inverse.adaptivity.loop import Search
+from fem_inverse.adaptivity.loop import AdaptiveLoop
 from fem_inverse.arrays import Array
 from fem_inverse.fem.spaces import sizes
 from fem_inverse.mesh.domain import Domain
-from fem_inverse.parallel import lasting, on_root
+from fem_inverse.parallel import on_root, shared_comm
 from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents
 from fem_inverse.results.fields import gather_grid
@@ -110,11 +110,13 @@ class Adaptation(Result):
         return Contents(pictures(self, grid), tables, grid, {"meshes": "Mesh by mesh"})
 
 
-def conclude(search: Search, converged: bool, reason: str, *, setup: float) -> Adaptation:
+def conclude(loop: AdaptiveLoop, converged: bool, reason: str, *, setup: float) -> Adaptation:
     """The result of a search that has ended. Collective."""
-    estimate, point = search.final_estimate(), search.point
-    level, history = point.level, search.history
-    indicators = fem.Function(fem.functionspace(level.stage.mesh, ("DG", 0)), name="indicators")
+    estimate, point = loop.final_estimate(), loop.point
+    kkt, history = point.kkt, loop.history
+    indicators = fem.Function(
+        fem.functionspace(kkt.refined_mesh.mesh, ("DG", 0)), name="indicators"
+    )
     if estimate is not None:
         cells = indicators.function_space.dofmap.list[: len(estimate.indicators), 0]
         indicators.x.array[cells] = estimate.indicators
@@ -123,29 +125,29 @@ def conclude(search: Search, converged: bool, reason: str, *, setup: float) -> A
     for row in rows:
         row |= {f"q{i + 1}": value for i, value in enumerate(row.pop("control"))}
     return Adaptation(
-        comm=lasting(level.stage.mesh.comm),
+        comm=shared_comm(kkt.refined_mesh.mesh.comm),
         control=np.array(point.w.q),
         goal=point.goal,
         objective=point.objective,
         mesh_estimate=last.mesh_estimate,
         iteration_estimate=last.iteration_estimate,
         margin=last.margin,
-        nodes=level.nodes,
-        unknowns=sizes(level.space)[1],
+        nodes=kkt.nodes,
+        unknowns=sizes(kkt.space)[1],
         refinements=history[-1].refinement,
-        kkt_solves=search.solves,
-        domain=level.stage.domain,
-        state=level.function(point.w.u, "state"),
-        adjoint=level.function(point.w.lam, "adjoint"),
+        kkt_solves=loop.solves,
+        domain=kkt.refined_mesh.domain,
+        state=kkt.function(point.w.u, "state"),
+        adjoint=kkt.function(point.w.lam, "adjoint"),
         indicators=indicators,
         converged=converged,
         reason=reason,
         iterations=len(history),
-        tolerance=search.settings.tolerance,
+        tolerance=loop.settings.tolerance,
         history=pd.DataFrame(rows),
-        timings={"setup": setup, "solve": perf_counter() - search.began},
+        timings={"setup": setup, "solve": perf_counter() - loop.began},
         details={
-            "algorithm": search.settings.algorithm,
-            "weights": (estimate or search.estimator).weights,
+            "algorithm": loop.settings.algorithm,
+            "weights": (estimate or loop.estimator).weights,
         },
     )

@@ -5,8 +5,8 @@ from math import inf
 
 import numpy as np
 
-from fem_inverse.adaptivity.estimator import Estimate, Estimator
-from fem_inverse.adaptivity.kkt import Point
+from fem_inverse.adaptivity.estimator import ErrorEstimate, Estimator
+from fem_inverse.adaptivity.kkt import KKTPoint
 from fem_inverse.adaptivity.problem import Controls
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
@@ -16,8 +16,8 @@ _PROBES = 7  # of the objective, each ten times as far out
 
 
 def with_bounds(
-    estimator: Estimator, point: Point, free: Array, limits: Controls, estimate: Estimate
-) -> Estimate:
+    estimator: Estimator, point: KKTPoint, free: Array, limits: Controls, estimate: ErrorEstimate
+) -> ErrorEstimate:
     """With what the goal would change if a bound held its control only on this mesh.
 
     A multiplier's error is estimated as a goal's is. Where it changes the multiplier's sign, the
@@ -50,7 +50,7 @@ def with_bounds(
     return estimate
 
 
-def falls_without_end(point: Point, step: Array, limits: Controls) -> bool:
+def falls_without_end(point: KKTPoint, step: Array, limits: Controls) -> bool:
     """Whether the objective only falls along Newton's step, or along its largest entry."""
     step = np.where(np.where(step > 0, limits.upper, -limits.lower) == inf, step, 0.0)
     if not step.any():
@@ -60,16 +60,16 @@ def falls_without_end(point: Point, step: Array, limits: Controls) -> bool:
     return any(_falls_along(point, way) for way in ways)
 
 
-def _falls_along(point: Point, step: Array) -> bool:
-    level, q = point.level, point.w.q
+def _falls_along(point: KKTPoint, step: Array) -> bool:
+    kkt, q = point.kkt, point.w.q
     rise = abs(float(step @ point.hessian @ step)) / 2  # at a minimum, and far above rounding
     length = max(10.0, np.sqrt(1e-6 * abs(point.objective) / rise)) if rise else 10.0
     try:
-        w = level.solve_state(q, point.w.u)
-        first = last = level.objective(w)
+        w = kkt.solve_state(q, point.w.u)
+        first = last = kkt.objective(w)
         for _ in range(_PROBES):
-            w = level.solve_state(q + length * step, w.u)
-            value, length = level.objective(w), 10 * length
+            w = kkt.solve_state(q + length * step, w.u)
+            value, length = kkt.objective(w), 10 * length
             if not value <= last + 1e-12 * abs(last):
                 return False
             if (last := value) == -inf:

@@ -19,7 +19,7 @@ from fem_inverse.cases.tasks.sensorimotor import Sensorimotor
 from fem_inverse.cases.tasks.sensors import Sensors
 from fem_inverse.errors import InputError, unknown
 from fem_inverse.io.text import read_text
-from fem_inverse.parallel import from_root, together
+from fem_inverse.parallel import collective_errors, from_root
 
 RESULTS = Path("results")
 TASKS: dict[str, type[Task]] = {
@@ -45,7 +45,7 @@ def load_case(name: str, changes: Sequence[str] = (), comm: MPI.Intracomm = MPI.
     """Read a built-in case or a file, apply table.key=VALUE changes and validate. Collective."""
     path = from_root(comm, lambda: find_case(name))
     text = from_root(comm, lambda: read_text(path))
-    with together(comm):
+    with collective_errors(comm):
         return validate_case(path, text, [Override.parse(change) for change in changes])
 
 

@@ -24,7 +24,7 @@ from fem_inverse.io.archives import Arrays, read_archive, remove_archive
 from fem_inverse.io.checkpoints import Checkpoint
 from fem_inverse.parallel import from_root, on_root, warn
 from fem_inverse.results.folders import SUMMARY, check_destination, numbered_folder
-from fem_inverse.results.locks import claimed
+from fem_inverse.results.locks import locked
 from fem_inverse.results.stored import read_result
 
 CHECKPOINT = "checkpoint.npz"
@@ -125,7 +125,7 @@ def run_case(
     given = folder or (from_root(comm, lambda: latest_folder(case.path.stem)) if resume else None)
     with ExitStack() as claims:
         if given:
-            claims.enter_context(claimed(given, comm))
+            claims.enter_context(locked(given, comm))
             if from_root(comm, lambda: _is_done(given, identity, inputs, force, resume)):
                 return None, given
         check_destination(given or RESULTS, force or resume or given is None, comm)
@@ -179,7 +179,7 @@ class _Progress(Checkpoint):
     def folder(self, comm: MPI.Intracomm) -> Path:
         if self._folder is None:
             self._folder = numbered_folder(self._stem, comm, RESULTS)
-            self._claims.enter_context(claimed(self._folder, comm))
+            self._claims.enter_context(locked(self._folder, comm))
         return self._folder
 
     def load(self, comm: MPI.Intracomm, task: str) -> Arrays | None:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 from mpi4py import MPI
 
 from fem_inverse.cases.schema import Count, Table
-from fem_inverse.doubts import gathering, with_doubts
+from fem_inverse.doubts import collecting_doubts, with_doubts
 from fem_inverse.io.checkpoints import CheckpointLike
 
 FORMAT = 1
@@ -60,6 +60,6 @@ class Task(Table):
 
     def solve(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
         """As `run`. The result's warnings include those from reading and meshing."""
-        with gathering() as doubts:
+        with collecting_doubts() as doubts:
             outcome = self.run(comm, checkpoint)
         return replace(outcome, result=with_doubts(outcome.result, doubts))

@@ -18,7 +18,7 @@ from mpi4py import MPI
 from fem_inverse import interrupts
 from fem_inverse.environment import compiler, own_compiler
 from fem_inverse.errors import SetupError
-from fem_inverse.parallel import anywhere, from_root, lasting, together, warn
+from fem_inverse.parallel import collective_errors, from_root, global_any, shared_comm, warn
 
 type Build[T] = Callable[[MPI.Intracomm, dict[str, Any]], T]
 """Compiles something, given the ranks that share the cache, and DOLFINx's `jit_options`."""
@@ -31,16 +31,16 @@ def compiled[T](comm: MPI.Intracomm, key: str, build: Build[T]) -> T:
 
     If the user's cache is full or read-only, each machine compiles in its temporary folder.
     """
-    comm, home = lasting(comm), dolfinx.jit.get_options()["cache_dir"] / "fem_inverse"
+    comm, home = shared_comm(comm), dolfinx.jit.get_options()["cache_dir"] / "fem_inverse"
     try:
         return _build_in(home / key, comm, build)
     except Exception as error:
-        if anywhere(comm, interrupts.received()):  # which has ended the C compiler
+        if global_any(comm, interrupts.received()):  # which has ended the C compiler
             raise
         if (obstacle := from_root(comm, lambda: _obstacle(home / key))) is None:
             _explain(error, comm)
             raise
-    with together(comm):
+    with collective_errors(comm):
         spare = _spare_cache()
         if second := _obstacle(spare / key):
             raise SetupError(
@@ -50,7 +50,7 @@ def compiled[T](comm: MPI.Intracomm, key: str, build: Build[T]) -> T:
     _warn_of_cache(comm.py2f(), home, obstacle, spare)
     machine = MPI.Intracomm(comm.Split_type(MPI.COMM_TYPE_SHARED))
     try:
-        return _build_in(spare / key, lasting(machine), build)
+        return _build_in(spare / key, shared_comm(machine), build)
     except Exception as error:
         _explain(error, comm)
         raise

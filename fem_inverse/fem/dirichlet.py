@@ -12,7 +12,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.expressions import entries, nodal_values
 from fem_inverse.fem.spaces import components, new_vector, sizes, subspaces
-from fem_inverse.parallel import anywhere
+from fem_inverse.parallel import global_any
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class Constraints:
         for part, (value, entry) in zip(parts, values, strict=False):
             if value is not None:
                 dofs = fem.locate_dofs_topological(part.leaf, dim, bc.facets)
-                if not anywhere(mesh.comm, len(dofs)):
+                if not global_any(mesh.comm, len(dofs)):
                     raise InputError(
                         f"{what} fixes nothing: the element has no unknowns on those facets."
                     )

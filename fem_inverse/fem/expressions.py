@@ -15,7 +15,7 @@ from fem_inverse.errors import InputError, real_array
 from fem_inverse.fem.forms import compile_expression, update_ghosts
 from fem_inverse.fem.spaces import Component, bounding_box, describe_box
 from fem_inverse.io.formulas import Formula
-from fem_inverse.parallel import together
+from fem_inverse.parallel import collective_errors
 
 
 def _indicator(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -95,7 +95,7 @@ def nodal_values(
         return indices, lambda: np.full(len(indices), float(value))
 
     extent = describe_box(bounding_box(mesh))
-    with together(mesh.comm):
+    with collective_errors(mesh.comm):
         if isinstance(value, str):
             values = Formula(value)(points.T)
         elif callable(value):
@@ -131,6 +131,6 @@ def entries(value: Any, count: int, mesh: Mesh) -> list[tuple[Any, int]]:
         if value.ufl_shape:
             return [(value, entry) for entry in range(int(np.prod(value.ufl_shape)))]
     elif callable(value):
-        with together(mesh.comm):
+        with collective_errors(mesh.comm):
             return [(value, entry) for entry in range(len(np.atleast_2d(value(np.zeros((3, 0))))))]
     return [(value, 0)] * count

@@ -22,7 +22,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.fem.compiler import compiled
 from fem_inverse.fem.quadrature import without_lone_points
 from fem_inverse.fem.spaces import new_vector
-from fem_inverse.parallel import anywhere, lasting, total
+from fem_inverse.parallel import global_any, global_sum, shared_comm
 
 Compiler = Callable[[ufl.Form], fem.Form]
 
@@ -39,7 +39,7 @@ def compile_form(form: ufl.Form) -> fem.Form:
             lambda comm, options: fem.form(tagged, jit_options=options, jit_comm=comm),
         )
     except (ValueError, RuntimeError) as error:
-        if not anywhere(comm, "must be restricted" in str(error)):  # only rank 0 knows why
+        if not global_any(comm, "must be restricted" in str(error)):  # only rank 0 knows why
             raise
         raise InputError(
             "A term with dS does not say which side of the facet it means. Write avg(u), jump(u) "
@@ -114,7 +114,7 @@ class ScalarForm(_Assembler):
     def assemble(self) -> float:
         if self.form.empty():
             return 0.0
-        return total(self.compiled.mesh.comm, fem.assemble_scalar(self._ready()))
+        return global_sum(self.compiled.mesh.comm, fem.assemble_scalar(self._ready()))
 
 
 class VectorForm(_Assembler):
@@ -148,8 +148,8 @@ class MatrixForm(_Assembler):
         else:
             pattern = fem.create_sparsity_pattern(self.compiled)
             pattern.finalize()
-            comm = lasting(self.compiled.mesh.comm)
-            into = adopted(dolfinx.cpp.la.petsc.create_matrix(comm, pattern))
+            comm = shared_comm(self.compiled.mesh.comm)
+            into = take_ownership(dolfinx.cpp.la.petsc.create_matrix(comm, pattern))
         form = self._ready()
         with interrupts.held():  # a matrix that is left half assembled can never be used again
             dolfinx.fem.petsc.assemble_matrix(into, form)
@@ -158,7 +158,7 @@ class MatrixForm(_Assembler):
         return into
 
 
-def adopted(matrix: PETSc.Mat) -> PETSc.Mat:
+def take_ownership(matrix: PETSc.Mat) -> PETSc.Mat:
     """A handle that frees a matrix from DOLFINx, which never lets go of the one it returns."""
     handle = copy(matrix)
     matrix.destroy()

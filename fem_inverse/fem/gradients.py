@@ -13,7 +13,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.fem.forms import MatrixForm
 from fem_inverse.fem.points import cell_jacobians, inverse, quadrature, sparse_rows
 from fem_inverse.fem.spaces import Component, components, global_indices, new_vector, owned_cells
-from fem_inverse.parallel import anywhere
+from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import times
 
 
@@ -70,7 +70,7 @@ def _across_facets(space: fem.FunctionSpace) -> Gradient:
     """Difference quotients between the centres of neighbouring cells."""
     mesh = space.mesh
     ghosts = mesh.topology.index_map(mesh.topology.dim).num_ghosts
-    if mesh.comm.size > 1 and not anywhere(mesh.comm, ghosts):
+    if mesh.comm.size > 1 and not global_any(mesh.comm, ghosts):
         raise InputError("A cellwise parameter needs a mesh with ghost cells (shared_facet).")
     jumps = ufl.jump(ufl.TrialFunction(space)) * ufl.jump(ufl.TestFunction(space)) * ufl.dS
     areas = MatrixForm(jumps).assemble()

@@ -21,7 +21,7 @@ from fem_inverse.fem.spaces import (
     owned_cells,
     sizes,
 )
-from fem_inverse.parallel import anywhere, concatenate, lasting
+from fem_inverse.parallel import concatenate, global_any, shared_comm
 
 _TOLERANCE = 1e-6  # of the mesh's diameter: files round the coordinates of boundary points
 _OVERSHOOT = 0.1  # of the nearest cell: but on a graded mesh that may be many cells
@@ -52,7 +52,7 @@ def evaluation(
     basis = _Basis(space, which)
     distance, columns, values = basis.ask(points, nearest=False)
     lost = np.isinf(distance)
-    if extend and anywhere(space.mesh.comm, lost):
+    if extend and global_any(space.mesh.comm, lost):
         distance[lost], columns[lost], values[lost] = basis.ask(points[lost], nearest=True)
     found = np.isfinite(distance)
     # On a facet the other nodes count for nothing. An optimiser would fit their rounding errors.
@@ -113,7 +113,7 @@ def sparse_rows(
     starts = np.concatenate([[0], np.cumsum(np.tile(widths, len(columns)))])
     rows = (starts.astype(PETSc.IntType), columns.astype(PETSc.IntType).ravel(), values.ravel())
     shape = ((len(starts) - 1, PETSc.DETERMINE), sizes(space))
-    return PETSc.Mat().createAIJ(shape, csr=rows, comm=lasting(space.mesh.comm))
+    return PETSc.Mat().createAIJ(shape, csr=rows, comm=shared_comm(space.mesh.comm))
 
 
 class _Basis:
@@ -121,7 +121,7 @@ class _Basis:
 
     def __init__(self, space: fem.FunctionSpace, which: Sequence[int]) -> None:
         self.space, self.mesh = space, space.mesh
-        self.comm = lasting(self.mesh.comm)
+        self.comm = shared_comm(self.mesh.comm)
         parts = components(space)
         self.parts = [parts[i] for i in which]
         self.widths = [part.leaf.dofmap.list.shape[1] for part in self.parts]

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
-from fem_inverse.parallel import concatenate, lasting
+from fem_inverse.parallel import concatenate, shared_comm
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ def bounding_box(mesh: Mesh) -> NDArray[np.float64]:
     """The lowest and the highest corner around the nodes, shape (2, gdim). Collective."""
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     corners = [x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]
-    ranks = concatenate(lasting(mesh.comm), [corners])
+    ranks = concatenate(shared_comm(mesh.comm), [corners])
     return np.array([ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0)], dtype=np.float64)
 
 
@@ -153,7 +153,7 @@ def global_indices(space: fem.FunctionSpace) -> Array:
 
 def new_vector(space: fem.FunctionSpace, values: Array | None = None) -> PETSc.Vec:
     """A vector of the space's unknowns: zero, or a copy of the owned part of local `values`."""
-    vector = PETSc.Vec().create(lasting(space.mesh.comm))
+    vector = PETSc.Vec().create(shared_comm(space.mesh.comm))
     vector.setSizes(sizes(space))
     vector.setType("standard")
     vector.array[:] = 0.0 if values is None else values[: vector.local_size]

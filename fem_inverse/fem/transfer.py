@@ -19,7 +19,7 @@ from fem_inverse.fem.spaces import (
     new_vector,
     owned_cells,
 )
-from fem_inverse.parallel import anywhere, largest, total
+from fem_inverse.parallel import global_any, global_max, global_sum
 from fem_inverse.petsc.algebra import times
 
 _INWARDS = 1e-8  # of the way to its cell's centre, by which a node on a jump is moved
@@ -51,7 +51,7 @@ def interpolate(
     whole = entries == {i: i for i in range(len(targets))}
     if whole and (source._cpp_object is space._cpp_object or _both_real(source, space)):
         return new_vector(space, function.x.array)
-    if not anywhere(space.mesh.comm, function.x.array):
+    if not global_any(space.mesh.comm, function.x.array):
         return vector
     near = share_mesh(source, space)
     if near and whole and (source.ufl_element() == space.ufl_element() or not targets[0].nodal):
@@ -108,7 +108,7 @@ def warn_unless_covered(function: fem.Function, space: fem.FunctionSpace, what: 
     centres = cell_geometry(mesh, owned_cells(mesh)).mean(axis=1)
     found = evaluation(source, centres, [0], extend=True)
     widths = source.mesh.h(source.mesh.topology.dim, owned_cells(source.mesh))
-    outside = total(mesh.comm, found.distance > _GAP * largest(mesh.comm, widths))
+    outside = global_sum(mesh.comm, found.distance > _GAP * global_max(mesh.comm, widths))
     if outside:
         doubt(
             mesh.comm,
@@ -116,7 +116,7 @@ def warn_unless_covered(function: fem.Function, space: fem.FunctionSpace, what: 
             "outside it, and take the value at its rim. It spans %s, and the model %s. Check the "
             "units and the origin.",
             what,
-            100 * outside / total(mesh.comm, len(centres)),
+            100 * outside / global_sum(mesh.comm, len(centres)),
             describe_box(bounding_box(source.mesh)),
             describe_box(bounding_box(mesh)),
         )

@@ -11,11 +11,11 @@ from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
 from fem_inverse.fem.points import evaluation_in_cells
 from fem_inverse.fem.spaces import components
-from fem_inverse.identification.estimate import Estimate
+from fem_inverse.identification.estimate import ProblemPoint
 from fem_inverse.identification.weight_rules import rms_residual
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.protocol import Minimum
-from fem_inverse.parallel import anywhere, concatenate, largest
+from fem_inverse.parallel import concatenate, global_any, global_max
 from fem_inverse.petsc.algebra import gather, times
 
 FLOOR = 1e-6
@@ -33,9 +33,9 @@ _SMOOTH_STEP = (
 def diagnose(minimum: Minimum, start: PETSc.Vec, bounds: Bounds) -> Minimum:
     """Raise the doubts about a last iterate. The reason gains what the data do not determine."""
     point = minimum.point
-    assert isinstance(point, Estimate)
+    assert isinstance(point, ProblemPoint)
     model = point.problem.model
-    if model.positive and anywhere(model.comm, point.parameter.array_r <= 0):
+    if model.positive and global_any(model.comm, point.parameter.array_r <= 0):
         doubt(
             model.comm,
             "%s is not positive everywhere. Set lower, or transform = 'log'.",
@@ -53,9 +53,9 @@ def diagnose(minimum: Minimum, start: PETSc.Vec, bounds: Bounds) -> Minimum:
     return replace(minimum, reason=f"{minimum.reason}, {link} {remark}") if remark else minimum
 
 
-def _collapse(point: Estimate, start: PETSc.Vec) -> None:
+def _collapse(point: ProblemPoint, start: PETSc.Vec) -> None:
     m = point.m.array_r
-    if anywhere(point.problem.comm, (m > 0) & (m <= FLOOR * start.array_r)):
+    if global_any(point.problem.comm, (m > 0) & (m <= FLOOR * start.array_r)):
         doubt(
             point.problem.comm,
             "%s has fallen to a millionth of its start in places. The data may hardly fix its "
@@ -64,7 +64,7 @@ def _collapse(point: Estimate, start: PETSc.Vec) -> None:
         )
 
 
-def _poor_fit(point: Estimate) -> bool:
+def _poor_fit(point: ProblemPoint) -> bool:
     problem = point.problem
     if problem.observations[0].noise is None:
         poor = problem.objective == "ols" and point.misfit > 0.9 * point.misfit_scale > 0
@@ -82,7 +82,7 @@ def _poor_fit(point: Estimate) -> bool:
     return poor
 
 
-def _between_nodes(point: Estimate, bounds: Bounds) -> None:
+def _between_nodes(point: ProblemPoint, bounds: Bounds) -> None:
     """An element of higher degree may pass a bound that holds at its nodes."""
     problem, model = point.problem, point.problem.model
     space = model.parameter_space
@@ -104,7 +104,7 @@ def _between_nodes(point: Estimate, bounds: Bounds) -> None:
             limit = side.copy()
             limit.array[:] = np.exp(side.array_r) if problem.logarithmic else side.array_r
             beyond = sign * times(sample, point.parameter - limit).array_r
-            if (excess := largest(model.comm, beyond[np.isfinite(beyond)])) > 1e-3 * size:
+            if (excess := global_max(model.comm, beyond[np.isfinite(beyond)])) > 1e-3 * size:
                 doubt(
                     model.comm,
                     "%s keeps to its %s bound at the nodes only, and passes it by %.2g between "
@@ -115,12 +115,12 @@ def _between_nodes(point: Estimate, bounds: Bounds) -> None:
                 )
 
 
-def _blind_field(point: Estimate, poor: bool) -> str | None:
+def _blind_field(point: ProblemPoint, poor: bool) -> str | None:
     """Whether the data ignore the field, or its size, as they do where no force is known."""
     problem, name = point.problem, point.problem.model.name
     if problem.objective != "ols":
         return None
-    if point.misfit_bend == 0:
+    if point.misfit_curvature == 0:
         doubt(problem.comm, "The data do not determine %s: the fit does not change with it.", name)
         return f"the data do not determine {name}"
     # Below this the factor's standard error is over 50 %, which means nothing for a poor fit.
@@ -137,7 +137,7 @@ def _blind_field(point: Estimate, poor: bool) -> str | None:
     return f"the data determine only the ratios of {name}"
 
 
-def _blind_numbers(point: Estimate, start: PETSc.Vec, bounds: Bounds) -> str | None:
+def _blind_numbers(point: ProblemPoint, start: PETSc.Vec, bounds: Bounds) -> str | None:
     problem, model = point.problem, point.problem.model
     low, high = (np.broadcast_to(side, point.m.local_size) for side in bounds.arrays)
     m = point.m.array_r
@@ -181,7 +181,7 @@ def _blind_numbers(point: Estimate, start: PETSc.Vec, bounds: Bounds) -> str | N
 
 
 def _unresolved(
-    hessian: Array, free: Array, point: Estimate, start: PETSc.Vec
+    hessian: Array, free: Array, point: ProblemPoint, start: PETSc.Vec
 ) -> tuple[Array, Array]:
     """The numbers in combinations that the data do not see, and those that noise drowns."""
     problem, tied, loose = point.problem, np.zeros_like(free), np.zeros_like(free)

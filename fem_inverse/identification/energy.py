@@ -72,14 +72,14 @@ class ModifiedTerm:
         return self._explicit + self.point.tabulated.cotangent(self._dual)
 
     def hessian(self, dm: PETSc.Vec) -> PETSc.Vec:
-        return -self._sign * transpose_times(self.point.coupling, self.point.tangent(dm))
+        return -self._sign * transpose_times(self.point.dF_dm, self.point.tangent(dm))
 
     def gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
         return self.hessian(dm)
 
     def factors(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         matrix = self._sign * self.point.solver.matrix
-        return matrix, self._field.coupling(self.point.coupling)
+        return matrix, self._field.dF_dm(self.point.dF_dm)
 
 
 class EnergyTerm(ModifiedTerm):

@@ -27,8 +27,8 @@ class EquationError:
         self.observation, self.field = observation, FullField(observation, "ee")
         field, model = self.field, observation.model
         zero = new_vector(model.parameter_space)
-        self.coupling = model.operators.coupling(field.state, zero)
-        self.coupling.diagonalScale(field.primal)
+        self.dF_dm = model.operators.dF_dm(field.state, zero)
+        self.dF_dm.diagonalScale(field.primal)
         self.offset = field.primal * model.operators.residual(field.state, zero)
         self.scale: float | None = None  # that of the first point evaluated
         try:
@@ -70,7 +70,7 @@ def _gram(field: FullField, slack: float) -> PETSc.Mat:
 class EquationErrorTerm:
     def __init__(self, misfit: EquationError, parameter: PETSc.Vec) -> None:
         self._misfit, self._parameter, field = misfit, parameter, misfit.field
-        response = times(misfit.coupling, parameter)
+        response = times(misfit.dF_dm, parameter)
         self._riesz = misfit.solver.solve(misfit.offset + response)
         # Equal to r.y, but free of the cancellation that a large pressure gradient causes there.
         signed = (field.primal - field.multiplier) * self._riesz
@@ -85,16 +85,16 @@ class EquationErrorTerm:
 
     @cached_property
     def derivative(self) -> PETSc.Vec:
-        return transpose_times(self._misfit.coupling, self._riesz)
+        return transpose_times(self._misfit.dF_dm, self._riesz)
 
     def direct_derivative(self) -> PETSc.Vec:
         return self.derivative
 
     def hessian(self, dm: PETSc.Vec) -> PETSc.Vec:
-        coupling = self._misfit.coupling
-        return transpose_times(coupling, self._misfit.solver.solve(times(coupling, dm)))
+        dF_dm = self._misfit.dF_dm
+        return transpose_times(dF_dm, self._misfit.solver.solve(times(dF_dm, dm)))
 
     gauss_newton = hessian
 
     def factors(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        return self._misfit.solver.matrix, self._misfit.coupling
+        return self._misfit.solver.matrix, self._misfit.dF_dm

@@ -28,10 +28,12 @@ _FACTORABLE = {1: 10**7, 2: 10**6, 3: 40_000}  # unknowns, by dimension, for `fa
 _LARGEST_DENSE = 10_000
 
 
-class Estimate:
+class ProblemPoint:
     """An `InverseProblem` at one point: the sum of its `terms` and its weighted `penalty`."""
 
-    def __init__(self, problem: "InverseProblem", m: PETSc.Vec, near: "Estimate | None") -> None:
+    def __init__(
+        self, problem: "InverseProblem", m: PETSc.Vec, near: "ProblemPoint | None"
+    ) -> None:
         PETSc.garbage_cleanup(problem.comm)
         self.problem, self.m, self.parameter = problem, m, problem.parameter(m)
         before = near.terms if near else [None] * len(problem.misfits)
@@ -47,10 +49,10 @@ class Estimate:
 
         # What was measured for the preconditioner is handed on until the iterates have moved away.
         self._anchor: PETSc.Vec = self.parameter
-        self._bend: float | None = None
+        self._curvature: float | None = None
         self._inverse: Operator | None = None
         if near and (self.parameter - near._anchor).norm() < 0.2 * near._anchor.norm():
-            self._anchor, self._bend = near._anchor, near._bend
+            self._anchor, self._curvature = near._anchor, near._curvature
             constant = isinstance(problem.regularizer, Quadratic) and problem.model.count is None
             if constant and problem.weight == near.problem.weight:
                 self._inverse = near._inverse
@@ -89,11 +91,13 @@ class Estimate:
         return self._misfit_gauss_newton(dm) + self.problem.weight * self.penalty.gauss_newton(dm)
 
     @property
-    def misfit_bend(self) -> float:
+    def misfit_curvature(self) -> float:
         """The misfit's curvature along the problem's probe, here or nearby."""
-        if self._bend is None:
-            self._bend = abs(self.problem.probe.dot(self._misfit_gauss_newton(self.problem.probe)))
-        return self._bend
+        if self._curvature is None:
+            self._curvature = abs(
+                self.problem.probe.dot(self._misfit_gauss_newton(self.problem.probe))
+            )
+        return self._curvature
 
     def response_to_factor(self) -> float:
         """The misfit's curvature along a common factor on the parameter."""
@@ -112,13 +116,15 @@ class Estimate:
 
         Their `information` is tiny, and unlike a true one it is quite another a hair away.
         """
-        bends = self.information.diagonal()
-        sizes = np.ones(len(bends)) if self.problem.logarithmic else gather(self.m)
-        tiny: Array = (bends * sizes**2 < 1e-14 * self.misfit_scale) & (bends * sizes**2 > 0)
+        curvatures = self.information.diagonal()
+        sizes = np.ones(len(curvatures)) if self.problem.logarithmic else gather(self.m)
+        tiny: Array = (curvatures * sizes**2 < 1e-14 * self.misfit_scale) & (
+            curvatures * sizes**2 > 0
+        )
         unsteady = np.zeros_like(tiny)
         for hair in (1e-9, -1e-9) if tiny.any() else ():
             beside = self.problem.at(self.m + scatter(hair * sizes, self.m), self)
-            unsteady |= abs(beside.information.diagonal() - bends) > 1e-3 * bends
+            unsteady |= abs(beside.information.diagonal() - curvatures) > 1e-3 * curvatures
         return np.asarray(tiny & unsteady)
 
     def precondition(self, dual: PETSc.Vec) -> PETSc.Vec:
@@ -141,7 +147,7 @@ class Estimate:
             self.penalty.matrix,
             problem.weight,
             problem.probe,
-            self.misfit_bend,
+            self.misfit_curvature,
             strategy,
         )
 
@@ -149,10 +155,10 @@ class Estimate:
         problem = self.problem
         factors = [term.factors() for term in self.terms]  # type: ignore[attr-defined]
         if problem.logarithmic:
-            factors = [(gram, coupling.copy()) for gram, coupling in factors]
-            for _, coupling in factors:
-                coupling.diagonalScale(None, self.parameter)
-        shift = 1e-8 * self.misfit_bend / problem.probe.dot(problem.metric(problem.probe))
+            factors = [(gram, dF_dm.copy()) for gram, dF_dm in factors]
+            for _, dF_dm in factors:
+                dF_dm.diagonalScale(None, self.parameter)
+        shift = 1e-8 * self.misfit_curvature / problem.probe.dot(problem.metric(problem.probe))
         return factored_hessian(
             factors, shift * problem.mass + problem.weight * self.penalty.matrix
         )

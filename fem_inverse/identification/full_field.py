@@ -10,7 +10,7 @@ from fem_inverse.fem.transfer import interpolate
 from fem_inverse.identification.data import FieldData, PointData, component_names
 from fem_inverse.identification.observation import Observation
 from fem_inverse.identification.smoothing import LocalFit
-from fem_inverse.parallel import anywhere, together, total
+from fem_inverse.parallel import collective_errors, global_any, global_sum
 
 
 class FullField:
@@ -43,7 +43,7 @@ class FullField:
             parts = components(field)
             dofs = np.unique([part.leaf.dofmap.list for part in parts])
             dofs = dofs[dofs < len(diagonal)]
-            trace = total(self.model.comm, diagonal[dofs])
+            trace = global_sum(self.model.comm, diagonal[dofs])
             self.sign = self.sign or (-1.0 if trace < 0 else 1.0)
             is_primal = first == 0 or self.sign * trace > 0
             (self.primal if is_primal else self.multiplier).array[dofs] = 1.0
@@ -68,7 +68,7 @@ class FullField:
                     f"The objective '{self.objective}' needs a model that is linear in the state "
                     f"and in the parameter, but this one is not linear in the {role}. Use 'ols'."
                 )
-        if anywhere(self.model.comm, observation.weights != 1):
+        if global_any(self.model.comm, observation.weights != 1):
             raise InputError(f"The objective '{self.objective}' takes no weights. Use 'ols'.")
 
     def _incomplete(self, observation: Observation, needed: int) -> InputError:
@@ -93,7 +93,7 @@ class FullField:
                 "parameter multiplies a field that is not measured. Use 'ols'."
             )
 
-    def coupling(self, matrix: PETSc.Mat) -> PETSc.Mat:
+    def dF_dm(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """A copy of dF/dm without the rows of fixed unknowns."""
         result = matrix.copy()
         result.diagonalScale(self.primal + self.multiplier)
@@ -113,8 +113,8 @@ def _nodal_data(observation: Observation) -> PETSc.Vec:
     for which, values in zip(observation.which, data.values.T, strict=True):
         dofs, nodes, *_ = parts[which].nodes(np.arange(vector.local_size))
         gaps, nearest = tree.query(nodes)
-        scattered = anywhere(observation.comm, gaps > 1e-6 * np.ptp(points, axis=0).max())
-        with together(observation.comm):
+        scattered = global_any(observation.comm, gaps > 1e-6 * np.ptp(points, axis=0).max())
+        with collective_errors(observation.comm):
             fitted = (
                 LocalFit(points, values[:, None])(nodes)[:, 0] if scattered else values[nearest]
             )

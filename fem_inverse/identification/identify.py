@@ -11,24 +11,24 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_inverse import interrupts
-from fem_inverse.doubts import doubt, doubting, unheard
+from fem_inverse.doubts import doubt, doubting, ignoring_doubts
 from fem_inverse.errors import InputError, require_choice, require_count, require_number
 from fem_inverse.fem.spaces import bounding_box, sizes
 from fem_inverse.identification.continuation import coarse_start
 from fem_inverse.identification.diagnosis import FLOOR, diagnose
-from fem_inverse.identification.estimate import Estimate
+from fem_inverse.identification.estimate import ProblemPoint
 from fem_inverse.identification.observation import Data
 from fem_inverse.identification.problem import InverseProblem
-from fem_inverse.identification.restart import Journal
+from fem_inverse.identification.restart import Restart
 from fem_inverse.identification.result import Identification
-from fem_inverse.identification.saddles import lower_ground
+from fem_inverse.identification.saddles import escape_from_saddle
 from fem_inverse.identification.scales import rounding_of, typical_sizes
-from fem_inverse.identification.weight_rules import Search, first_weight, rms_residual
+from fem_inverse.identification.weight_rules import WeightSearch, first_weight, rms_residual
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.methods import choose_method
 from fem_inverse.optimize.protocol import Iteration, Minimum, Point, Stopping
-from fem_inverse.parallel import anywhere, inform, largest
+from fem_inverse.parallel import global_any, global_max, inform
 from fem_inverse.pde.model import Model
 
 _OUTSIDE = "Points dropped as they lie outside the mesh: %d"
@@ -124,7 +124,7 @@ def identify(
         if scale is None and ruled and transform is None:
             scale = typical_sizes(first, initial=initial, upper=upper, lower=lower)
         if regularization == "tv" and tv_epsilon is None and transform is None:
-            height = largest(first.comm, abs(first.vector(initial, "initial").array_r)) or 1.0
+            height = global_max(first.comm, abs(first.vector(initial, "initial").array_r)) or 1.0
             tv_epsilon = 0.1 * height / np.ptp(bounding_box(first.mesh), axis=0).max()
     problem = InverseProblem(
         model,
@@ -145,22 +145,22 @@ def identify(
         if observation.outside:
             doubt(problem.comm, _OUTSIDE, observation.outside)
     before = _counts(problem)
-    journal = Journal(problem, Checkpoint.of(checkpoint))
+    restart = Restart(problem, Checkpoint.of(checkpoint))
 
     def solve(weight: float, start: PETSc.Vec, tolerance: float = stopping.tolerance) -> Minimum:
         def monitor(step: Iteration, point: Point) -> bool | None:
-            if not journal.record({**asdict(step), "weight": weight}, point):
+            if not restart.record({**asdict(step), "weight": weight}, point):
                 return False
-            figures = len(journal.rows) - 1, step.objective, step.gradient_norm
+            figures = len(restart.rows) - 1, step.objective, step.gradient_norm
             inform(problem.comm, "%4d  J = %.8e  gradient = %.2e", *figures)
             return callback(step) if callback else None
 
         objective, stop = problem.with_weight(weight), replace(stopping, tolerance=tolerance)
         for _ in range(_ESCAPES):
             found = minimize(
-                objective, journal.begin(start), bounds=bounds, stopping=stop, monitor=monitor
+                objective, restart.begin(start), bounds=bounds, stopping=stop, monitor=monitor
             )
-            if (lower := lower_ground(found, bounds)) is None:
+            if (lower := escape_from_saddle(found, bounds)) is None:
                 return found
             if method not in _LINE_SEARCH_METHODS or not limit:
                 break
@@ -175,13 +175,13 @@ def identify(
     coarse = continuation and objective == "ols" and method in _LINE_SEARCH_METHODS and limit
     with interrupts.deferred():
         if rule is not None:
-            search = Search(solve, start, first_weight(problem.at(start)), stopping.tolerance)
+            search = WeightSearch(solve, start, first_weight(problem.at(start)), stopping.tolerance)
             minimum = search.discrepancy() if rule == "discrepancy" else search.l_curve()
             trials = pd.DataFrame(search.trials).sort_values("weight", ignore_index=True)
         else:
-            if coarse and not journal.resumed:
+            if coarse and not restart.resumed:
                 rough = Stopping(max(tolerance, 1e-2), max_iterations=min(limit, usual_limit // 5))
-                with unheard():
+                with ignoring_doubts():
                     start = coarse_start(
                         problem,
                         start,
@@ -189,12 +189,12 @@ def identify(
                         lambda J, m, box: minimize(J, m, bounds=box, stopping=rough),
                     )
             minimum = solve(problem.weight, start)
-        journal.save(now=not minimum.converged)
+        restart.save(now=not minimum.converged)
         if limit and minimum.reason != interrupts.REASON:
             minimum = diagnose(minimum, given, bounds)
     counts = {name: count - before[name] for name, count in _counts(problem).items()}
     timings = {"setup": prepared - began, "solve": perf_counter() - prepared}
-    return _result(minimum, method, pd.DataFrame(journal.rows), trials, timings, counts)
+    return _result(minimum, method, pd.DataFrame(restart.rows), trials, timings, counts)
 
 
 def check(*arguments: Any, **keywords: Any) -> dict[str, int]:
@@ -230,13 +230,13 @@ def _start_and_bounds(
     )
     below, above = Bounds(low, high).arrays
     slack = rounding_of(model, given, low, high)  # as in a formula at x = -1e-18
-    if anywhere(model.comm, below > above + slack):
+    if global_any(model.comm, below > above + slack):
         raise InputError("lower must not exceed upper.")
     if low is not None:
         low.array[:] = np.minimum(below, above)
-    if anywhere(model.comm, (given.array_r < below - slack) | (given.array_r > above + slack)):
+    if global_any(model.comm, (given.array_r < below - slack) | (given.array_r > above + slack)):
         raise InputError("initial must lie within the bounds lower and upper.")
-    if model.positive and anywhere(model.comm, given.array_r <= 0):
+    if model.positive and global_any(model.comm, given.array_r <= 0):
         raise InputError(f"initial must be positive, as {model.name} is.")
     if model.positive and low is None and not problem.logarithmic and problem.objective != "ee":
         low = FLOOR * given
@@ -263,7 +263,7 @@ def _result(
     counts: dict[str, int],
 ) -> Identification:
     point = minimum.point
-    assert isinstance(point, Estimate)
+    assert isinstance(point, ProblemPoint)
     problem, model = point.problem, point.problem.model
     cases = list(zip(problem.observations, point.terms, strict=True))
     states = tuple(observation.model.function(term.state) for observation, term in cases)

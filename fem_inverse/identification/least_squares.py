@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.identification.observation import Observation
-from fem_inverse.parallel import total
+from fem_inverse.parallel import global_sum
 from fem_inverse.pde.linearization import Adjoint
 
 
@@ -28,7 +28,7 @@ class LeastSquares:
     def total(self, residual: Array) -> float:
         clipped = np.clip(residual, -self.width, self.width)
         losses = clipped * (residual - clipped / 2)
-        return total(self.observation.comm, self.observation.measure * losses)
+        return global_sum(self.observation.comm, self.observation.measure * losses)
 
     def at(
         self, parameter: PETSc.Vec, near: "LeastSquaresTerm | None" = None
@@ -55,16 +55,18 @@ class LeastSquaresTerm:
         self._outlier = excess > 1
         self._force: Array = np.zeros_like(excess)
         if near is not None:
-            change = near._bend * (self._residual - near._residual)
+            change = near._curvature * (self._residual - near._residual)
             slope = np.clip(near._residual, -misfit.width, misfit.width) + change
             self._force = np.clip(slope / misfit.width, -1.0, 1.0)
-        self._bend: Array = (1 - self._outlier * self._force * np.sign(self._residual)) / excess
+        self._curvature: Array = (
+            1 - self._outlier * self._force * np.sign(self._residual)
+        ) / excess
 
     @cached_property
     def _dual(self) -> PETSc.Vec:
         width = self._misfit.width
         slopes = self._misfit.scaling * np.clip(self._residual, -width, width)
-        return self._observation.spread(self._observation.measure * slopes)
+        return self._observation.apply_transpose(self._observation.measure * slopes)
 
     @cached_property
     def adjoint(self) -> Adjoint:
@@ -77,9 +79,9 @@ class LeastSquaresTerm:
     def derivative(self) -> PETSc.Vec:
         return self.adjoint.derivative
 
-    def _weigh(self, du: PETSc.Vec, bend: Array) -> PETSc.Vec:
-        weights = self._observation.measure * self._misfit.scaling**2 * bend
-        return self._observation.spread(weights * self._observation.predict(du))
+    def _weigh(self, du: PETSc.Vec, curvature: Array) -> PETSc.Vec:
+        weights = self._observation.measure * self._misfit.scaling**2 * curvature
+        return self._observation.apply_transpose(weights * self._observation.predict(du))
 
     def hessian(self, dm: PETSc.Vec) -> PETSc.Vec:
         du = self.point.tangent(dm)
@@ -95,4 +97,4 @@ class LeastSquaresTerm:
         return self._hybrid.hessian(dm, du, self._weigh(du, ~self._outlier))
 
     def gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
-        return self.point.cotangent(self._weigh(self.point.tangent(dm), self._bend))
+        return self.point.cotangent(self._weigh(self.point.tangent(dm), self._curvature))

@@ -14,7 +14,7 @@ from fem_inverse.fem.spaces import bounding_box, components, describe_box, new_v
 from fem_inverse.fem.transfer import share_mesh, values_at, warn_unless_covered
 from fem_inverse.identification.data import VECTOR, FieldData, PointData, component_index
 from fem_inverse.io.formulas import Formula
-from fem_inverse.parallel import anywhere, gather_rows, share, together, total
+from fem_inverse.parallel import collective_errors, gather_rows, global_any, global_sum, local_slice
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import times, transpose_times
 
@@ -74,7 +74,7 @@ class Observation:
             self._at_points(data)
         else:
             self._everywhere(data)
-        if not anywhere(self.comm, self.weights):
+        if not global_any(self.comm, self.weights):
             raise InputError(
                 "The weights are zero at every point where the misfit is taken. For data on a "
                 "boundary or in a thin region, use PointData."
@@ -82,9 +82,9 @@ class Observation:
 
     def _at_points(self, data: PointData) -> None:
         points = _in_dimension(data, self.model.mesh.geometry.dim)
-        mine = share(self.comm, len(points))
+        mine = local_slice(self.comm, len(points))
         found = evaluation(self.model.state_space, points[mine], self.which)
-        self.used = int(total(self.comm, found.found))
+        self.used = int(global_sum(self.comm, found.found))
         self.outside = len(points) - self.used
         self.dropped = data.dropped + self.outside
         if self.outside > self.used:
@@ -114,10 +114,10 @@ class Observation:
             warn_unless_covered(data.function, space, "The measured field")
             values = values_at(data.function, self.points, data.entries)
         self.measured, self.measure = values.reshape(-1, len(self.which)), weights[:, None]
-        self.used, self.outside, self.dropped = int(total(self.comm, len(weights))), 0, 0
-        if anywhere(self.comm, ~np.isfinite(values)):
+        self.used, self.outside, self.dropped = int(global_sum(self.comm, len(weights))), 0, 0
+        if global_any(self.comm, ~np.isfinite(values)):
             raise InputError("The measured field is not finite everywhere. Use PointData for gaps.")
-        with together(self.comm):
+        with collective_errors(self.comm):
             self.weights = self._sample(1.0 if data.weights is None else data.weights)
             self.noise = None if data.noise is None else self._sample(data.noise)
             if not (self.weights >= 0).all() or not (self.noise is None or (self.noise > 0).all()):
@@ -136,7 +136,7 @@ class Observation:
         values: Array = times(self.matrix, state).array_r.reshape(self.shape).copy()
         return values
 
-    def spread(self, values: Array) -> PETSc.Vec:
+    def apply_transpose(self, values: Array) -> PETSc.Vec:
         """The transpose of `predict`."""
         rows = self.matrix.createVecLeft()
         rows.array[:] = values.ravel()

@@ -32,7 +32,7 @@ def shifted_regularizer(
     regularizer: PETSc.Mat,
     weight: float,
     probe: PETSc.Vec,
-    misfit_bend: float,
+    misfit_curvature: float,
     strategy: Strategy,
 ) -> Operator:
     """The inverse of weight * regularizer + shift * mass.
@@ -43,7 +43,7 @@ def shifted_regularizer(
     mesh changes.
     """
     size = probe.dot(times(mass, probe))
-    misfit, penalty = misfit_bend / size, weight * probe.dot(times(regularizer, probe)) / size
+    misfit, penalty = misfit_curvature / size, weight * probe.dot(times(regularizer, probe)) / size
     shift = max(min(5 * sqrt(misfit * penalty), misfit), 1e-6 * max(misfit, penalty)) or 1.0
     matrix = mass.copy()
     matrix.scale(shift)
@@ -60,9 +60,9 @@ def factored_hessian(
     """
     count = len(factors)
     blocks: list[list[PETSc.Mat | None]] = [[None] * (count + 1) for _ in range(count + 1)]
-    for i, (gram, coupling) in enumerate(factors):
-        blocks[i][i], blocks[i][count] = gram, coupling
-        blocks[count][i] = coupling.transpose(PETSc.Mat())
+    for i, (gram, dF_dm) in enumerate(factors):
+        blocks[i][i], blocks[i][count] = gram, dF_dm
+        blocks[count][i] = dF_dm.transpose(PETSc.Mat())
     blocks[count][count] = -regularizer
     system = PETSc.Mat().createNest(blocks, comm=regularizer.comm).convert("aij", PETSc.Mat())
     solver, load = LinearSolver(system), system.createVecLeft()

@@ -19,7 +19,7 @@ from fem_inverse.fem.spaces import bounding_box, components, global_indices, new
 from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.energy import Energy
 from fem_inverse.identification.equation_error import EquationError
-from fem_inverse.identification.estimate import Estimate
+from fem_inverse.identification.estimate import ProblemPoint
 from fem_inverse.identification.least_squares import LeastSquares
 from fem_inverse.identification.observation import Data, Observation
 from fem_inverse.identification.preconditioners import (
@@ -29,7 +29,7 @@ from fem_inverse.identification.regularization import Quadratic, TotalVariation
 from fem_inverse.identification.scales import stretch
 from fem_inverse.identification.terms import Misfit
 from fem_inverse.linalg.solvers import LinearSolver
-from fem_inverse.parallel import anywhere, largest, total
+from fem_inverse.parallel import global_any, global_max, global_sum
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import times
 
@@ -127,7 +127,7 @@ class InverseProblem:
         if len(known) < len(self.observations):
             raise InputError("Give the noise of every load case, or of none.")
         precisions = np.concatenate([noise.ravel() ** -2.0 for noise in known])
-        return sqrt(total(self.comm, precisions.size) / total(self.comm, precisions))
+        return sqrt(global_sum(self.comm, precisions.size) / global_sum(self.comm, precisions))
 
     def _regularizer(self, reference: Any, epsilon: float | None) -> Quadratic | TotalVariation:
         kind, space = self.regularization, self.model.parameter_space
@@ -143,7 +143,7 @@ class InverseProblem:
         if kind == "h1":
             return Quadratic.h1(slopes, centre)
         if epsilon is None:
-            height = 1.0 if self.logarithmic else largest(self.comm, abs(centre.array_r)) or 1.0
+            height = 1.0 if self.logarithmic else global_max(self.comm, abs(centre.array_r)) or 1.0
             epsilon = 0.1 * height / np.ptp(bounding_box(space.mesh), axis=0).max()
         return TotalVariation(slopes, centre, require_number("tv_epsilon", epsilon))
 
@@ -190,10 +190,10 @@ class InverseProblem:
     def vector(self, parameter: Any, what: str = "The parameter") -> PETSc.Vec:
         """The unknown for a parameter, given in any form that `Model.vector` takes."""
         m = self.model.vector(parameter, what)
-        if anywhere(self.comm, ~np.isfinite(m.array_r)):
+        if global_any(self.comm, ~np.isfinite(m.array_r)):
             raise InputError(f"{what} must be finite.")
         if self.logarithmic:
-            if anywhere(self.comm, m.array_r <= 0):
+            if global_any(self.comm, m.array_r <= 0):
                 raise InputError(f"{what} must be positive, since its logarithm is the unknown.")
             m.log()
         return m
@@ -202,7 +202,7 @@ class InverseProblem:
         """The parameter for an unknown, as a new vector."""
         parameter = m.copy()
         if self.logarithmic:
-            if largest(self.comm, abs(m.array_r)) > 300:
+            if global_max(self.comm, abs(m.array_r)) > 300:
                 raise SolveError("The logarithm of the parameter is out of range.")
             parameter.exp()
         return parameter
@@ -221,8 +221,8 @@ class InverseProblem:
 
         return model.vector([ripple() for _ in components(model.parameter_space)])
 
-    def at(self, m: PETSc.Vec, near: Any = None) -> Estimate:
-        return Estimate(self, m.copy(), near)
+    def at(self, m: PETSc.Vec, near: Any = None) -> ProblemPoint:
+        return ProblemPoint(self, m.copy(), near)
 
     def metric(self, dm: PETSc.Vec) -> PETSc.Vec:
         return times(self.mass, dm)
@@ -245,6 +245,6 @@ def _load_cases(model: Any, data: Any) -> list[tuple[Model, Data]]:
     first = models[0].parameter_space
     for other in (entry.parameter_space for entry in models[1:]):
         same = other.mesh is first.mesh and other.ufl_element() == first.ufl_element()
-        if not same or anywhere(first.mesh.comm, global_indices(other) != global_indices(first)):
+        if not same or global_any(first.mesh.comm, global_indices(other) != global_indices(first)):
             raise InputError("Load cases must share their mesh and the element of their parameter.")
     return list(zip(models, sets, strict=True))

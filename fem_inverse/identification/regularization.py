@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.fem.gradients import Gradient
-from fem_inverse.parallel import total
+from fem_inverse.parallel import global_sum
 from fem_inverse.petsc.algebra import times, transpose_times
 
 
@@ -73,7 +73,7 @@ class VariationTerm:
         self._slopes: Array = slopes.reshape(-1, gradient.width).copy()
         self._length: Array = np.sqrt((self._slopes**2).sum(axis=1) + owner.epsilon**2)[:, None]
         self._unit: Array = self._slopes / self._length
-        self.value = total(m.comm.tompi4py(), gradient.weights @ self._length)
+        self.value = global_sum(m.comm.tompi4py(), gradient.weights @ self._length)
         self._normal: Array = np.zeros_like(self._slopes)
         if near is not None:
             along = (near._unit * (self._slopes - near._slopes)).sum(axis=1, keepdims=True)

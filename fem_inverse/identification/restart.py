@@ -14,7 +14,7 @@ from fem_inverse.optimize.protocol import Point
 from fem_inverse.parallel import warn
 
 
-class Journal:
+class Restart:
     """A search for the weight makes several minimisations. Resumed, each starts where it ended.
 
     So those that had converged end at once, and the search takes the same course. Collective.

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.errors import SolveError
-from fem_inverse.identification.estimate import Estimate
+from fem_inverse.identification.estimate import ProblemPoint
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.line_search import attempt, backtrack
 from fem_inverse.optimize.protocol import Minimum, Point
@@ -14,14 +14,14 @@ from fem_inverse.parallel import concatenate
 from fem_inverse.petsc.algebra import dense, masked, scatter
 
 
-def lower_ground(minimum: Minimum, bounds: Bounds) -> PETSc.Vec | None:
+def escape_from_saddle(minimum: Minimum, bounds: Bounds) -> PETSc.Vec | None:
     """A clearly better point than a converged one, along a negative curvature. Collective.
 
     Gauss-Newton steps cannot leave a point where the state is stationary in the parameter, as it
     is at q = 0 for a coefficient 1 + q^2. Only such points are examined.
     """
     here = minimum.point
-    assert isinstance(here, Estimate)
+    assert isinstance(here, ProblemPoint)
     if not minimum.converged or here.problem.objective != "ols" or here.value <= here.resolution:
         return None
     try:
@@ -31,18 +31,20 @@ def lower_ground(minimum: Minimum, bounds: Bounds) -> PETSc.Vec | None:
         ]
     except SolveError:  # there is no second derivative
         return None
-    for direction, bend in bent:
-        if bend < 0 and (found := _descend(here, sqrt(here.value / -bend) * direction, bounds)):
+    for direction, curvature in bent:
+        if curvature < 0 and (
+            found := _descend(here, sqrt(here.value / -curvature) * direction, bounds)
+        ):
             return found.m
     return None
 
 
-def _suspects(here: Estimate, bounds: Bounds) -> list[PETSc.Vec]:
+def _suspects(here: ProblemPoint, bounds: Bounds) -> list[PETSc.Vec]:
     problem = here.problem
     low, high = (np.broadcast_to(side, here.m.local_size) for side in bounds.arrays)
     movable = (low < high) & (bounds.free(here.m, here.derivative) | (here.derivative.array_r == 0))
     if problem.model.count is None:
-        if here.misfit_bend > 0:
+        if here.misfit_curvature > 0:
             return []
         return [masked(problem.model.vector(1.0), movable), masked(problem.probe, movable)]
     free = concatenate(problem.comm, movable) & ~here.insensitive
@@ -57,7 +59,7 @@ def _suspects(here: Estimate, bounds: Bounds) -> list[PETSc.Vec]:
     return [scatter(direction * np.sign(direction[abs(direction).argmax()]), here.m)]
 
 
-def _descend(here: Estimate, step: PETSc.Vec, bounds: Bounds) -> Point | None:
+def _descend(here: ProblemPoint, step: PETSc.Vec, bounds: Bounds) -> Point | None:
     def trial(length: float) -> Point | None:
         for sign in 1.0, -1.0:
             there = attempt(here.problem, bounds.project(here.m + sign * length * step), here)

@@ -17,7 +17,7 @@ from fem_inverse.fem.spaces import Component, components as parts_of, new_vector
 from fem_inverse.fem.transfer import interpolate
 from fem_inverse.identification.data import FieldData, PointData, component_index, component_names
 from fem_inverse.identification.observation import Observation
-from fem_inverse.parallel import concatenate, largest, lasting, total
+from fem_inverse.parallel import concatenate, global_max, global_sum, shared_comm
 from fem_inverse.pde.model import Model
 
 
@@ -80,18 +80,20 @@ def simulate(
         return field
     parts = parts_of(model.state_space)
     nodes = [_in_global_order(parts[component_index(name)], vector.local_size) for name in names]
-    peak = max(largest(model.comm, abs(vector.array_r[dofs])) for dofs, _, _ in nodes)
+    peak = max(global_max(model.comm, abs(vector.array_r[dofs])) for dofs, _, _ in nodes)
     for dofs, places, count in nodes:
         error.array[dofs] = draw(count, peak)[places]
     sensors = Observation(model, field)
     squares = sensors.measure * sensors.predict(model.constraints.clear(error)) ** 2
-    rms = sqrt(total(model.comm, squares) / total(model.comm, sensors.measure) / len(names))
+    rms = sqrt(
+        global_sum(model.comm, squares) / global_sum(model.comm, sensors.measure) / len(names)
+    )
     return FieldData(model.function(vector + error), components=names, noise=rms or None)
 
 
 def _in_global_order(part: Component, owned: int) -> tuple[Array, Array, int]:
     """The owned unknowns, their places when all are sorted by position, and how many there are."""
-    comm = lasting(part.leaf.mesh.comm)
+    comm = shared_comm(part.leaf.mesh.comm)
     dofs, points, *_ = part.nodes(np.arange(owned))
     everywhere = concatenate(comm, points)
     scaled = (everywhere - everywhere.min(axis=0)) / np.ptp(everywhere, axis=0).max()

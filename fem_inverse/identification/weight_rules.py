@@ -10,10 +10,10 @@ from petsc4py import PETSc
 from scipy.spatial import KDTree
 
 from fem_inverse import interrupts
-from fem_inverse.identification.estimate import Estimate
+from fem_inverse.identification.estimate import ProblemPoint
 from fem_inverse.identification.regularization import TotalVariation
 from fem_inverse.optimize.protocol import Minimum
-from fem_inverse.parallel import concatenate, inform, total
+from fem_inverse.parallel import concatenate, global_sum, inform
 
 Solve = Callable[[float, PETSc.Vec, float], Minimum]
 """Minimises with a weight from a start, to a tolerance."""
@@ -23,7 +23,7 @@ _ROUGH = 1e-6  # the tolerance of a trial
 _MET = 1e-3  # how near the residual must come to the noise
 
 
-def rms_residual(point: Estimate, *, in_noise: bool = False) -> float:
+def rms_residual(point: ProblemPoint, *, in_noise: bool = False) -> float:
     """The RMS of fit minus data, over all scalar values that count, maybe in standard deviations.
 
     Under a robust loss the latter is estimated from the median, which outliers do not move.
@@ -39,13 +39,13 @@ def rms_residual(point: Estimate, *, in_noise: bool = False) -> float:
     residual, measure = np.concatenate(residuals), np.concatenate(measures)
     if in_noise and problem.robust:
         return 1.4826 * float(np.median(concatenate(problem.comm, abs(residual))))
-    return sqrt(total(problem.comm, measure * residual**2) / total(problem.comm, measure))
+    return sqrt(global_sum(problem.comm, measure * residual**2) / global_sum(problem.comm, measure))
 
 
-def first_weight(point: Estimate) -> float:
+def first_weight(point: ProblemPoint) -> float:
     """A large weight: a tenth of that at which both terms bend alike along a smooth direction."""
     probe = point.problem.probe
-    return 0.1 * point.misfit_bend / probe.dot(point.penalty.gauss_newton(probe)) or 1.0
+    return 0.1 * point.misfit_curvature / probe.dot(point.penalty.gauss_newton(probe)) or 1.0
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Trial:
     rms_residual: float
 
 
-class Search:
+class WeightSearch:
     """Solves for one weight after another, each from the solution for the nearest so far."""
 
     def __init__(self, solve: Solve, start: PETSc.Vec, weight: float, tolerance: float) -> None:
@@ -72,7 +72,7 @@ class Search:
 
     def _noting(self, weight: float, result: Minimum) -> Minimum:
         point = result.point
-        assert isinstance(point, Estimate)
+        assert isinstance(point, ProblemPoint)
         penalty, regularizer = point.penalty.value, point.problem.regularizer
         if isinstance(regularizer, TotalVariation):  # without its value for a flat field
             penalty -= regularizer.at(regularizer.reference).value
@@ -90,7 +90,7 @@ class Search:
         while True:
             result = self._minimize(weight, tolerance)
             point = result.point
-            assert isinstance(point, Estimate)
+            assert isinstance(point, ProblemPoint)
             gap = log(max(rms_residual(point, in_noise=True), 1e-100)) - target
             allowed = 0.1 * min(max(abs(gap), _MET), 1) * point.misfit / (point.value or 1.0)
             needed = max(min(allowed**2, self._tolerance if abs(gap) < _MET else 1), 1e-15)
@@ -110,7 +110,7 @@ class Search:
             note = "the residual jumps past the noise as the weight changes. Give the weight"
             return replace(result, converged=False, reason=note)
         # N draws of noise have an RMS that is off by 1 / sqrt(2 N), and no fit removes all of it.
-        assert isinstance(result.point, Estimate)
+        assert isinstance(result.point, ProblemPoint)
         values = sum(o.used * len(o.which) for o in result.point.problem.observations)
         if (least := min(gaps)) < 3 * (chance := 1 / sqrt(2 * values)):
             result, _ = self._meet(least + chance / 2)
@@ -161,14 +161,18 @@ class Search:
             curve = np.log(
                 [[max(t.misfit, 1e-300), max(t.regularizer, 1e-300)] for t in self.trials]
             )
-            bends = _curvature(curve if result.converged else curve[:-1])
-            past_corner = len(bends) > 2 and max(bends[-2:]) < 0.7 * bends.max() and bends.max() > 0
+            curvatures = _curvature(curve if result.converged else curve[:-1])
+            past_corner = (
+                len(curvatures) > 2
+                and max(curvatures[-2:]) < 0.7 * curvatures.max()
+                and curvatures.max() > 0
+            )
             if not result.converged or (past_corner and _steep(curve)):
                 break
-        if bends.max() <= 0:
+        if curvatures.max() <= 0:
             note = "the L-curve has no corner. Give the weight"
             return replace(result, converged=False, reason=note) if result.converged else result
-        return self._minimize(self.trials[1 + int(bends.argmax())].weight, self._tolerance)
+        return self._minimize(self.trials[1 + int(curvatures.argmax())].weight, self._tolerance)
 
 
 def _leaves_only_noise(point: Any) -> bool:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from fem_inverse.errors import InputError
 from fem_inverse.io.archives import Arrays, read_archive, write_archive
-from fem_inverse.parallel import anywhere, from_root, inform, logger, on_root
+from fem_inverse.parallel import from_root, global_any, inform, logger, on_root
 
 FORMAT = 2
 _PAUSE, _THRIFT = 1.0, 20  # between writes: seconds, and multiples of the time that one takes
@@ -66,7 +66,7 @@ class Checkpoint:
         now: bool = False,
     ) -> None:
         """Write, if it is time. All ranks call `contents`, and what rank 0 gets is kept."""
-        if self.path is None or not (now or anywhere(comm, monotonic() >= self._due)):
+        if self.path is None or not (now or global_any(comm, monotonic() >= self._due)):
             return
         began = monotonic()
         arrays = {"format": FORMAT, "task": task, "case": self._case, **contents()}

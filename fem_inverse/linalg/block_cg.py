@@ -11,9 +11,9 @@ from fem_inverse.errors import SolveError
 from fem_inverse.linalg.block_products import BlockMatrix, GaussSeidel
 from fem_inverse.linalg.multigrid import fixed_rows, linear_prolongation
 from fem_inverse.linalg.solvers import LinearSolver, Strategy
-from fem_inverse.parallel import largest
+from fem_inverse.parallel import global_max
 from fem_inverse.petsc.algebra import dense_matrix
-from fem_inverse.petsc.options import calling_back, reason_name
+from fem_inverse.petsc.options import raising_from_callbacks, reason_name
 
 BLOCK_BYTES = 2**28  # on one rank; the solver holds six blocks
 
@@ -41,7 +41,7 @@ def block_cg(
         The most that a batch took.
     """
     given, (rows, count) = loads.getDenseArray(readonly=True), (matrix.sizes[0], loads.size[1])
-    widest = max(1, BLOCK_BYTES // (8 * largest(space.mesh.comm, rows[0])))
+    widest = max(1, BLOCK_BYTES // (8 * global_max(space.mesh.comm, rows[0])))
     width = ceil(count / ceil(count / widest))
     system = _TwoLevel(matrix, space, coarse_strategy, width)
     size = tuple(n * width for n in rows)
@@ -61,7 +61,7 @@ def block_cg(
             batch, filled = slice(first, first + width), min(width, count - first)
             load.zeroEntries()
             load.array.reshape(-1, width)[:, :filled] = given[:, batch]
-            with calling_back():
+            with raising_from_callbacks():
                 ksp.solve(load, solution)
             _require_convergence(ksp)
             solutions[:, batch] = solution.array_r.reshape(-1, width)[:, :filled]

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.fem.forms import MatrixForm
 from fem_inverse.fem.spaces import bounding_box, global_indices, new_vector, sizes
-from fem_inverse.parallel import lasting
+from fem_inverse.parallel import shared_comm
 from fem_inverse.petsc.algebra import times, transpose_times
 
 _SCHUR_SCALE = 4.0  # inv(diag A) falls short of inv(A); iterations hardly vary from 2 to 10
@@ -156,7 +156,7 @@ def _field(space: fem.FunctionSpace, index: int) -> tuple[fem.FunctionSpace, PET
     """One field as a space of its own, and the rows of its unknowns, node by node."""
     field, (dofs,) = space.sub(index).collapse()
     rows = global_indices(space)[dofs[: sizes(field)[0]]]
-    indices = PETSc.IS().createGeneral(rows, comm=lasting(space.mesh.comm))
+    indices = PETSc.IS().createGeneral(rows, comm=shared_comm(space.mesh.comm))
     indices.setBlockSize(field.dofmap.index_map_bs)
     return field, indices
 

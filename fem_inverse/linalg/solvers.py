@@ -9,13 +9,13 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from fem_inverse.errors import SolveError
-from fem_inverse.parallel import anywhere, total
+from fem_inverse.parallel import global_any, global_sum
 from fem_inverse.petsc.algebra import times, transpose_times
 from fem_inverse.petsc.options import (
     Options,
     apply_options,
-    calling_back,
     cause,
+    raising_from_callbacks,
     reason_name,
     report_unused,
 )
@@ -69,7 +69,7 @@ def _falls_apart(matrix: PETSc.Mat) -> bool:
     if 0 < len(columns) <= 32 * rows:  # more than that are no small blocks
         graph = csr_array((np.ones(len(columns)), columns, starts), (rows, rows))
         pieces = connected_components(graph, connection="strong", return_labels=False)
-    return anywhere(matrix.comm.tompi4py(), pieces > 1000)
+    return global_any(matrix.comm.tompi4py(), pieces > 1000)
 
 
 class LinearSolver:
@@ -111,7 +111,7 @@ class LinearSolver:
     def update(self) -> None:
         """Take in the present entries of the matrix. The next solve factorises, if they changed."""
         first, second = (times(self.matrix, probe) for probe in self._probes)
-        if anywhere(self.comm, ~np.isfinite(first.array_r)):
+        if global_any(self.comm, ~np.isfinite(first.array_r)):
             self._fingerprint = None
             raise SolveError("The matrix is not finite: the weak form gives NaN or infinity here.")
         if self._fingerprint is not None and self._fingerprint.equal(first):
@@ -121,7 +121,7 @@ class LinearSolver:
         size = abs(first.array_r) + abs(second.array_r) + abs(self.matrix.getDiagonal().array_r)
         self._row_scale = np.sqrt(np.where(size > 0, size, 1.0))
         skew = first - transpose_times(self.matrix, self._probes[0])
-        if self.symmetric and anywhere(self.comm, abs(skew.array_r) > 1e-10 * size):
+        if self.symmetric and global_any(self.comm, abs(skew.array_r) > 1e-10 * size):
             self.symmetric = self._configured = False
         self._fingerprint = first  # last, so that Ctrl-C leaves nothing half taken in
 
@@ -165,7 +165,7 @@ class LinearSolver:
         self._configured = False  # and stays so, if the set-up is cut short
         self.ksp.pc.setReusePreconditioner(False)
         try:
-            with calling_back():
+            with raising_from_callbacks():
                 self.ksp.setUp()
         except PETSc.Error as error:
             raise SolveError(f"The linear solver cannot be set up: {cause(error)}") from error
@@ -213,7 +213,9 @@ class LinearSolver:
             self.solves, self.iterations = counts
 
     def _negligible(self, defect: PETSc.Vec, load: PETSc.Vec) -> bool:
-        left, given = (total(self.comm, (v.array_r / self._row_scale) ** 2) for v in (defect, load))
+        left, given = (
+            global_sum(self.comm, (v.array_r / self._row_scale) ** 2) for v in (defect, load)
+        )
         return left <= _ACCEPTED_RESIDUAL**2 * given
 
     def solve(self, load: PETSc.Vec, *, transpose: bool = False, verify: bool = False) -> PETSc.Vec:
@@ -221,7 +223,7 @@ class LinearSolver:
         self._set_up()
         if transpose and not self.symmetric and self.ksp.pc.getType() == "hypre":
             return self._solve_with_transposed_copy(load)
-        with calling_back():
+        with raising_from_callbacks():
             solution = self._apply(load, transpose and not self.symmetric)
         self.solves += 1
         self.iterations += self.ksp.getIterationNumber()
@@ -273,7 +275,7 @@ class LinearSolver:
 
     def _check(self, solution: Any) -> None:
         code = self.ksp.getConvergedReason()
-        if not anywhere(self.comm, code < 0 or not np.isfinite(solution).all()):
+        if not global_any(self.comm, code < 0 or not np.isfinite(solution).all()):
             return
         if not self.is_direct:
             name = reason_name(PETSc.KSP.ConvergedReason, code)

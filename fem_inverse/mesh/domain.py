@@ -19,7 +19,7 @@ from fem_inverse.errors import InputError, real_array, require_choice
 from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.spaces import bounding_box
 from fem_inverse.mesh.partition import partitioner
-from fem_inverse.parallel import concatenate, lasting
+from fem_inverse.parallel import concatenate, shared_comm
 
 type Name = str | int
 type Groups = Mapping[str, tuple[int, ...]]
@@ -198,7 +198,7 @@ def box(
             f"The cells of the box {points.tolist()} are too small to tell apart so far from the "
             "origin. Move the origin nearer to the box."
         )
-    deal = partitioner(lasting(comm), count)
+    deal = partitioner(shared_comm(comm), count)
     if dim == 1:
         mesh = dolfinx.mesh.create_interval(comm, divisions[0], points[:, 0], partitioner=deal)
     else:
@@ -265,7 +265,7 @@ def _tag(mesh: Mesh, dim: int, groups: Mapping[str, Indices]) -> tuple[MeshTags,
 
     entities = np.flatnonzero(member.any(axis=1)).astype(np.int32)
     local, inverse = np.unique(member[entities], axis=0, return_inverse=True)
-    combinations = np.unique(concatenate(lasting(mesh.comm), local), axis=0)
+    combinations = np.unique(concatenate(shared_comm(mesh.comm), local), axis=0)
     value_of = {row.tobytes(): value for value, row in enumerate(combinations, start=1)}
     values = np.array([value_of[row.tobytes()] for row in local], dtype=np.int32)[inverse.ravel()]
     parts = {

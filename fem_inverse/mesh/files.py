@@ -27,7 +27,7 @@ from fem_inverse.environment import child_environment
 from fem_inverse.errors import InputError, SetupError, unknown
 from fem_inverse.mesh.domain import MAX_CELLS, Domain
 from fem_inverse.mesh.partition import partitioner
-from fem_inverse.parallel import anywhere, lasting, on_root
+from fem_inverse.parallel import global_any, on_root, shared_comm
 
 type Arrays = dict[str, NDArray[Any]]
 
@@ -91,7 +91,7 @@ def read_mesh(
     cell_type = dolfinx.mesh.CellType[geometry.ufl_cell().cellname]
     cells = arrays["cell_nodes"]
     cells = np.ascontiguousarray(cells[:, cell_perm_array(cell_type, cells.shape[1])])
-    deal = partitioner(lasting(comm), comm.bcast(len(cells)))
+    deal = partitioner(shared_comm(comm), comm.bcast(len(cells)))
     mesh = dolfinx.mesh.create_mesh(comm, cells, geometry, arrays["x"], deal)
 
     dim = mesh.topology.dim
@@ -121,7 +121,7 @@ def _groups(
         if name == "all" and dim < mesh.topology.dim:
             name = str(tag)
             doubt(mesh.comm, "'all' is the whole exterior; the file's 'all' is named '%s'.", name)
-        if anywhere(lasting(mesh.comm), len(entities)):
+        if global_any(shared_comm(mesh.comm), len(entities)):
             found[name] = np.union1d(found.get(name, entities), entities)
         else:
             doubt(mesh.comm, "The group '%s' is left out: it lies on no cell's side.", name)

@@ -16,8 +16,8 @@ from fem_inverse.fem.points import quadrature
 from fem_inverse.fem.spaces import bounding_box, cell_geometry, new_vector, owned_cells
 from fem_inverse.fem.transfer import interpolate, values_at
 from fem_inverse.mesh.domain import box
-from fem_inverse.multilevel.mesh_transfer import Transplant
-from fem_inverse.parallel import concatenate, lasting, total
+from fem_inverse.multilevel.mesh_transfer import MeshTransfer
+from fem_inverse.parallel import concatenate, global_sum, shared_comm
 from fem_inverse.pde.model import Model
 
 _FEWEST_CELLS = {1: 16, 2: 8, 3: 4}  # along any axis
@@ -25,13 +25,13 @@ _FEWEST_CELLS = {1: 16, 2: 8, 3: 4}  # along any axis
 
 def coarsen(models: Sequence[Model]) -> list[Model] | None:
     """Approximations of models that share a mesh; None if that is no box, or coarse already."""
-    mesh, comm = models[0].mesh, lasting(models[0].mesh.comm)
+    mesh, comm = models[0].mesh, shared_comm(models[0].mesh.comm)
     if mesh.topology.dim < mesh.geometry.dim:
         return None
     corners = bounding_box(mesh)
-    sides, volume = corners[1] - corners[0], total(comm, quadrature(mesh, 2)[2])
+    sides, volume = corners[1] - corners[0], global_sum(comm, quadrature(mesh, 2)[2])
     extents = np.ptp(cell_geometry(mesh, owned_cells(mesh)), axis=1)
-    mean = comm.allreduce(extents.sum(axis=0)) / total(comm, len(extents))
+    mean = comm.allreduce(extents.sum(axis=0)) / global_sum(comm, len(extents))
     cells = np.ceil(sides / mean / 2 - 1e-6).astype(int)
     if abs(volume / sides.prod() - 1) > 1e-9 or cells.min() < _FEWEST_CELLS[len(cells)]:
         return None
@@ -40,7 +40,7 @@ def coarsen(models: Sequence[Model]) -> list[Model] | None:
     return [transplant.model(model) for model in models]
 
 
-class _Coarsening(Transplant):
+class _Coarsening(MeshTransfer):
     """Each new cell, facet and node takes after the old one at its place."""
 
     def __init__(self, old: Mesh, new: Mesh) -> None:

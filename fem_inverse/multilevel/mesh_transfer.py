@@ -15,7 +15,7 @@ from fem_inverse.fem.transfer import interpolate, require_transferable
 from fem_inverse.pde.model import Model
 
 
-class Transplant(ABC):
+class MeshTransfer(ABC):
     """Carries UFL objects to `mesh`. The forms stay the same, so nothing is compiled again.
 
     A subclass knows how the two meshes are related. All calls are collective.

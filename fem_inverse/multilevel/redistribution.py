@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from fem_inverse.arrays import Array
 from fem_inverse.mesh.partition import FEWEST_CELLS, by_ranges, partitioner
-from fem_inverse.parallel import lasting
+from fem_inverse.parallel import shared_comm
 
 _IMBALANCE = 1.25  # the most cells of a rank, relative to the mean
 
@@ -21,7 +21,7 @@ class Redistribution:
     """
 
     def __init__(self, like: Mesh, cells: Array, points: Array, *, balance: bool) -> None:
-        self._comm = comm = lasting(like.comm)
+        self._comm = comm = shared_comm(like.comm)
         counts = np.array(comm.allgather(len(cells)))
         starts = np.cumsum(counts) - counts
         uneven = counts.mean() >= FEWEST_CELLS and counts.max() > _IMBALANCE * counts.mean()

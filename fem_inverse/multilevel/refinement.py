@@ -17,7 +17,7 @@ from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.expressions import is_sequence
 from fem_inverse.fem.spaces import geometry_element, owned_cells
 from fem_inverse.mesh.domain import Domain
-from fem_inverse.multilevel.mesh_transfer import Transplant
+from fem_inverse.multilevel.mesh_transfer import MeshTransfer
 from fem_inverse.multilevel.redistribution import Redistribution
 from fem_inverse.multilevel.subdivision import (
     Subdivision,
@@ -30,11 +30,9 @@ from fem_inverse.multilevel.subdivision import (
     summed,
     vertex_points,
 )
-from fem_inverse.multilevel.topological_bcs import portable
-from fem_inverse.parallel import anywhere, lasting
+from fem_inverse.multilevel.topological_bcs import topological_bcs
+from fem_inverse.parallel import global_any, shared_comm
 from fem_inverse.pde.model import Model
-
-__all__ = ["Refinement", "portable", "require_refinable"]
 
 _UNTAGGED = np.iinfo(np.int64).min
 
@@ -50,7 +48,7 @@ def require_refinable(mesh: Mesh) -> None:
         raise InputError("Prisms and pyramids cannot be refined. Mesh the body with tetrahedra.")
 
 
-class Refinement(Transplant):
+class Refinement(MeshTransfer):
     """A finer `mesh`, nested in the given one. All calls are collective.
 
     Everything passes from a cell to its children, so jumps across slits and interfaces are kept.
@@ -78,7 +76,7 @@ class Refinement(Transplant):
         result = fem.Function(self.space(old), name=function.name)
         if old.ufl_element().is_real:
             owned = function.x.array[: old.dofmap.index_map.size_local * old.dofmap.index_map_bs]
-            values = np.concatenate(lasting(self.mesh.comm).allgather(owned))
+            values = np.concatenate(shared_comm(self.mesh.comm).allgather(owned))
             result.x.array[:] = values[: len(result.x.array)]
             return result
         for source, target in zip(_fields(old), _fields(result.function_space), strict=True):
@@ -105,7 +103,7 @@ class Refinement(Transplant):
                 "both on the refined mesh of quadrilaterals or hexahedra."
             )
         count = len(cut.parents)  # the children have stayed on this rank
-        first = sum(lasting(self.mesh.comm).allgather(count)[: self.mesh.comm.rank])
+        first = sum(shared_comm(self.mesh.comm).allgather(count)[: self.mesh.comm.rank])
         children = self.mesh.topology.original_cell_index[:count] - first
         corners = function.x.array[_unknowns(linear)[:count]]
         patches = np.empty((len(owned_cells(self._old)), len(sites(cell)[0]), corners.shape[2]))
@@ -136,7 +134,9 @@ class Refinement(Transplant):
         return replace(bc, facets=facets, value=self._value(bc.value))
 
     def conditions(self, model: Model) -> list[Any]:
-        return [self.condition(bc) for bc in portable(model.state_space, model.constraints.bcs)]
+        return [
+            self.condition(bc) for bc in topological_bcs(model.state_space, model.constraints.bcs)
+        ]
 
     def _value(self, value: Any) -> Any:
         if is_sequence(value):
@@ -202,14 +202,14 @@ def _subdivide(mesh: Mesh, marked: ArrayLike | None) -> Subdivision:
     cells = owned_cells(mesh) if marked is None else np.ravel(marked)
     count = entity_count(mesh, mesh.topology.dim)
     wrong = cells.size and (cells.dtype.kind not in "iu" or cells.min() < 0 or cells.max() >= count)
-    if anywhere(mesh.comm, wrong):
+    if global_any(mesh.comm, wrong):
         raise InputError("marked must hold local indices of cells, as np.flatnonzero gives them.")
     return bisect(mesh, cells.astype(np.int32))
 
 
 def _children(mesh: Mesh, cut: Subdivision) -> tuple[Array, Array]:
     """The children's global vertex numbers, and the points that this rank numbers."""
-    comm, vertices = lasting(mesh.comm), vertex_points(mesh)
+    comm, vertices = shared_comm(mesh.comm), vertex_points(mesh)
     owned = [
         np.flatnonzero(split[: mesh.topology.index_map(dim).size_local])
         for dim, split in enumerate(cut.split)

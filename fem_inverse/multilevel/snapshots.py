@@ -17,7 +17,7 @@ from fem_inverse.fem.spaces import (
     new_vector,
     owned_cells,
 )
-from fem_inverse.parallel import anywhere, concatenate, gather_rows
+from fem_inverse.parallel import concatenate, gather_rows, global_any
 
 
 class Snapshots:
@@ -79,7 +79,7 @@ class Snapshots:
         if places.shape != (self._comm.allreduce(len(own)), own.shape[1]):
             return None
         distances, index = KDTree(places).query(own)
-        if anywhere(self._comm, distances > 1e-12 * abs(places[:, :-1]).max()):
+        if global_any(self._comm, distances > 1e-12 * abs(places[:, :-1]).max()):
             return None
         rows = np.zeros((len(values), len(self._work.x.array)))
         rows[:, unknowns] = values[:, index]

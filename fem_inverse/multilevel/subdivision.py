@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 
 from fem_inverse.arrays import Array
 from fem_inverse.fem.spaces import owned_cells
-from fem_inverse.parallel import anywhere
+from fem_inverse.parallel import global_any
 
 
 @dataclass(frozen=True)
@@ -158,5 +158,5 @@ def _closure(mesh: Mesh, split: Array, priority: Array) -> Array:
         split, grown = summed(mesh, 1, split) > 0, False
         while len(missing := longest[(split[a] | split[b] | split[c]) & ~split[longest]]):
             split[missing] = grown = True
-        if not anywhere(mesh.comm, grown):
+        if not global_any(mesh.comm, grown):
             return split

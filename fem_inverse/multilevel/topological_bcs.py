@@ -14,12 +14,12 @@ from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Constraints, Dirichlet
 from fem_inverse.fem.spaces import Component, cell_geometry, components, load, owned_cells
 from fem_inverse.multilevel.subdivision import cell_entities, entity_count, summed
-from fem_inverse.parallel import anywhere, largest
+from fem_inverse.parallel import global_any, global_max
 
 _CREASE = np.radians(30)  # between the normals of facets that belong to different faces of a body
 
 
-def portable(space: fem.FunctionSpace, bcs: Sequence[Any]) -> list[Dirichlet]:
+def topological_bcs(space: fem.FunctionSpace, bcs: Sequence[Any]) -> list[Dirichlet]:
     """Equivalent conditions, in order, that also apply to other degrees and to refined meshes.
 
     A `Dirichlet` is kept. Any other becomes one for each component that it fixes, with its
@@ -39,7 +39,7 @@ def _rewrite(space: fem.FunctionSpace, bc: Any, label: str) -> Iterator[Dirichle
     values = load(work, constraints.values()).x.array.copy()
     for index, part in enumerate(parts):
         dofs = part.leaf.dofmap.list
-        if not anywhere(space.mesh.comm, fixed[dofs]):
+        if not global_any(space.mesh.comm, fixed[dofs]):
             continue
         if not part.nodal:
             raise InputError(
@@ -55,8 +55,8 @@ def _rewrite(space: fem.FunctionSpace, bc: Any, label: str) -> Iterator[Dirichle
 def _value(part: Component, values: Array, fixed: Array) -> float | fem.Function:
     """The values at each cell's nodes as a function, or as a number if the fixed ones agree."""
     mesh = part.leaf.mesh
-    highest = largest(mesh.comm, values[fixed])
-    if highest == -largest(mesh.comm, -values[fixed]):
+    highest = global_max(mesh.comm, values[fixed])
+    if highest == -global_max(mesh.comm, -values[fixed]):
         return highest
     function = fem.Function(fem.functionspace(mesh, part.leaf.ufl_element()))
     function.x.array[function.function_space.dofmap.list] = values
@@ -86,9 +86,9 @@ class _Support:
             else:
                 chosen &= ~self._whole(dim, ~self._left)
             self._account(dim, chosen)
-            if anywhere(mesh.comm, chosen):
+            if global_any(mesh.comm, chosen):
                 yield dim, np.flatnonzero(chosen).astype(np.int32)
-        if anywhere(mesh.comm, self._left[self._dofs]):
+        if global_any(mesh.comm, self._left[self._dofs]):
             raise InputError(
                 f"{label} fixes unknowns that make up no whole facet, edge or vertex, so it cannot "
                 "be carried to another mesh. Use domain.dirichlet, or fix a value at a vertex."

@@ -17,8 +17,8 @@ from fem_inverse import interrupts
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError, require_count, require_number
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
-from fem_inverse.optimize.restart import Journal
-from fem_inverse.parallel import concatenate, inform, lasting, share, together
+from fem_inverse.optimize.restart import Restart
+from fem_inverse.parallel import collective_errors, concatenate, inform, local_slice, shared_comm
 
 MOST_SAMPLES = 1_000_000
 _FEWEST_STARTS, _REPEATS = 16, 3
@@ -26,7 +26,7 @@ _CHUNK = 500  # samples for each rank, between looks at the clock
 _BLOCK = 2_000_000  # distances at a time
 
 
-class Landscape(Protocol):
+class BoxObjective(Protocol):
     """An objective on a box, with a local solver. Neither method may communicate."""
 
     lower: Array
@@ -40,7 +40,7 @@ class Landscape(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class LocalRun:
     """A local run from the sample of that number."""
 
     sample: int
@@ -50,10 +50,10 @@ class Run:
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class GlobalMinimum:
     """The local runs in the order of their samples, and why there were no more."""
 
-    runs: tuple[Run, ...]
+    runs: tuple[LocalRun, ...]
     converged: bool
     reason: str
 
@@ -64,12 +64,12 @@ class Search:
             )
 
     @property
-    def best(self) -> Run:
+    def best(self) -> LocalRun:
         return min(self.runs, key=lambda run: run.value)
 
 
 def multistart(
-    landscape: Landscape,
+    objective: BoxObjective,
     *,
     seed: int = 0,
     target: float = -inf,
@@ -77,29 +77,29 @@ def multistart(
     same: Callable[[float, float], bool] | None = None,
     checkpoint: CheckpointLike = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
-) -> Search:
+) -> GlobalMinimum:
     """Start from each sample in turn: the paper's Algorithm 1.
 
     It ends early at a value below `target`, or, after 16 starts, once `same(value, best)` has held
     three times. With neither, it makes all `max_starts`.
     """
-    points = draw(landscape, require_count("max_starts", max_starts, least=1), seed)
-    journal = _journal(landscape, points, checkpoint, comm)
-    runs: list[Run] = []
-    for run in _runs(landscape, points, range(len(points)), lambda k: True, journal, comm, 1):
+    points = draw(objective, require_count("max_starts", max_starts, least=1), seed)
+    restart = _restart(objective, points, checkpoint, comm)
+    runs: list[LocalRun] = []
+    for run in _runs(objective, points, range(len(points)), lambda k: True, restart, comm, 1):
         runs.append(run)
         best = min(each.value for each in runs)
         if best < target:
-            return Search(tuple(runs), True, "the objective reached its target")
+            return GlobalMinimum(tuple(runs), True, "the objective reached its target")
         found = sum(same(each.value, best) for each in runs) if same and isfinite(best) else 0
         if len(runs) >= _FEWEST_STARTS and found >= _REPEATS:
-            return Search(tuple(runs), True, f"the best optimum was found {found} times")
+            return GlobalMinimum(tuple(runs), True, f"the best optimum was found {found} times")
     planned = same is None and target == -inf
-    return _ended(runs, planned, f"the limit of {max_starts} starts was reached", journal, comm)
+    return _ended(runs, planned, f"the limit of {max_starts} starts was reached", restart, comm)
 
 
 def trlwaroa(
-    landscape: Landscape,
+    objective: BoxObjective,
     *,
     samples: int = 10_000,
     gamma: float = 0.7,
@@ -107,25 +107,25 @@ def trlwaroa(
     seed: int = 0,
     checkpoint: CheckpointLike = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
-) -> Search:
+) -> GlobalMinimum:
     """Threshold random linkage with approximated regions of attraction: Algorithm 2.
 
     A sample starts a run unless an earlier, better one lies within `threshold`, or it is nearer
     to an earlier run's minimum than `v` times that run's own start was.
     """
     gamma, v = require_number("gamma", gamma, zero=True), require_number("v", v, zero=True)
-    points = draw(landscape, require_count("samples", samples, least=1), seed)
+    points = draw(objective, require_count("samples", samples, least=1), seed)
     inform(comm, "Ranking %d samples", samples)
-    journal = _journal(landscape, points, checkpoint, comm)
-    while (done := len(journal.values)) < samples:
-        more = evaluate(landscape, points[done : done + _CHUNK * comm.size], comm)
-        journal.values = np.append(journal.values, more)
-        _keep(journal, comm, nothing_to_show=True)
-    values = journal.values[:samples]
+    restart = _restart(objective, points, checkpoint, comm)
+    while (done := len(restart.values)) < samples:
+        more = evaluate(objective, points[done : done + _CHUNK * comm.size], comm)
+        restart.values = np.append(restart.values, more)
+        _keep(restart, comm, nothing_to_show=True)
+    values = restart.values[:samples]
     apart = nearest_better(points, values, comm) > threshold(
-        landscape.lower, landscape.upper, gamma
+        objective.lower, objective.upper, gamma
     )
-    runs: list[Run] = []
+    runs: list[LocalRun] = []
 
     def unexplored(k: int) -> bool:
         return not v or all(
@@ -134,14 +134,14 @@ def trlwaroa(
         )
 
     chosen = np.flatnonzero(apart & np.isfinite(values)).tolist() or [0]
-    for run in _runs(landscape, points, chosen, unexplored, journal, comm, 1 if v else 64):
+    for run in _runs(objective, points, chosen, unexplored, restart, comm, 1 if v else 64):
         runs.append(run)  # before the next is asked for, since `unexplored` looks at it
-    return _ended(runs, True, f"all {samples} samples were considered", journal, comm)
+    return _ended(runs, True, f"all {samples} samples were considered", restart, comm)
 
 
-def draw(landscape: Landscape, count: int, seed: int) -> Array:
+def draw(objective: BoxObjective, count: int, seed: int) -> Array:
     """Uniform points of the box. The first ones do not depend on `count`."""
-    lower, upper = landscape.lower, landscape.upper
+    lower, upper = objective.lower, objective.upper
     if not (len(lower) and np.isfinite([lower, upper]).all() and (lower < upper).all()):
         raise InputError("The box is empty or unbounded. Give each upper bound above its lower.")
     if count > MOST_SAMPLES:
@@ -150,10 +150,12 @@ def draw(landscape: Landscape, count: int, seed: int) -> Array:
     return random.uniform(lower, upper, (count, len(lower)))
 
 
-def evaluate(landscape: Landscape, points: Array, comm: MPI.Intracomm) -> Array:
+def evaluate(objective: BoxObjective, points: Array, comm: MPI.Intracomm) -> Array:
     """The values at all points, with infinity where there is none."""
-    with together(comm):
-        own = np.array([landscape.value(x) for x in points[share(comm, len(points))]], dtype=float)
+    with collective_errors(comm):
+        own = np.array(
+            [objective.value(x) for x in points[local_slice(comm, len(points))]], dtype=float
+        )
     return concatenate(comm, np.where(np.isnan(own), inf, own))
 
 
@@ -169,7 +171,7 @@ def nearest_better(points: Array, values: Array, comm: MPI.Intracomm) -> Array:
         block[values[: rows.stop] >= values[rows, None]] = inf
         block[:, rows][np.triu_indices(len(block))] = inf
         squares[rows] = block.min(axis=1) + sizes[rows]
-    return np.sqrt(lasting(comm).allreduce(squares).clip(min=0))
+    return np.sqrt(shared_comm(comm).allreduce(squares).clip(min=0))
 
 
 def threshold(lower: Array, upper: Array, gamma: float) -> float:
@@ -177,56 +179,56 @@ def threshold(lower: Array, upper: Array, gamma: float) -> float:
     return gamma * exp((lgamma(len(lower) / 2 + 1) + np.log(upper - lower).sum()) / len(lower))
 
 
-def _journal(
-    landscape: Landscape, points: Array, checkpoint: CheckpointLike, comm: MPI.Intracomm
-) -> Journal:
+def _restart(
+    objective: BoxObjective, points: Array, checkpoint: CheckpointLike, comm: MPI.Intracomm
+) -> Restart:
     file = Checkpoint.of(checkpoint)
-    probe = np.append(points[0], landscape.value(points[0]) if file.path else 0.0)
-    return Journal(file, probe, comm)
+    probe = np.append(points[0], objective.value(points[0]) if file.path else 0.0)
+    return Restart(file, probe, comm)
 
 
-def _keep(journal: Journal, comm: MPI.Intracomm, *, nothing_to_show: bool) -> bool:
+def _keep(restart: Restart, comm: MPI.Intracomm, *, nothing_to_show: bool) -> bool:
     """Save the progress, and tell whether to stop."""
     stop = interrupts.requested(comm)
-    journal.save(now=stop)
+    restart.save(now=stop)
     if stop and nothing_to_show:
         raise KeyboardInterrupt
     return stop
 
 
 def _ended(
-    runs: Sequence[Run], converged: bool, reason: str, journal: Journal, comm: MPI.Intracomm
-) -> Search:
-    if _keep(journal, comm, nothing_to_show=not runs):
+    runs: Sequence[LocalRun], converged: bool, reason: str, restart: Restart, comm: MPI.Intracomm
+) -> GlobalMinimum:
+    if _keep(restart, comm, nothing_to_show=not runs):
         converged, reason = False, interrupts.REASON
-    journal.save(now=not converged)
-    return Search(tuple(runs), converged, reason)
+    restart.save(now=not converged)
+    return GlobalMinimum(tuple(runs), converged, reason)
 
 
 def _runs(
-    landscape: Landscape,
+    objective: BoxObjective,
     points: Array,
     samples: Sequence[int],
     wanted: Callable[[int], bool],
-    journal: Journal,
+    restart: Restart,
     comm: MPI.Intracomm,
     batch: int,
-) -> Iterator[Run]:
+) -> Iterator[LocalRun]:
     """The runs in order. Each rank makes `batch` ahead, and one no longer wanted is discarded."""
     waiting, least, stop = iter(samples), inf, False
     batch = batch * comm.size if comm.size > 1 else 1
     while not stop and (ahead := list(islice(filter(wanted, waiting), batch))):
-        mine = [k for k in ahead if k not in journal.minima][comm.rank :: comm.size]
-        with together(comm):
+        mine = [k for k in ahead if k not in restart.minima][comm.rank :: comm.size]
+        with collective_errors(comm):
             own = {
-                k: landscape.descend(points[k].copy()) for k in mine if not interrupts.received()
+                k: objective.descend(points[k].copy()) for k in mine if not interrupts.received()
             }
-        for part in lasting(comm).allgather(own):
-            journal.minima |= part
-        stop = _keep(journal, comm, nothing_to_show=False)
-        for k in filter(wanted, takewhile(journal.minima.__contains__, ahead)):
-            x, value = journal.minima[k]
+        for part in shared_comm(comm).allgather(own):
+            restart.minima |= part
+        stop = _keep(restart, comm, nothing_to_show=False)
+        for k in filter(wanted, takewhile(restart.minima.__contains__, ahead)):
+            x, value = restart.minima[k]
             value = value if value < inf else inf
             least = min(least, value)
             inform(comm, "Sample %5d  value = %.8g  best = %.8g", k, value, least)
-            yield Run(k, points[k], x, value)
+            yield LocalRun(k, points[k], x, value)

@@ -59,6 +59,8 @@ def line_search(
         elif descends(here, there):
             return there, step
         else:
-            bend = float(there.value - here.value - slope)  # a NumPy float times a Vec is no Vec
-            step *= min(max(-slope / (2 * bend), 0.2), 0.5) if bend > 0 else 0.5
+            curvature = float(
+                there.value - here.value - slope
+            )  # a NumPy float times a Vec is no Vec
+            step *= min(max(-slope / (2 * curvature), 0.2), 0.5) if curvature > 0 else 0.5
     return None

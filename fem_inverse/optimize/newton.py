@@ -10,7 +10,7 @@ from fem_inverse.optimize.krylov import RecyclingCG
 from fem_inverse.optimize.line_search import backtrack, line_search
 from fem_inverse.optimize.progress import STALLED, Progress
 from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Stopping
-from fem_inverse.parallel import anywhere
+from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import Operator, masked
 
 HESSIANS = ("auto", "gauss-newton", "full")
@@ -93,7 +93,7 @@ def newton_step(progress: Progress, operator: Operator, cg: RecyclingCG) -> PETS
     if cg.indefinite:
         return move
     for _ in range(_ROUNDS):
-        if not anywhere(step.comm.tompi4py(), box.outside(here.m + step + move) & free):
+        if not global_any(step.comm.tompi4py(), box.outside(here.m + step + move) & free):
             return step + move
         if (found := _projected(operator, box, here.m + step, slope, move)) is None:
             break

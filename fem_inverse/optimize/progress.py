@@ -8,7 +8,7 @@ from fem_inverse import interrupts
 from fem_inverse.errors import SolveError
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.protocol import Iteration, Minimum, Monitor, Objective, Point, Stopping
-from fem_inverse.parallel import anywhere
+from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import Operator, masked
 
 STALLED = "the line search found no lower value"
@@ -52,7 +52,7 @@ class Progress:
         self.slope = masked(point.derivative, self.free)
         norm, self.excess = self._measure(self.slope)
         self.history.append(Iteration(len(self.history), point.value, norm, step, inner))
-        halted = self._monitor is not None and anywhere(
+        halted = self._monitor is not None and global_any(
             point.m.comm.tompi4py(), bool(self._monitor(self.history[-1], point))
         )
         reason = self._convergence(norm, self.excess)

@@ -9,7 +9,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.io.checkpoints import Checkpoint
 
 
-class Journal:
+class Restart:
     """The values of the first samples, and local minima by the number of their sample. Collective.
 
     `probe` holds numbers that would differ for another objective, box or seed.

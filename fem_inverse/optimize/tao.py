@@ -12,7 +12,12 @@ from fem_inverse.optimize.line_search import attempt
 from fem_inverse.optimize.newton import HESSIANS
 from fem_inverse.optimize.progress import Progress
 from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Point, Stopping
-from fem_inverse.petsc.options import apply_options, calling_back, reason_name, report_unused
+from fem_inverse.petsc.options import (
+    apply_options,
+    raising_from_callbacks,
+    reason_name,
+    report_unused,
+)
 
 
 def tao(
@@ -63,7 +68,7 @@ def tao(
     if (ksp := solver.getKSP()) and not any("pc_type" in key for key in petsc_options or {}):
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(_Preconditioner(bridge))
-    with calling_back():
+    with raising_from_callbacks():
         solver.solve()
     if len(progress.history) > 1:
         report_unused(x.comm, keys, petsc_options or {})

@@ -50,13 +50,16 @@ def taylor_test(
 
     here = objective.at(m)
     Ha, Hb = here.hessian(a), here.hessian(b)
-    slope, bend = here.derivative.dot(a), a.dot(Ha)
-    size = max(abs(a.dot(Hb)), sqrt(abs(bend * b.dot(Hb))))
+    slope, curvature = here.derivative.dot(a), a.dot(Ha)
+    size = max(abs(a.dot(Hb)), sqrt(abs(curvature * b.dot(Hb))))
     asymmetry = abs(a.dot(Hb) - b.dot(Ha)) / size if size else 0.0
 
     steps = step / 2.0 ** np.arange(halvings + 1)
     changes = np.array([objective.at(m + float(h) * a).value - here.value for h in steps])
-    first, second = abs(changes - steps * slope), abs(changes - steps * slope - steps**2 * bend / 2)
+    first, second = (
+        abs(changes - steps * slope),
+        abs(changes - steps * slope - steps**2 * curvature / 2),
+    )
     noise = 1e-11 * max(abs(here.value), float(abs(changes).max())) + here.resolution
 
     def rate(remainders: np.ndarray) -> float:

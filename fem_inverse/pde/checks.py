@@ -17,7 +17,7 @@ from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
 from fem_inverse.fem.quadrature import fix_quadrature
 from fem_inverse.fem.spaces import components
-from fem_inverse.parallel import anywhere
+from fem_inverse.parallel import global_any
 
 
 def require_state_space(space: Any) -> None:
@@ -98,7 +98,7 @@ def require_ingredients(name: str, form: ufl.Form, mesh: Any) -> None:
         known = [t for t in form.subdomain_data()[mesh.ufl_domain()][kind] if t is not None]
         if not isinstance(tag, Integral) or (known and not isinstance(known[0], MeshTags)):
             continue
-        if not (known and anywhere(mesh.comm, known[0].values == tag)):
+        if not (known and global_any(mesh.comm, known[0].values == tag)):
             doubt(mesh.comm, "The %s integrates over the tag %d, which nothing has.", name, tag)
 
 

@@ -38,21 +38,21 @@ class Linearization:
         return self._equation.solver_at(self.state, self.parameter)
 
     @cached_property
-    def coupling(self) -> PETSc.Mat:
+    def dF_dm(self) -> PETSc.Mat:
         """dF/dm, with the rows of fixed unknowns still in it."""
-        return self._equation.operators.coupling(self.state, self.parameter)
+        return self._equation.operators.dF_dm(self.state, self.parameter)
 
-    def respond(self, load: PETSc.Vec, *, transpose: bool = False) -> PETSc.Vec:
+    def solve_linearized(self, load: PETSc.Vec, *, transpose: bool = False) -> PETSc.Vec:
         """The x with (dF/du) x + load = 0 at the free unknowns, and 0 at the fixed ones."""
         return self.solver.solve(self._constraints.clear(-load), transpose=transpose)
 
     def tangent(self, dm: PETSc.Vec) -> PETSc.Vec:
         """The change of the state for a change `dm` of the parameter. One solve."""
-        return self.respond(finite(times(self.coupling, dm)))
+        return self.solve_linearized(finite(times(self.dF_dm, dm)))
 
     def cotangent(self, dual: PETSc.Vec) -> PETSc.Vec:
         """The transpose of `tangent`: from dG/du to the derivative of G(u(m)). One solve."""
-        return transpose_times(self.coupling, self.respond(dual, transpose=True))
+        return transpose_times(self.dF_dm, self.solve_linearized(dual, transpose=True))
 
     def sensitivities(self, directions: PETSc.Mat) -> PETSc.Mat:
         """`tangent` for each column of a dense matrix, by one block solve."""
@@ -61,7 +61,7 @@ class Linearization:
         # Not matMult, which crashes when a rank owns no entry of the parameter.
         for column, direction in zip(columns.T, directions.getDenseArray(True).T, strict=True):
             dm.array[:] = -direction
-            column[:] = self._constraints.clear(times(self.coupling, dm)).array_r
+            column[:] = self._constraints.clear(times(self.dF_dm, dm)).array_r
         return self.solver.solve_many(loads)
 
     @cached_property
@@ -74,7 +74,7 @@ class Linearization:
 
     def adjoint(self, dual: PETSc.Vec) -> "Adjoint":
         """The adjoint of a functional G(u) whose derivative here is `dual`. One solve."""
-        return Adjoint(self, self.respond(dual, transpose=True))
+        return Adjoint(self, self.solve_linearized(dual, transpose=True))
 
 
 class _Tabulated(Linearization):

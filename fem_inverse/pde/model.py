@@ -17,7 +17,7 @@ from fem_inverse.fem.expressions import entries, nodal_values
 from fem_inverse.fem.spaces import components, load, new_vector, sizes, value_components
 from fem_inverse.fem.transfer import interpolate, warn_unless_covered
 from fem_inverse.linalg.iterative import Iterative, strategy_for
-from fem_inverse.parallel import anywhere, concatenate, lasting
+from fem_inverse.parallel import concatenate, global_any, shared_comm
 from fem_inverse.pde.checks import require_state_space, weak_form
 from fem_inverse.pde.linearization import Linearization
 from fem_inverse.pde.operators import Operators
@@ -75,7 +75,7 @@ class Model:
     ) -> None:
         require_state_space(state)
         self.mesh = state.mesh
-        self.comm = lasting(self.mesh.comm)
+        self.comm = shared_comm(self.mesh.comm)
         self.state_space = state
         self.plain = parameter is None
         parameter = 1 if parameter is None else parameter  # a number that nothing depends on
@@ -169,7 +169,7 @@ class Model:
 
 def _vector(space: fem.FunctionSpace, value: Any, what: str) -> PETSc.Vec:
     if isinstance(value, PETSc.Vec):
-        if anywhere(space.mesh.comm, value.sizes != sizes(space)):
+        if global_any(space.mesh.comm, value.sizes != sizes(space)):
             raise InputError(f"{what} has {value.size} entries, its space {sizes(space)[1]}.")
         return new_vector(space, value.array_r)
     if isinstance(value, fem.Function):
@@ -192,7 +192,7 @@ def _vector(space: fem.FunctionSpace, value: Any, what: str) -> PETSc.Vec:
         dofs, nodal = nodal_values(parts[number], item, what, entry=entry)
         owned = dofs < vector.local_size
         vector.array[dofs[owned]] = found = nodal()[owned]
-        if number in given and anywhere(space.mesh.comm, _differ(given[number], found, vector)):
+        if number in given and global_any(space.mesh.comm, _differ(given[number], found, vector)):
             raise InputError(f"{what} must be a symmetric tensor, as its space is.")
         given[number] = found
     return vector

@@ -35,7 +35,7 @@ class Operators:
         self._jacobian = MatrixForm(derivative(form, u, ufl.TrialFunction(u.function_space)))
 
     @cached_property
-    def _coupling(self) -> MatrixForm:
+    def _dF_dm(self) -> MatrixForm:
         return MatrixForm(derivative(self.form, self.m, ufl.TrialFunction(self.m.function_space)))
 
     @cached_property
@@ -61,7 +61,7 @@ class Operators:
 
     @cached_property
     def linear_in_parameter(self) -> bool:
-        return _affine_in(self.form, self.m, self._coupling.form)
+        return _affine_in(self.form, self.m, self._dF_dm.form)
 
     @cached_property
     def switches_on_parameter(self) -> bool:
@@ -83,10 +83,10 @@ class Operators:
         self._load(u, m)
         return self._jacobian.assemble(into)
 
-    def coupling(self, u: PETSc.Vec, m: PETSc.Vec) -> PETSc.Mat:
+    def dF_dm(self, u: PETSc.Vec, m: PETSc.Vec) -> PETSc.Mat:
         """dF/dm."""
         self._load(u, m)
-        return self._coupling.assemble()
+        return self._dF_dm.assemble()
 
     def gradient(self, u: PETSc.Vec, m: PETSc.Vec, w: PETSc.Vec) -> PETSc.Vec:
         """(dF/dm)^T w, without the matrix."""

@@ -11,13 +11,13 @@ from fem_inverse.errors import SolveError
 from fem_inverse.fem.dirichlet import Constraints
 from fem_inverse.linalg.iterative import Iterative
 from fem_inverse.linalg.solvers import LinearSolver, Strategy
-from fem_inverse.parallel import anywhere
+from fem_inverse.parallel import global_any
 from fem_inverse.pde.polish import Fields
 from fem_inverse.petsc.algebra import times
 from fem_inverse.petsc.options import (
     Options,
     apply_options,
-    calling_back,
+    raising_from_callbacks,
     reason_name,
     report_unused,
 )
@@ -110,7 +110,7 @@ class SteadyEquation[Forms: Residual]:
     def _newton_step(self, u: PETSc.Vec, boundary: PETSc.Vec, m: PETSc.Vec) -> PETSc.Vec:
         """A full step from `u`, which carries the Dirichlet values into the interior."""
         defect = self.operators.residual(u, m)
-        if anywhere(m.comm.tompi4py(), ~np.isfinite(defect.array_r)):
+        if global_any(m.comm.tompi4py(), ~np.isfinite(defect.array_r)):
             raise SolveError(
                 "The residual is not finite: a load or coefficient is NaN or infinite."
             )
@@ -154,7 +154,7 @@ class SteadyEquation[Forms: Residual]:
         snes.ksp.pc.setType("python")
         snes.ksp.pc.setPythonContext(step)
         keys = apply_options(snes, {**_NEWTON, **self._newton_options}, owner=step)
-        with calling_back():
+        with raising_from_callbacks():
             snes.solve(None, u)
         report_unused(u.comm, keys, self._unchecked)
         self._unchecked = {}

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
-from fem_inverse.parallel import anywhere
+from fem_inverse.parallel import global_any
 
 Options = Mapping[str, Any]
 
@@ -34,7 +34,7 @@ def apply_options(target: Any, options: Options, owner: object) -> list[str]:
     weakref.finalize(owner, _forget, list(entries))
     target.setOptionsPrefix(prefix)
     try:
-        with calling_back():
+        with raising_from_callbacks():
             target.setFromOptions()
     except PETSc.Error as error:
         raise InputError(f"PETSc refuses the solver options: {cause(error)}") from error
@@ -46,7 +46,7 @@ def report_unused(comm: PETSc.Comm, names: list[str], given: Options) -> None:
     database = PETSc.Options()
     for key in given:
         own = [name for name in names if name.endswith("_" + key.lstrip("-"))]
-        if own and not anywhere(comm.tompi4py(), [*map(database.used, own)]):
+        if own and not global_any(comm.tompi4py(), [*map(database.used, own)]):
             doubt(
                 comm.tompi4py(),
                 "PETSc has not used the option '%s'. It is misspelt, or belongs to another solver.",
@@ -55,7 +55,7 @@ def report_unused(comm: PETSc.Comm, names: list[str], given: Options) -> None:
 
 
 @contextmanager
-def calling_back() -> Iterator[None]:
+def raising_from_callbacks() -> Iterator[None]:
     """Let what Python raises inside a PETSc solver, Ctrl-C included, come out as itself."""
     try:
         yield

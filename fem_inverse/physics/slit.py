@@ -15,7 +15,7 @@ from fem_inverse.adaptivity.problem import ControlProblem
 from fem_inverse.errors import InputError, require_choice, require_count, require_number
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.mesh.partition import partitioner
-from fem_inverse.parallel import lasting
+from fem_inverse.parallel import shared_comm
 from fem_inverse.pde.model import Model
 from fem_inverse.physics.setting import lagrange
 
@@ -99,11 +99,11 @@ def slit_square(length: float, cells: int, cell: str, comm: MPI.Intracomm) -> Do
     require_choice("cell type", cell, _CORNERS)
     points, squares = _slit_grid(length, cells)
     corners = squares[:, _CORNERS[cell]].reshape(-1, len(_CORNERS[cell][0]))
-    deal = partitioner(lasting(comm), len(corners))
+    deal = partitioner(shared_comm(comm), len(corners))
     if comm.rank > 0:
         points, corners = points[:0], corners[:0]
     geometry = ufl.Mesh(basix.ufl.element("P", cell, 1, shape=(2,)))
-    mesh = dolfinx.mesh.create_mesh(lasting(comm), corners, geometry, points, deal)
+    mesh = dolfinx.mesh.create_mesh(shared_comm(comm), corners, geometry, points, deal)
 
     def along(axis: int, value: float) -> Any:
         return dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: x[axis] == value)

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_inverse import semg
-from fem_inverse.parallel import largest
+from fem_inverse.parallel import global_max
 from fem_inverse.reproduce.findings import (
     OTHER_COMPUTER,
     Comparison,
@@ -114,8 +114,8 @@ def _run(responses: semg.Responses, signals: semg.Signals) -> Run:
     return Run(
         cells=responses.cells,
         steps=unit.iterations,
-        fit=largest(comm, unit.timings["solve"]),
-        responses=largest(comm, responses.seconds),
+        fit=global_max(comm, unit.timings["solve"]),
+        responses=global_max(comm, responses.seconds),
         unknowns=responses.unknowns,
         rms_error=float(np.sqrt(np.mean(errors**2))),
         largest_error=float(errors.max()),

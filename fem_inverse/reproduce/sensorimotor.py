@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from fem_inverse.arrays import Array
 from fem_inverse.optimize import global_search as search
-from fem_inverse.parallel import from_root, lasting
+from fem_inverse.parallel import from_root, shared_comm
 from fem_inverse.plot import style
 from fem_inverse.reproduce.findings import (
     OTHER_COMPUTER,
@@ -22,7 +22,7 @@ from fem_inverse.reproduce.findings import (
     Tolerance,
 )
 from fem_inverse.results.contents import Picture
-from fem_inverse.sensorimotor.box import Landscape, box
+from fem_inverse.sensorimotor.box import BoxedObjective, box
 from fem_inverse.sensorimotor.objective import Objective
 from fem_inverse.sensorimotor.reach import PAPER_THETA, planar_reach
 from fem_inverse.threads import limit_threads
@@ -52,11 +52,11 @@ SOLVER = "it depends on the local solver, which in the paper is MATLAB's interio
 class Experiment:
     """The searches from one seed's samples. They share every value and every local run."""
 
-    def __init__(self, landscape: Landscape, seed: int, comm: MPI.Intracomm) -> None:
-        self.lower, self.upper = landscape.lower, landscape.upper
-        self._landscape, self._seed, self._comm = landscape, seed, comm
-        self._points = search.draw(landscape, SAMPLES, seed)
-        values = search.evaluate(landscape, self._points, comm)
+    def __init__(self, boxed: BoxedObjective, seed: int, comm: MPI.Intracomm) -> None:
+        self.lower, self.upper = boxed.lower, boxed.upper
+        self._boxed, self._seed, self._comm = boxed, seed, comm
+        self._points = search.draw(boxed, SAMPLES, seed)
+        values = search.evaluate(boxed, self._points, comm)
         self._values = dict(zip(map(bytes, self._points), values.tolist(), strict=True))
         self._minima: dict[bytes, tuple[Array, float]] = {}
         distances = search.nearest_better(self._points, values, comm)
@@ -68,7 +68,7 @@ class Experiment:
 
     def descend(self, x: Array) -> tuple[Array, float]:
         if bytes(x) not in self._minima:
-            self._minima[bytes(x)] = self._landscape.descend(x)
+            self._minima[bytes(x)] = self._boxed.descend(x)
         return self._minima[bytes(x)]
 
     def outcome(self, gamma: float, v: float) -> tuple[int, bool]:
@@ -86,11 +86,11 @@ class Experiment:
 
 def findings(comm: MPI.Intracomm, quick: bool) -> Iterator[Finding]:
     """Each table and figure in turn. Collective."""
-    comm, seeds = lasting(comm), {2: 1} if quick else {2: 3, 20: 2}
+    comm, seeds = shared_comm(comm), {2: 1} if quick else {2: 3, 20: 2}
     limit_threads()
     system = planar_reach()
     objective = Objective(system, from_root(comm, lambda: system.solve(PAPER_THETA).moments))
-    landscapes = {upper: Landscape(objective, box(system, None, upper, {})) for upper in seeds}
+    landscapes = {upper: BoxedObjective(objective, box(system, None, upper, {})) for upper in seeds}
     from_root(comm, landscapes[2].compile)
     experiments = {  # with other seeds for each box, whose samples would else be scaled copies
         upper: [Experiment(landscapes[upper], upper + k, comm) for k in range(count)]
@@ -140,9 +140,9 @@ def _cell(upper: int, v: float, gamma: float) -> str:
     return f"b = {upper}, v = {v:g}, gamma = {gamma}"
 
 
-def _single_starts(landscape: Landscape, count: int, comm: MPI.Intracomm) -> Row:
+def _single_starts(boxed: BoxedObjective, count: int, comm: MPI.Intracomm) -> Row:
     """The paper's Algorithm 1 succeeds from 692 of 20,000 starts."""
-    runs = search.multistart(landscape, max_starts=count, comm=comm).runs
+    runs = search.multistart(boxed, max_starts=count, comm=comm).runs
     share = 100 * sum(run.value <= SUCCESS for run in runs) / count
     label = f"{count} single starts at b = 2 (Section IV-B)"
     return Row(label, 3.46, share, Tolerance(relative=0.25), excuse=SOLVER)

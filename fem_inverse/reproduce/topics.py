@@ -10,12 +10,12 @@ from time import perf_counter
 from mpi4py import MPI
 
 from fem_inverse.cases.case import RESULTS
-from fem_inverse.doubts import unheard
+from fem_inverse.doubts import ignoring_doubts
 from fem_inverse.errors import require_choice
 from fem_inverse.reproduce.findings import Finding, Skipped
 from fem_inverse.reproduce.result import Reproduction
 from fem_inverse.results.folders import check_destination, numbered_folder
-from fem_inverse.results.locks import claimed
+from fem_inverse.results.locks import locked
 
 TOPICS = {
     "elastography": "fem_inverse.reproduce.elastography",
@@ -43,7 +43,7 @@ def reproduce(
     if topic is not None:
         require_choice("topic", topic, TOPICS)
     # The verdicts judge these runs, whose settings are the papers' and not the user's.
-    with claimed(folder, comm) if folder else nullcontext(), unheard():
+    with locked(folder, comm) if folder else nullcontext(), ignoring_doubts():
         check_destination(folder or RESULTS, force or folder is None, comm)
         topics, found, start = [topic] if topic else list(TOPICS), [], perf_counter()
         for name in topics:

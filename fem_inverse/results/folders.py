@@ -17,8 +17,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_inverse.errors import InputError
-from fem_inverse.parallel import from_root, logger, on_root, together
-from fem_inverse.results.locks import LOCK, claim
+from fem_inverse.parallel import collective_errors, from_root, logger, on_root
+from fem_inverse.results.locks import LOCK, acquire
 
 FORMAT = 2
 SUMMARY = "summary.json"
@@ -66,7 +66,7 @@ def staged(folder: str | Path, comm: MPI.Intracomm, *, force: bool = False) -> I
     folder = Path(comm.bcast(folder, root=0))
     with _Publication(folder, force) as publication:
         on_root(comm, publication.open)
-        with together(comm), _writing(folder):
+        with collective_errors(comm), _writing(folder):
             yield publication.new
         on_root(comm, publication.publish)
 
@@ -200,7 +200,7 @@ class _Publication:
     def open(self) -> None:
         _check(self.folder, force=True)
         with _writing(self.folder):
-            self._exits.enter_context(claim(self.folder))
+            self._exits.enter_context(acquire(self.folder))
             self._exits.callback(self._tidy)
             self._tidy()
             _check(self.folder, self.force)

@@ -19,16 +19,16 @@ _held: set[tuple[int, int, Path]] = set()  # by process and thread
 
 
 @contextmanager
-def claimed(folder: Path, comm: MPI.Intracomm) -> Iterator[None]:
+def locked(folder: Path, comm: MPI.Intracomm) -> Iterator[None]:
     """Hold `folder` on rank 0, or raise `InputError` if another job does. Collective on entry."""
     with ExitStack() as stack:
-        on_root(comm, lambda: stack.enter_context(claim(folder)))
+        on_root(comm, lambda: stack.enter_context(acquire(folder)))
         yield
 
 
 @contextmanager
-def claim(folder: Path) -> Iterator[None]:
-    """As `claimed`, for one process. Whoever holds the folder may claim it again.
+def acquire(folder: Path) -> Iterator[None]:
+    """As `locked`, for one process. Whoever holds the folder may claim it again.
 
     A folder that this makes is removed again if it stays empty. One that cannot be written to is
     not held, and that is for the writer to report. The lock dies with its process.

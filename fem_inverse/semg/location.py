@@ -16,7 +16,7 @@ from fem_inverse.errors import (
     require_number,
     require_options,
 )
-from fem_inverse.parallel import lasting, together
+from fem_inverse.parallel import collective_errors, shared_comm
 from fem_inverse.semg.curve.fit import fit_curve
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.fit import Fit
@@ -178,7 +178,7 @@ def locate(
     options : mapping
         Further keywords of the fit, such as ``{"quadrature": "adaptive"}``.
     """
-    began, comm = perf_counter(), lasting(responses.comm)
+    began, comm = perf_counter(), shared_comm(responses.comm)
     plan = Plan(
         source=source,
         initial=initial,
@@ -199,7 +199,7 @@ def locate(
     }
     judged = max_iterations >= _FEW_ITERATIONS
     kinds = () if not (repair and judged) else RECORDED if recorded is None else (recorded,)
-    with together(comm):
+    with collective_errors(comm):
         mine = list(asked)[comm.rank :: comm.size]
         own = {name: plan.attempt(responses, asked[name], kinds) for name in mine}
     attempts = {name: found for part in comm.allgather(own) for name, found in part.items()}

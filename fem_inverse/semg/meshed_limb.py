@@ -16,7 +16,7 @@ from fem_inverse.errors import InputError, require_number
 from fem_inverse.fem.spaces import owned_cells
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.mesh.files import read_mesh
-from fem_inverse.parallel import anywhere, concatenate
+from fem_inverse.parallel import concatenate, global_any
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.forward.placement import SNAP, require_apart, require_near
 from fem_inverse.semg.limb import Conductivity
@@ -76,7 +76,7 @@ class MeshedLimb:
             )
         cells = np.concatenate([domain.cells(name) for name in TISSUES if name in domain.regions])
         counts = np.bincount(cells, minlength=len(owned_cells(mesh)))[owned_cells(mesh)]
-        if anywhere(mesh.comm, counts != 1):
+        if global_any(mesh.comm, counts != 1):
             raise InputError("Each cell of the limb must be in just one of: muscle, fat, bone.")
         return domain
 

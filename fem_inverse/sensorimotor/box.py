@@ -74,7 +74,7 @@ def _bound(system: System, side: str, given: Any) -> Array:
     return own
 
 
-class Landscape:
+class BoxedObjective:
     """What the global search sees. Its values are J, and its points the free parameters."""
 
     def __init__(self, objective: Objective, bounds: Box) -> None:
@@ -131,14 +131,14 @@ class _Done(Exception):
 class _Descent:
     """One run of a trust-region Gauss-Newton method, which remembers its best point."""
 
-    def __init__(self, landscape: Landscape, tolerance: float, rounds: int, enough: float) -> None:
-        self._landscape, self._objective = landscape, landscape.objective
+    def __init__(self, boxed: BoxedObjective, tolerance: float, rounds: int, enough: float) -> None:
+        self._boxed, self._objective = boxed, boxed.objective
         self._tolerance, self._rounds, self._enough = tolerance, rounds, enough
         self._best: Alternation | None = None
         self._least = inf
 
     def run(self, x: Array, **limits: Any) -> tuple[Array, float]:
-        place = self._landscape
+        place = self._boxed
         bounds = place.to_logs(place.lower), place.to_logs(place.upper)
         with np.errstate(all="ignore"), suppress(_Done, np.linalg.LinAlgError):
             start = place.to_logs(x).clip(*bounds)
@@ -148,7 +148,7 @@ class _Descent:
         return (x if self._best is None else self._best.theta[place.free]), self._least - 1
 
     def _residuals(self, z: Array) -> Array:
-        theta = self._landscape.theta(self._landscape.from_logs(z)[0])
+        theta = self._boxed.theta(self._boxed.from_logs(z)[0])
         start = self._best.K if self._best else None
         self._latest = Alternation(self._objective.system.terms, theta, self._tolerance, start)
         r = self._objective.residuals(self._latest)
@@ -160,7 +160,7 @@ class _Descent:
 
     def _jacobian(self, z: Array) -> Array:
         """At the point whose residuals were asked for last."""
-        slopes = self._objective.jacobian(self._latest, self._landscape.free, self._rounds)
+        slopes = self._objective.jacobian(self._latest, self._boxed.free, self._rounds)
         if not np.isfinite(slopes).all():
             raise _Done
-        return slopes * self._landscape.from_logs(z)[1]
+        return slopes * self._boxed.from_logs(z)[1]

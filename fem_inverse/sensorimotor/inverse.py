@@ -9,13 +9,13 @@ import pandas as pd
 from mpi4py import MPI
 
 from fem_inverse import interrupts
-from fem_inverse.doubts import doubt, doubting, remember
+from fem_inverse.doubts import doubt, doubting, record_doubt
 from fem_inverse.errors import InputError, require_choice, require_count
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.optimize.global_search import multistart, trlwaroa
-from fem_inverse.parallel import from_root, inform, lasting
+from fem_inverse.parallel import from_root, inform, shared_comm
 from fem_inverse.sensorimotor import suitability, uncertainty
-from fem_inverse.sensorimotor.box import EXACT, Landscape, box
+from fem_inverse.sensorimotor.box import EXACT, BoxedObjective, box
 from fem_inverse.sensorimotor.forward import Alternation
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.objective import Objective
@@ -65,7 +65,7 @@ def identify(
     checkpoint : path
         A file that keeps the search's progress. If it exists, the search goes on from it.
     """
-    began, comm = perf_counter(), lasting(comm)
+    began, comm = perf_counter(), shared_comm(comm)
     limit_threads()
     require_choice("method", method, ("multistart", "trlwaroa"))
     if not (isinstance(system, System) and isinstance(data, Moments)):
@@ -73,35 +73,35 @@ def identify(
     if require_count("bootstrap", bootstrap) and data.trials is None:
         raise InputError("A bootstrap resamples trials, but the data are only moments.")
     for sentence in data.warnings:
-        remember(sentence)
+        record_doubt(sentence)
     data = suitability.on_the_clock(system, data, comm)
     objective, bounds = Objective(system, data, weights), box(system, lower, upper, fixed or {})
-    landscape = Landscape(objective, bounds)
-    from_root(comm, landscape.compile)  # so that the other ranks find the kernels in the cache
+    boxed = BoxedObjective(objective, bounds)
+    from_root(comm, boxed.compile)  # so that the other ranks find the kernels in the cache
     started = perf_counter()
 
     common: dict[str, Any] = {"seed": seed, "checkpoint": checkpoint, "comm": comm}
     with interrupts.deferred():
         if method == "multistart":
             search = multistart(
-                landscape, target=EXACT - 1, max_starts=max_starts, same=_same, **common
+                boxed, target=EXACT - 1, max_starts=max_starts, same=_same, **common
             )
         else:
-            search = trlwaroa(landscape, samples=samples, gamma=gamma, v=v, **common)
+            search = trlwaroa(boxed, samples=samples, gamma=gamma, v=v, **common)
     searched = perf_counter()
     inform(comm, "Polishing the best of %d fits", len(search.runs))
-    x = from_root(comm, lambda: landscape.polish(search.best.x)[0])
-    theta = landscape.theta(x)
+    x = from_root(comm, lambda: boxed.polish(search.best.x)[0])
+    theta = boxed.theta(x)
     misfit = objective.misfit(theta)
 
     level = misfit - 1 if misfit < EXACT else search.best.value  # what counts as equally good
-    near = [landscape.theta(run.x) for run in search.runs if _same(run.value, level)]
+    near = [boxed.theta(run.x) for run in search.runs if _same(run.value, level)]
     rivals, fits = np.reshape(near, (-1, len(theta))), np.zeros((0, len(theta)))
     if bootstrap and search.reason != interrupts.REASON:
         inform(comm, "Fitting %d resampled sets of trials", bootstrap)
         fits = uncertainty.bootstrap(objective, data, bounds, x, bootstrap, seed, comm)
     verdict = from_root(
-        comm, lambda: uncertainty.Judge(objective, bounds, theta, rivals, fits).verdict()
+        comm, lambda: uncertainty.Identifiability(objective, bounds, theta, rivals, fits).verdict()
     )
     values = [run.value for run in search.runs]
     result = Inference(

@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
-from fem_inverse.parallel import concatenate, together
-from fem_inverse.sensorimotor.box import Box, Landscape
+from fem_inverse.parallel import collective_errors, concatenate
+from fem_inverse.sensorimotor.box import Box, BoxedObjective
 from fem_inverse.sensorimotor.forward import Alternation
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.objective import Objective
@@ -50,7 +50,7 @@ def bootstrap(
     assert data.trials is not None
     weights: Mapping[str, float] = {name: objective.weights.get(name, 0) for name in data.series()}
     mine, fits = np.arange(comm.rank, count, comm.size), []
-    with together(comm):
+    with collective_errors(comm):
         for k in mine:
             random = np.random.default_rng([seed, 1, int(k)])
             picks = random.integers(len(data.trials), size=len(data.trials))
@@ -60,10 +60,10 @@ def bootstrap(
                 )
             except InputError:  # one trial, drawn every time
                 again = objective
-            landscape = Landscape(again, box)
+            boxed = BoxedObjective(again, box)
             # From `x` itself, what the data do not determine would stay put, and look certain.
-            shaken = landscape.from_logs(landscape.to_logs(x) + random.normal(0, 0.7, len(x)))[0]
-            fits.append(landscape.theta(landscape.refine(landscape.descend(shaken)[0])[0]))
+            shaken = boxed.from_logs(boxed.to_logs(x) + random.normal(0, 0.7, len(x)))[0]
+            fits.append(boxed.theta(boxed.refine(boxed.descend(shaken)[0])[0]))
     order = np.argsort(concatenate(comm, mine))
     return concatenate(comm, np.reshape(fits, (-1, len(box.lower))))[order]
 
@@ -77,7 +77,7 @@ class Verdict:
     intervals: Array | None
 
 
-class Judge:
+class Identifiability:
     """Says what the data determine, around the best fit `theta`.
 
     `rivals` are other fits that are as good, and `resampled` those of a bootstrap, one a row.
@@ -115,9 +115,9 @@ class Judge:
         assert self._influences is not None
         theta, upper = self._theta.copy(), self._box.upper.copy()
         theta[noise] = upper[noise] = self._box.lower[noise]
-        landscape = Landscape(self._objective, replace(self._box, upper=upper))
-        if len(landscape.free):
-            theta = landscape.theta(landscape.descend(theta[landscape.free])[0])
+        boxed = BoxedObjective(self._objective, replace(self._box, upper=upper))
+        if len(boxed.free):
+            theta = boxed.theta(boxed.descend(theta[boxed.free])[0])
         with np.errstate(all="ignore"):
             best, other = (
                 self._objective.residuals(Alternation(self._system.terms, at, 1e-10))

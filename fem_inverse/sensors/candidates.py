@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from fem_inverse.arrays import Array
-from fem_inverse.parallel import concatenate, lasting, share
+from fem_inverse.parallel import concatenate, local_slice, shared_comm
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,7 +42,7 @@ class Candidates:
     @classmethod
     def from_rows(cls, rows: Array, comm: MPI.Intracomm, **known: Any) -> Self:
         """Share out an array that every rank holds, in order. Collective."""
-        mine = rows[share(comm, len(rows))]
+        mine = rows[local_slice(comm, len(rows))]
         defaults: dict[str, Any] = {
             "names": tuple(f"q{i + 1}" for i in range(rows.shape[1])),
             "volumes": np.full(len(mine), 1 / len(rows)),
@@ -51,7 +51,7 @@ class Candidates:
 
     @property
     def comm(self) -> MPI.Intracomm:
-        return lasting(self.matrix.comm.tompi4py())
+        return shared_comm(self.matrix.comm.tompi4py())
 
     @property
     def rows(self) -> Array:
@@ -75,7 +75,7 @@ class Candidates:
 def distributed(rows: Array, comm: MPI.Intracomm) -> PETSc.Mat:
     """The dense matrix of which this rank holds the given rows. Collective."""
     sizes = (len(rows), PETSc.DETERMINE), (PETSc.DECIDE, rows.shape[1])
-    matrix = PETSc.Mat().createDense(sizes, comm=lasting(comm))
+    matrix = PETSc.Mat().createDense(sizes, comm=shared_comm(comm))
     matrix.setUp()
     matrix.getDenseArray()[:] = rows
     matrix.assemble()

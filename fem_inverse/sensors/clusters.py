@@ -31,7 +31,7 @@ def position_order(points: Array) -> Indices:
 def located(candidates: Candidates, index: Indices, weights: Array) -> tuple[Layout, Indices]:
     """Some candidates as a layout sorted by position or by row, and that order. Collective."""
     if candidates.points is None:
-        order = np.argsort(index)
+        order: Indices = np.argsort(index)
         return Layout(None, weights[order], rows=index[order]), order
     points = candidates.take(index, candidates.points)
     order = position_order(points)

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from fem_inverse.arrays import Array
-from fem_inverse.parallel import lasting, on_root
+from fem_inverse.parallel import on_root, shared_comm
 from fem_inverse.results.contents import Contents
 from fem_inverse.sensors.gains import gains
 from fem_inverse.sensors.layout import Layout
@@ -28,7 +28,7 @@ def gather(result: SensorDesign) -> Contents | None:
 
         grid = gather_grid({"state": source.state})
     own = gains(source.rows, result.certificate), source.points
-    parts: Any = lasting(result.comm).gather(own, root=0)
+    parts: Any = shared_comm(result.comm).gather(own, root=0)
 
     def contents() -> Contents:
         from fem_inverse.sensors.figures import pictures

@@ -42,7 +42,7 @@ class Value(ABC):
         """The second derivatives in the weights of some sensors, from their whitened rows."""
 
     @abstractmethod
-    def bend(self, change: Array) -> Array:
+    def curvature(self, change: Array) -> Array:
         """The B for which z^T B z is the fall of the gains when C^T M C rises by `change`."""
 
 
@@ -112,7 +112,7 @@ class _Trace(Value):
         product *= _gram(z @ (np.sqrt(2) * self.factor.T))
         return product
 
-    def bend(self, change: Array) -> Array:
+    def curvature(self, change: Array) -> Array:
         half = self._gain @ change
         return half + half.T
 
@@ -141,7 +141,7 @@ class _Norm(Value):
         pairs = sum((1 + (2 * a < p)) * kernel(a) * kernel(p - a) for a in range(p // 2 + 1))
         return self.psi * (pairs - (p - 1) * np.outer(gains, gains))
 
-    def bend(self, change: Array) -> Array:
+    def curvature(self, change: Array) -> Array:
         p, turned = self._power, self._axes @ change @ self._axes.T
         powers, top = self._shares ** np.arange(p + 1)[:, None], self._shares**p
         inner = (powers.T @ powers[::-1]) * turned - (p - 1) * (top @ turned.diagonal()) * np.diag(
@@ -158,7 +158,7 @@ class _LogDeterminant(Value):
     def hessian(self, z: Array) -> Array:
         return _gram(z) ** 2
 
-    def bend(self, change: Array) -> Array:
+    def curvature(self, change: Array) -> Array:
         return change
 
 
@@ -172,7 +172,7 @@ class _Determinant(Value):
         kernel = _gram(z)
         return self.psi * (kernel**2 + np.outer(kernel.diagonal(), kernel.diagonal()))
 
-    def bend(self, change: Array) -> Array:
+    def curvature(self, change: Array) -> Array:
         return self.psi * (change + np.trace(change) * np.eye(len(change)))
 
 

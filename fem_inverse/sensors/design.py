@@ -53,7 +53,7 @@ class DesignProblem:
 
 
 @dataclass(frozen=True, eq=False)
-class Blindness:
+class NullSpace:
     """The directions in which no measurement changes: orthonormal rows, in scaled parameters."""
 
     directions: Array
@@ -100,7 +100,7 @@ class Design:
 
     def _same(self, index: Indices, rows: Array, weights: Array) -> Self:
         twin = replace(self, index=index, rows=rows, weights=weights)
-        known = {"blindness", "root", "value", "sweeper"} & vars(self).keys()
+        known = {"null_space", "root", "value", "gain_factor"} & vars(self).keys()
         vars(twin).update({name: vars(self)[name] for name in known})
         return twin
 
@@ -109,13 +109,13 @@ class Design:
         return float(self.weights.sum())
 
     @cached_property
-    def blindness(self) -> Blindness | None:
+    def null_space(self) -> NullSpace | None:
         """What a singular M leaves open, if the criterion ignores all of it."""
         scales, weighting = self.problem.scales, self.problem.weighting
         if scales is None or weighting is None:
             return None
         directions = unseen(self.rows[self.weights > 0], self.problem.prior, scales, _UNSEEN)
-        found = Blindness(directions, scales)
+        found = NullSpace(directions, scales)
         return found if len(directions) and found.spares(weighting).all() else None
 
     @property
@@ -127,8 +127,8 @@ class Design:
 
     @cached_property
     def root(self) -> Array | None:
-        """The upper triangular C with C C^T = 1/M. With `blindness` it has fewer columns."""
-        if (blind := self.blindness) is None:
+        """The upper triangular C with C C^T = 1/M. With a `null_space` it has fewer columns."""
+        if (blind := self.null_space) is None:
             return inverse_root(self.factor)
         seen = svd(blind.directions)[2][len(blind.directions) :].T / blind.scales[:, None]
         root = inverse_root(self.factor @ seen)
@@ -150,7 +150,7 @@ class Design:
         return self.value.size + (self.problem.cost or 0.0) * self.mass
 
     @cached_property
-    def sweeper(self) -> Array:
+    def gain_factor(self) -> Array:
         """The matrix R with g(x) = |R s(x)|^2."""
         assert self.value is not None and self.root is not None
         return self.value.factor @ self.root.T
@@ -158,7 +158,7 @@ class Design:
     @cached_property
     def gains(self) -> Array:
         """g at the design's own points."""
-        return squared_norms(self.rows @ self.sweeper.T)
+        return squared_norms(self.rows @ self.gain_factor.T)
 
     def hessian(self) -> Array:
         assert self.value is not None and self.root is not None

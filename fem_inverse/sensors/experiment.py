@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
 from fem_inverse.arrays import Array
-from fem_inverse.doubts import unheard
+from fem_inverse.doubts import ignoring_doubts
 from fem_inverse.errors import InputError, require_choice, require_count
 from fem_inverse.parallel import inform, warn
 from fem_inverse.sensors.design import Design, squared_norms
@@ -111,12 +111,12 @@ class Experiment:
 
     def estimate(self, values: ArrayLike, method: str) -> Estimate:
         """Collective."""
-        root, blindness = self._root(method), self.design.blindness
+        root, null_space = self._root(method), self.design.null_space
         measured = as_numbers(values, len(self.layout), "values")
         names = self.sensitivities.names
         if method == "linearized" or not len(self.layout):
             step = self._linearized(measured)
-            return Estimate(names=names, parameter=step, root=root, blindness=blindness)
+            return Estimate(names=names, parameter=step, root=root, null_space=null_space)
         found = self._identified(measured)
         return Estimate(
             names=names,
@@ -140,7 +140,7 @@ class Experiment:
         true = self._nominal if truth is None else as_numbers(truth, len(names), "truth")
         require_level(level)
         precision = Precision(
-            names=names, parameter=self._nominal, root=root, blindness=self.design.blindness
+            names=names, parameter=self._nominal, root=root, null_space=self.design.null_space
         )
         random = np.random.default_rng(seed)
         noise = random.standard_normal((trials, len(self.layout))) / np.sqrt(self.layout.weights)
@@ -183,7 +183,7 @@ class Experiment:
                 f"The layout's {len(self.layout)} places cannot determine the parameters. Pass "
                 "another layout: the design's support, or its rounding to enough sensors."
             )
-        if method == "identify" and self.design.blindness is not None:
+        if method == "identify" and self.design.null_space is not None:
             raise InputError(
                 f"The layout's {len(self.layout)} places determine only what the criterion weighs, "
                 "and 'identify' needs all parameters. Use 'linearized', or design with a prior."
@@ -210,7 +210,7 @@ class Experiment:
         """The nonlinear estimate for each row of values, and how many did not converge."""
         comm, estimates, unconverged = self.sensitivities.comm, [], 0
         for trial, values in enumerate(data, 1):
-            with unheard():
+            with ignoring_doubts():
                 found = self._identified(values)
             estimates.append(found.parameter)
             unconverged += not found.converged

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, qr
 
 from fem_inverse.arrays import Array, Indices
-from fem_inverse.parallel import lasting
+from fem_inverse.parallel import shared_comm
 from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.design import Design, squared_norms
 
@@ -17,7 +17,7 @@ _FEW_PARAMETERS = 16  # up to here a triangular factor and single precision save
 def gains(rows: Array, design: Design, *, rough: bool = False) -> Array:
     """g for each of the rows. `rough` allows single precision."""
     count, n = rows.shape
-    result, factor, step = np.empty(count), design.sweeper, max(_BLOCK // n, 256)
+    result, factor, step = np.empty(count), design.gain_factor, max(_BLOCK // n, 256)
     if n <= _FEW_PARAMETERS or len(factor) < n or count < 8 * n:
         for first in range(0, count, step):
             result[first : first + step] = squared_norms((factor @ rows[first : first + step].T).T)
@@ -38,7 +38,7 @@ def gains(rows: Array, design: Design, *, rough: bool = False) -> Array:
     return result * design.level
 
 
-def summits(candidates: Candidates, values: Array, above: float) -> Indices:
+def local_maxima(candidates: Candidates, values: Array, above: float) -> Indices:
     """This rank's candidates with a value above `above`, and with no higher neighbour."""
     high = np.flatnonzero(values > above)
     if candidates.neighbours is None or not len(high):
@@ -62,7 +62,7 @@ def highest(candidates: Candidates, values: Array, among: Indices, count: int) -
         among = among[np.argpartition(values[among], -count)[-count:]]
     among = np.sort(among)
     own = values[among], among + candidates.first, candidates.rows[among], values.max(initial=0)
-    comm = lasting(candidates.comm)
+    comm = shared_comm(candidates.comm)
     heights, index, rows, tops = zip(
         *(comm.allgather(own) if comm.size > 1 else [own]), strict=True
     )

@@ -15,7 +15,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array
 from fem_inverse.fem.spaces import components, new_vector
 from fem_inverse.io.formulas import Formula
-from fem_inverse.parallel import concatenate, together
+from fem_inverse.parallel import collective_errors, concatenate
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.operators import Curvature, Operators
 from fem_inverse.petsc.algebra import dense_matrix, times, transpose_times
@@ -61,7 +61,7 @@ class Modes:
 def modes_of(model: Model, parameter: Any, modes: Sequence[Any] | None) -> Modes:
     """The given modes about a parameter, or else each of its entries. Collective."""
     origin = model.vector(parameter)
-    with together(model.comm):
+    with collective_errors(model.comm):
         if not np.isfinite(origin.array_r).all():
             raise InputError("The parameter must be finite.")
     if modes is None:
@@ -73,7 +73,7 @@ def modes_of(model: Model, parameter: Any, modes: Sequence[Any] | None) -> Modes
     directions, sample = dense_matrix(origin, len(modes)), _Sampler(model)
     for k, (column, mode) in enumerate(zip(directions.getDenseArray().T, modes, strict=True)):
         column[:] = sample(mode, f"modes[{k}]")
-    with together(model.comm):
+    with collective_errors(model.comm):
         if not (finite := np.isfinite(directions.getDenseArray(True)).all(axis=0)).all():
             raise InputError(f"modes[{finite.argmin()}] is not finite at some nodes.")
     return Modes(origin, directions, np.zeros(len(modes)))
@@ -115,7 +115,7 @@ class _Sampler:
         plain = callable(value) and not isinstance(value, ufl.core.expr.Expr)
         if self.points is None or not (plain or isinstance(value, str)):
             return np.array(self.model.vector(value, what).array_r)
-        with together(self.model.comm):
+        with collective_errors(self.model.comm):
             if isinstance(value, str):
                 return Formula(value)(self.points[: self.model.mesh.geometry.dim])
             values = real_array("A mode", value(self.points))
@@ -169,8 +169,8 @@ class _ModalOperators(Operators):
     def jacobian(self, u: PETSc.Vec, m: PETSc.Vec, into: PETSc.Mat | None = None) -> PETSc.Mat:
         return self._inner.jacobian(u, self._field(m), into)
 
-    def coupling(self, u: PETSc.Vec, m: PETSc.Vec) -> PETSc.Mat:
-        return self._chained(self._inner.coupling(u, self._field(m)))
+    def dF_dm(self, u: PETSc.Vec, m: PETSc.Vec) -> PETSc.Mat:
+        return self._chained(self._inner.dF_dm(u, self._field(m)))
 
     def gradient(self, u: PETSc.Vec, m: PETSc.Vec, w: PETSc.Vec) -> PETSc.Vec:
         return transpose_times(self._directions, self._inner.gradient(u, self._field(m), w))

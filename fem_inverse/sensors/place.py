@@ -23,7 +23,7 @@ from fem_inverse.sensors.algorithms import pruning
 from fem_inverse.sensors.algorithms.insertion import gcg, spinat
 from fem_inverse.sensors.algorithms.path_following import path_following
 from fem_inverse.sensors.algorithms.pdap import multi_pdap, pdap
-from fem_inverse.sensors.algorithms.progress import Certified, Iteration, Progress
+from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Iteration, Progress
 from fem_inverse.sensors.algorithms.start import completed, empty_design, first_design
 from fem_inverse.sensors.criteria import CRITERIA, choose_criterion, prior_root
 from fem_inverse.sensors.design import Design, DesignProblem
@@ -33,7 +33,7 @@ from fem_inverse.sensors.result import SensorDesign, conclude
 from fem_inverse.sensors.sensitivities import Sensitivities, as_sensitivities, sensitivities
 from fem_inverse.threads import limit_threads
 
-METHODS: dict[str, tuple[Callable[..., Certified], int]] = {
+METHODS: dict[str, tuple[Callable[..., CertifiedDesign], int]] = {
     "multi-pdap": (multi_pdap, 500),
     "pdap": (pdap, 5000),
     "gcg": (gcg, 2000),
@@ -149,7 +149,7 @@ def place_sensors(
     if cost is not None and threshold is not None and cost >= threshold:
         progress.record(empty, 0.0)
         reason = f"no measurement is worth its cost, which would have to be below {threshold:.6g}"
-        found = Certified(empty, 0.0, True, reason, tuple(progress.history))
+        found = CertifiedDesign(empty, 0.0, True, reason, tuple(progress.history))
     else:
         start = first_design(problem, table) if initial is None else _given(problem, table, initial)
         with interrupts.deferred():
@@ -169,7 +169,7 @@ def place_sensors(
     )
 
 
-def _lean(found: Certified, problem: DesignProblem, progress: Progress) -> Certified:
+def _lean(found: CertifiedDesign, problem: DesignProblem, progress: Progress) -> CertifiedDesign:
     """The design for the problem as stated, without the tiny weights that the search has left."""
     design = replace(found.design, problem=problem)
     if not (found.converged and design.mass and design.value):
@@ -177,9 +177,9 @@ def _lean(found: Certified, problem: DesignProblem, progress: Progress) -> Certi
     floor = found.design.objective - found.gap
     ceiling = floor + max(progress.allowed(design), 1.01 * found.gap)
     singular = found.design.problem.singular
-    lean = pruning.without_crumbs(design, ceiling, 1.0 if singular else 1e-5)
+    lean = pruning.without_tiny_weights(design, ceiling, 1.0 if singular else 1e-5)
     if singular and (pruned := pruning.prune(lean)).objective <= ceiling:
-        lean = pruning.without_crumbs(pruned, ceiling, 1e-5)
+        lean = pruning.without_tiny_weights(pruned, ceiling, 1e-5)
     if lean is design:
         return replace(found, design=design)
     gap = max(lean.objective - floor, 0.0)
@@ -190,7 +190,7 @@ def _lean(found: Certified, problem: DesignProblem, progress: Progress) -> Certi
 
 def _choose_method(
     name: str, prune: bool, options: Mapping[str, Any]
-) -> tuple[Callable[..., Certified], int]:
+) -> tuple[Callable[..., CertifiedDesign], int]:
     require_choice("method", name, METHODS)
     method, limit = METHODS[name]
     require_options(name, method, options, ("design", "candidates", "progress", "prune"))

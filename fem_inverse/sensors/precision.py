@@ -14,7 +14,7 @@ from scipy.special import chdtri
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array, require_choice
 from fem_inverse.sensors.criteria import Determinant, LogDeterminant
-from fem_inverse.sensors.design import Blindness, Design, squared_norms
+from fem_inverse.sensors.design import Design, NullSpace, squared_norms
 from fem_inverse.sensors.layout import Layout
 
 
@@ -63,7 +63,7 @@ class Precision:
     names: tuple[str, ...]
     parameter: Array
     root: Array | None = field(repr=False)  # C C^T is the covariance
-    blindness: Blindness | None = field(default=None, repr=False)
+    null_space: NullSpace | None = field(default=None, repr=False)
 
     @property
     def covariance(self) -> Array:
@@ -82,8 +82,8 @@ class Precision:
             raise InputError(f"Give {n} finite numbers or rows of them, one for each parameter.")
         rows = np.atleast_2d(given)
         found = np.full(len(rows), inf) if self.root is None else squared_norms(rows @ self.root)
-        if self.blindness is not None:
-            found[~self.blindness.spares(rows)] = inf
+        if self.null_space is not None:
+            found[~self.null_space.spares(rows)] = inf
         return found if given.ndim == 2 else float(found[0])
 
     @property

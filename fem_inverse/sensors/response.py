@@ -15,7 +15,7 @@ from fem_inverse.fem.forms import MatrixForm, ScalarForm
 from fem_inverse.fem.points import evaluation
 from fem_inverse.fem.spaces import bounding_box, components, describe_box, subspaces
 from fem_inverse.mesh.domain import Domain
-from fem_inverse.parallel import anywhere, concatenate, share
+from fem_inverse.parallel import concatenate, global_any, local_slice
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import times, transpose_times
 from fem_inverse.sensors import sites
@@ -62,8 +62,8 @@ class Response:
         except SolveError:
             ones = point.state.duplicate()
             ones.set(1.0)
-            wrong = ~np.isfinite(transpose_times(point.coupling, ones).array_r)
-            if not anywhere(self.comm, wrong):
+            wrong = ~np.isfinite(transpose_times(point.dF_dm, ones).array_r)
+            if not global_any(self.comm, wrong):
                 raise
         first = concatenate(self.comm, wrong).argmax()
         raise InputError(
@@ -83,7 +83,7 @@ class Response:
         dofs, points = sites.choose_nodes(self.domain, space, part, where)
         volumes, spacing = sites.node_sizes(space, part, dofs)
         matrix = self.table
-        if anywhere(self.comm, len(dofs) < matrix.local_size[0]):
+        if global_any(self.comm, len(dofs) < matrix.local_size[0]):
             matrix = distributed(matrix.getDenseArray(readonly=True)[dofs], self.comm)
         return {
             "matrix": matrix,
@@ -97,7 +97,7 @@ class Response:
         points = as_points(given, self.model.mesh.geometry.dim)
         if len(points) == 0:
             raise InputError("The list of candidates is empty. Give at least one point.")
-        mine = share(self.comm, len(points))
+        mine = local_slice(self.comm, len(points))
         return {
             "matrix": distributed(self._applied(self.observer(points)), self.comm),
             "points": points[mine],
@@ -109,7 +109,7 @@ class Response:
         """The matrix from the state to its measured values, with the points shared out in order."""
         mesh = self.model.mesh
         points = as_points(given, mesh.geometry.dim)
-        mine = points[share(self.comm, len(points))]
+        mine = points[local_slice(self.comm, len(points))]
         found = evaluation(self.model.state_space, mine, [self.component])
         if len(outside := points[~concatenate(self.comm, found.found)]):
             raise InputError(

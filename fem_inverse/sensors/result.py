@@ -13,12 +13,12 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array, Indices
-from fem_inverse.doubts import doubt, gathering
+from fem_inverse.doubts import collecting_doubts, doubt
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import inform
 from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents
-from fem_inverse.sensors.algorithms.progress import Certified, Iteration
+from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Iteration
 from fem_inverse.sensors.clusters import EFFICIENT, cluster, sorted_support
 from fem_inverse.sensors.design import Design
 from fem_inverse.sensors.experiment import Estimate, Experiment, MonteCarlo, nominal
@@ -134,7 +134,7 @@ class SensorDesign(Result, Precision):
             The readings of the design's `existing` sensors, in their order.
         """
         experiment, before = self._experiment(layout), self.existing
-        with gathering() as doubts:
+        with collecting_doubts() as doubts:
             if existing is not None:
                 if not before:
                     raise InputError("The design has no existing sensors. Leave their values out.")
@@ -233,7 +233,7 @@ class SensorDesign(Result, Precision):
             names=self.names,
             parameter=self.parameter,
             root=design.root,
-            blindness=design.blindness,
+            null_space=design.null_space,
             layout=layout,
             criterion=design.value.psi if design.value else inf,
             efficiency=efficiency(design, self.optimum),
@@ -242,7 +242,7 @@ class SensorDesign(Result, Precision):
 
 def conclude(
     sensitivities: Sensitivities,
-    certified: Certified,
+    certified: CertifiedDesign,
     certificate: Design,
     *,
     criterion: str,
@@ -265,7 +265,7 @@ def conclude(
         names=sensitivities.names,
         parameter=nominal(sensitivities),
         root=optimum.root,
-        blindness=optimum.blindness,
+        null_space=optimum.null_space,
         converged=certified.converged,
         reason=certified.reason,
         iterations=certified.history[-1].iteration if certified.history else 0,

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError
-from fem_inverse.parallel import concatenate, lasting, together
+from fem_inverse.parallel import collective_errors, concatenate, shared_comm
 from fem_inverse.sensors.candidates import Candidates, distributed
 from fem_inverse.sensors.matrices import (
     as_numbers,
@@ -212,12 +212,12 @@ def as_sensitivities(source: Any, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Sensi
         return source
     if isinstance(source, PETSc.Mat):
         return _from_petsc(source)
-    with together(comm):
+    with collective_errors(comm):
         rows = as_rows(source)
         labelled = isinstance(source, pd.DataFrame) and source.columns.inferred_type != "integer"
         names = parameter_names(list(map(str, source.columns)) if labelled else None, rows.shape[1])
         require_finite(rows, names)
-    if len(shapes := set(lasting(comm).allgather(rows.shape))) > 1:
+    if len(shapes := set(shared_comm(comm).allgather(rows.shape))) > 1:
         raise InputError(f"Every rank must pass the whole matrix, but their shapes are {shapes}.")
     return Sensitivities.from_rows(rows, comm, names=names)
 
@@ -244,9 +244,9 @@ def _from_petsc(matrix: PETSc.Mat) -> Sensitivities:
             f"A PETSc matrix of sensitivities must be dense and not empty, but this one is "
             f"{matrix.getType()} of size {matrix.size}. Use its method convert('dense')."
         )
-    comm, rows = lasting(matrix.comm.tompi4py()), matrix.getDenseArray(readonly=True)
+    comm, rows = shared_comm(matrix.comm.tompi4py()), matrix.getDenseArray(readonly=True)
     names = parameter_names(None, matrix.size[1])
-    with together(comm):
+    with collective_errors(comm):
         require_finite(rows, names, matrix.getOwnershipRange()[0])
     volumes = np.full(len(rows), 1 / matrix.size[0])
     return Sensitivities(matrix=distributed(rows, comm), names=names, volumes=volumes)

@@ -25,7 +25,7 @@ from fem_inverse.fem.spaces import (
 )
 from fem_inverse.io.formulas import Formula
 from fem_inverse.mesh.domain import Domain
-from fem_inverse.parallel import anywhere, together
+from fem_inverse.parallel import collective_errors, global_any
 
 
 def as_names(given: Any) -> list[str] | None:
@@ -66,7 +66,7 @@ def choose_nodes(
         chosen &= _holds(mesh, where, np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0))))
     elif names := as_names(where):
         chosen &= np.isin(dofs, _named_dofs(domain, part, names))
-    if not anywhere(mesh.comm, chosen):
+    if not global_any(mesh.comm, chosen):
         raise InputError(
             f"The candidate region {getattr(where, '__name__', where)!r} is empty: it holds no "
             f"node. The mesh covers {describe_box(bounding_box(mesh))}. Choose a larger region, "
@@ -129,7 +129,7 @@ def _named_dofs(domain: Domain, part: Component, names: list[str]) -> Array:
 
 
 def _holds(mesh: Mesh, condition: Any, x: Array) -> Array:
-    with together(mesh.comm):
+    with collective_errors(mesh.comm):
         flags = np.asarray(condition(x))
         if (
             flags.shape not in ((), x.shape[1:])

@@ -14,7 +14,7 @@ from fem_inverse.cases.running import CHECKPOINT, require_same_inputs
 from fem_inverse.errors import InputError
 from fem_inverse.io.archives import remove_archive
 from fem_inverse.results.folders import SUMMARY
-from fem_inverse.results.locks import LOCK, claim
+from fem_inverse.results.locks import LOCK, acquire
 from fem_inverse.results.stored import read_result
 from fem_inverse.sweeps.scheduling import CLAIMS
 from fem_inverse.sweeps.study import Study, folder_name
@@ -32,7 +32,7 @@ def occupied(
 ) -> Iterator[None]:
     """Make `folder` ready for the study, and keep other sweeps out of it. For one rank."""
     plan = {"format": FORMAT, "fingerprint": identity, "vary": dict(study.vary)}
-    with claim(folder):
+    with acquire(folder):
         _prepare(folder, plan, force=force, resume=resume)
         if resume:
             _require_same_inputs(folder, study)

@@ -15,7 +15,7 @@ from fem_inverse import interrupts
 from fem_inverse.cases.case import RESULTS
 from fem_inverse.cases.running import as_changes, check_saving, run_case
 from fem_inverse.errors import FemInverseError, InputError
-from fem_inverse.parallel import from_root, inform, lasting, logger, on_root
+from fem_inverse.parallel import from_root, inform, logger, on_root, shared_comm
 from fem_inverse.results.folders import check_destination, numbered_folder
 from fem_inverse.results.stored import read_result
 from fem_inverse.sweeps.folder import occupied
@@ -106,7 +106,7 @@ def run_study(study: Study, folder: Path | None, options: Options, comm: MPI.Int
                     raise
                 stop = interrupt
         with interrupts.deferred():
-            for part in lasting(comm).allgather(rows if group.comm.rank == 0 else {}):
+            for part in shared_comm(comm).allgather(rows if group.comm.rank == 0 else {}):
                 rows |= part
             earlier = folder if options.resume else None
             table = from_root(comm, lambda: _completed(rows, len(study), earlier))

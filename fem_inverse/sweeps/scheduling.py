@@ -18,7 +18,7 @@ from mpi4py import MPI
 
 from fem_inverse import interrupts
 from fem_inverse.errors import InputError, SetupError, SolveError, require_count
-from fem_inverse.parallel import anywhere, from_root, lasting
+from fem_inverse.parallel import from_root, global_any, shared_comm
 from fem_inverse.stack import load_dolfinx
 from fem_inverse.threads import one_thread
 
@@ -80,9 +80,9 @@ def grouped(comm: MPI.Intracomm, size: int, folder: Path | None) -> Iterator[Gro
     with suppress(SetupError):  # PETSc starts on all ranks at once, even those with no run.
         load_dolfinx()
     number, groups = comm.rank // size, comm.size // size
-    spare = MPI.Intracomm(lasting(comm).Split(number, comm.rank))
+    spare = MPI.Intracomm(shared_comm(comm).Split(number, comm.rank))
     claims = from_root(comm, lambda: _scratch(folder)) if groups > 1 else None
-    shared = claims is not None and not anywhere(comm, not claims.is_dir())
+    shared = claims is not None and not global_any(comm, not claims.is_dir())
 
     def claim(index: int) -> bool:
         if claims is None or not shared:
@@ -95,10 +95,10 @@ def grouped(comm: MPI.Intracomm, size: int, folder: Path | None) -> Iterator[Gro
 
     try:
         with one_thread():
-            yield Group(lasting(spare), spare, claim)
+            yield Group(shared_comm(spare), spare, claim)
     finally:
         gc.unfreeze()
-    _meet(lasting(comm), float("inf"))
+    _meet(shared_comm(comm), float("inf"))
     spare.Free()
     if claims is not None and comm.rank == 0:
         shutil.rmtree(claims, ignore_errors=True)

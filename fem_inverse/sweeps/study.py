@@ -18,7 +18,7 @@ from fem_inverse.cases.running import as_toml, fingerprint
 from fem_inverse.cases.source import TypedText, find_case
 from fem_inverse.errors import InputError
 from fem_inverse.io.text import read_text
-from fem_inverse.parallel import from_root, lasting, share, together
+from fem_inverse.parallel import collective_errors, from_root, local_slice, shared_comm
 
 MAX_RUNS = 100_000
 
@@ -104,9 +104,9 @@ class Study:
 
     def validate(self, comm: MPI.Intracomm) -> str:
         """Validate every run, and return a fingerprint of them all. Collective."""
-        with together(comm):
-            own = "".join(map(self._fingerprint, range(len(self))[share(comm, len(self))]))
-        return hashlib.sha256("".join(lasting(comm).allgather(own)).encode()).hexdigest()[:32]
+        with collective_errors(comm):
+            own = "".join(map(self._fingerprint, range(len(self))[local_slice(comm, len(self))]))
+        return hashlib.sha256("".join(shared_comm(comm).allgather(own)).encode()).hexdigest()[:32]
 
     def _fingerprint(self, index: int) -> str:
         try:

@@ -5,7 +5,7 @@ import fem_inverse as fi
 from fem_inverse.fem.points import evaluation
 from fem_inverse.fem.spaces import new_vector
 from fem_inverse.fem.transfer import interpolate
-from fem_inverse.parallel import concatenate, share
+from fem_inverse.parallel import concatenate, local_slice
 from fem_inverse.petsc.algebra import times
 
 from dolfinx import fem  # isort: skip
@@ -20,7 +20,7 @@ def evaluate(domain, element, points, which):
     u = fem.Function(space)
     u.interpolate(lambda x: field(x)[: domain.dim])
     comm = domain.mesh.comm
-    found = evaluation(space, points[share(comm, len(points))], which)
+    found = evaluation(space, points[local_slice(comm, len(points))], which)
     values = times(found.matrix, new_vector(space, u.x.array)).array_r
     return concatenate(comm, values).reshape(-1, len(which)), concatenate(comm, found.found)
 

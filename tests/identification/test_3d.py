@@ -3,7 +3,7 @@ import pytest
 
 import fem_inverse as fi
 from fem_inverse.fem.spaces import components
-from fem_inverse.parallel import concatenate, largest
+from fem_inverse.parallel import concatenate, global_max
 
 both = pytest.mark.parallel([1, 2])
 cells = pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
@@ -17,7 +17,7 @@ def error(state, exact):
     for i, part in enumerate(components(state.function_space)):
         dofs, points, *_ = part.nodes()
         errors.extend(abs(state.x.array[dofs] - exact(*points.T)[i]))
-    return largest(state.function_space.mesh.comm, errors)
+    return global_max(state.function_space.mesh.comm, errors)
 
 
 @cells

@@ -21,7 +21,7 @@ from fem_inverse.fem.forms import MatrixForm
 from fem_inverse.fem.spaces import new_vector
 from fem_inverse.linalg import iterative
 from fem_inverse.linalg.solvers import LinearSolver
-from fem_inverse.parallel import largest
+from fem_inverse.parallel import global_max
 from fem_inverse.petsc.algebra import dense_matrix, times
 
 both = pytest.mark.parallel([1, 2])
@@ -134,7 +134,7 @@ def test_a_block_solve_solves_each_column():
     for load, column in zip(loads.getDenseArray().T, exact.T, strict=True):
         load[:] = times(solver.matrix, new_vector(model.state_space, column)).array_r
     solutions = solver.solve_many(loads)
-    assert largest(model.comm, abs(solutions.getDenseArray() - exact)) < 1e-8
+    assert global_max(model.comm, abs(solutions.getDenseArray() - exact)) < 1e-8
 
 
 def count(model, parameter=BUMP, **options):

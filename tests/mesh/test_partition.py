@@ -7,11 +7,11 @@ from mpi4py import MPI
 from ufl import avg, dS, dx
 
 import fem_inverse as fi
-from fem_inverse.parallel import largest, total
+from fem_inverse.parallel import global_max, global_sum
 
 
 def integral(domain, form):
-    return total(domain.mesh.comm, dolfinx.fem.assemble_scalar(dolfinx.fem.form(form)))
+    return global_sum(domain.mesh.comm, dolfinx.fem.assemble_scalar(dolfinx.fem.form(form)))
 
 
 @pytest.mark.parallel([2, 3])
@@ -25,7 +25,7 @@ def test_a_tiny_mesh_is_solved(monkeypatch, scotch, dim, cells, cell):
     domain = fi.box([[0] * dim, [1] * dim], cells, cell)
     u = fi.diffusion(domain, source=2, values={"left": 0, "right": 0}, degree=2).solve(1.0)
     x = u.function_space.tabulate_dof_coordinates()[:, 0]
-    assert largest(MPI.COMM_WORLD, abs(u.x.array - x * (1 - x))) < 1e-12
+    assert global_max(MPI.COMM_WORLD, abs(u.x.array - x * (1 - x))) < 1e-12
 
 
 @pytest.mark.parallel([2, 3])

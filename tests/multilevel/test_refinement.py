@@ -13,8 +13,9 @@ from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Constraints, FixedUnknowns
 from fem_inverse.fem.spaces import cell_geometry, components, load, owned_cells
 from fem_inverse.mesh.domain import Domain
-from fem_inverse.multilevel.refinement import Refinement, portable
-from fem_inverse.parallel import anywhere, concatenate, largest, total
+from fem_inverse.multilevel.refinement import Refinement
+from fem_inverse.multilevel.topological_bcs import topological_bcs
+from fem_inverse.parallel import concatenate, global_any, global_max, global_sum
 
 WORLD = MPI.COMM_WORLD
 CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -37,7 +38,7 @@ def towards(mesh, point=0.0):
 
 
 def integral(form):
-    return total(WORLD, fem.assemble_scalar(fem.form(form)))
+    return global_sum(WORLD, fem.assemble_scalar(fem.form(form)))
 
 
 def sampled(space, formula):
@@ -50,7 +51,7 @@ def sampled(space, formula):
 
 
 def difference(f, g):
-    return largest(WORLD, abs(f.x.array - g.x.array))
+    return global_max(WORLD, abs(f.x.array - g.x.array))
 
 
 def prescribed(space, bcs):
@@ -164,7 +165,7 @@ def test_a_rank_may_have_no_cells(cell):
         refinement = towards(domain.mesh)
         domain, function = refinement.domain(domain), refinement.function(function)
     assert difference(function, sampled(function.function_space, lambda x: x[0])) < 1e-14
-    assert anywhere(WORLD, len(domain.facets("left")))
+    assert global_any(WORLD, len(domain.facets("left")))
 
 
 @pytest.mark.parallel([1, 2, 3])
@@ -205,7 +206,7 @@ def test_portable_conditions_fix_the_same_set(cell, degree, support):
         return space, [fem.dirichletbc(2.0, dofs, space)]
 
     mesh = unit(cell, 4).mesh
-    bcs, refinement = portable(*native(mesh, degree)), Refinement(mesh)
+    bcs, refinement = topological_bcs(*native(mesh, degree)), Refinement(mesh)
     space, expected = native(refinement.mesh, degree + 1)
     carried = [refinement.condition(bc) for bc in bcs]
     assert difference(prescribed(space, carried), prescribed(space, expected)) == 0
@@ -229,7 +230,9 @@ def test_portable_conditions_keep_their_values_on_subspaces():
         fem.dirichletbc(fem.Constant(domain.mesh, 3.0), bottom, space.sub(0).sub(1)),
         FixedUnknowns(pin, np.full(len(pin), 7.0)),
     ]
-    assert difference(prescribed(space, portable(space, bcs)), prescribed(space, bcs)) < 1e-14
+    assert (
+        difference(prescribed(space, topological_bcs(space, bcs)), prescribed(space, bcs)) < 1e-14
+    )
 
 
 @pytest.mark.parametrize("cell", ["quadrilateral", "hexahedron"])

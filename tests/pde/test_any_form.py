@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ufl import avg, conditional, dot, exp, grad, inner, jump, sin, sqrt
 
 import fem_inverse as fi
-from fem_inverse.parallel import concatenate, largest
+from fem_inverse.parallel import concatenate, global_max
 
 WORLD = MPI.COMM_WORLD
 CELLS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -157,8 +157,8 @@ def test_a_drawn_form(seed):
             given.x.scatter_forward()
 
     expected = by_dolfinx(setting, V, parameter, bcs)
-    peak = largest(WORLD, abs(expected.x.array))
-    assert largest(WORLD, abs(model.solve(given).x.array - expected.x.array)) < 1e-9 * peak
+    peak = global_max(WORLD, abs(expected.x.array))
+    assert global_max(WORLD, abs(model.solve(given).x.array - expected.x.array)) < 1e-9 * peak
 
     points, values = values_by_dolfinx(expected, np.random.default_rng(seed))
     data = fi.simulate(model, given, points=points)

@@ -14,7 +14,7 @@ from ufl import conditional, div, dot, dx, grad, inner, split, sym
 import fem_inverse as fi
 from fem_inverse.fem.forms import ScalarForm
 from fem_inverse.fem.points import evaluation
-from fem_inverse.parallel import largest
+from fem_inverse.parallel import global_max
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 both = pytest.mark.parallel([1, 2])
@@ -235,7 +235,7 @@ def test_options_that_petsc_ignores_are_named(caplog):
         {"pc_precision": "single"},
     ):
         model.configure(petsc_options=used)
-        assert largest(WORLD, abs(model.solve(1.0).x.array - right)) < 1e-10
+        assert global_max(WORLD, abs(model.solve(1.0).x.array - right)) < 1e-10
     assert not caplog.text
     model.configure(petsc_options={"ksp_rtoll": 1e-3, "snes_maxit": 3})
     result = fi.identify(model, fi.PointData([[0.5, 0.5]], [0.1]), initial=1.0, weight=1.0)

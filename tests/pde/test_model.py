@@ -6,7 +6,7 @@ from ufl import dot, dx, grad
 
 import fem_inverse as fi
 from fem_inverse.fem.forms import ScalarForm
-from fem_inverse.parallel import concatenate, largest
+from fem_inverse.parallel import concatenate, global_max
 from fem_inverse.petsc.algebra import dense_matrix
 
 from dolfinx import fem  # isort: skip
@@ -159,7 +159,7 @@ def test_each_rank_can_solve_a_problem_of_its_own():
     rank = MPI.COMM_WORLD.rank
     domain = fi.box([[0], [1]], 4, comm=MPI.COMM_SELF)
     model = fi.diffusion(domain, source=8.0, values={"all": 0})
-    peak = largest(MPI.COMM_SELF, model.solve(1.0 + rank).x.array)
+    peak = global_max(MPI.COMM_SELF, model.solve(1.0 + rank).x.array)
     assert concatenate(MPI.COMM_WORLD, [peak]) == pytest.approx([1.0, 0.5])
 
 

@@ -12,7 +12,7 @@ from fem_inverse.errors import InputError, SolveError
 from fem_inverse.linalg import block_cg as cg
 from fem_inverse.linalg.solvers import direct
 from fem_inverse.mesh.domain import Domain
-from fem_inverse.parallel import largest
+from fem_inverse.parallel import global_max
 from fem_inverse.semg import Conductivity
 from fem_inverse.semg.forward import block_solvers
 from fem_inverse.semg.forward.block_solvers import solve_block
@@ -46,7 +46,7 @@ def iterate(given, **options):
 
 def distance(given, first, second):
     comm = given.space.mesh.comm
-    return largest(comm, abs(first - second)) / largest(comm, abs(second))
+    return global_max(comm, abs(first - second)) / global_max(comm, abs(second))
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
@@ -71,7 +71,7 @@ def test_iterations_do_not_grow_with_the_mesh():
 @pytest.mark.parallel([1, 2])
 def test_batches_with_a_short_last_one(monkeypatch):
     given = problem(2)
-    rows = largest(MPI.COMM_WORLD, given.matrix.local_size[0])
+    rows = global_max(MPI.COMM_WORLD, given.matrix.local_size[0])
     monkeypatch.setattr(cg, "BLOCK_BYTES", 2 * 8 * rows)
     assert distance(given, iterate(given)[0], solve_block(given, "direct")) < 1e-6
 

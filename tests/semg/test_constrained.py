@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_inverse.errors import InputError, SolveError
-from fem_inverse.parallel import lasting
+from fem_inverse.parallel import shared_comm
 from fem_inverse.petsc.algebra import gather, scatter
 from fem_inverse.semg.curve.augmented_lagrangian import (
     augmented_lagrangian,
@@ -20,11 +20,11 @@ TARGET = np.array([1.0, 2.0, 2.0])
 
 
 def vector(values):
-    return scatter(values, PETSc.Vec().createMPI(len(values), comm=lasting(MPI.COMM_WORLD)))
+    return scatter(values, PETSc.Vec().createMPI(len(values), comm=shared_comm(MPI.COMM_WORLD)))
 
 
 def matrix(values):
-    sparse = PETSc.Mat().createAIJ(np.shape(values), comm=lasting(MPI.COMM_WORLD))
+    sparse = PETSc.Mat().createAIJ(np.shape(values), comm=shared_comm(MPI.COMM_WORLD))
     sparse.setUp()
     for row in range(*sparse.getOwnershipRange()):
         sparse.setValues(row, range(len(values[row])), values[row])

@@ -11,7 +11,7 @@ from scipy.linalg import solve_discrete_are
 
 import fem_inverse as fi
 from fem_inverse import sensorimotor as sm
-from fem_inverse.sensorimotor.box import Landscape, box
+from fem_inverse.sensorimotor.box import BoxedObjective, box
 from fem_inverse.sensorimotor.forward import Alternation
 from fem_inverse.sensorimotor.objective import Objective
 from fem_inverse.sensorimotor.reach import PAPER_THETA
@@ -195,7 +195,9 @@ def test_the_bootstrap_covers_the_truth_and_twin_parameters_are_undetermined(tmp
 
 
 def test_an_overflowing_sample_is_a_poor_one():
-    landscape = Landscape(Objective(REACH, REACH.solve(THETA).moments), box(REACH, None, 1e99, {}))
+    landscape = BoxedObjective(
+        Objective(REACH, REACH.solve(THETA).moments), box(REACH, None, 1e99, {})
+    )
     assert landscape.value(landscape.upper) == np.inf == landscape.descend(landscape.upper)[1]
 
 

@@ -61,7 +61,9 @@ def test_gains_and_hessians_are_derivatives(criterion):
     fall = (down.gains - up.gains) / (2 * h)
     np.testing.assert_allclose(design.hessian() @ d, fall, rtol=1e-6)
     z = design.rows @ design.root
-    np.testing.assert_allclose(((z @ design.value.bend(z.T * d @ z)) * z).sum(1), fall, rtol=1e-6)
+    np.testing.assert_allclose(
+        ((z @ design.value.curvature(z.T * d @ z)) * z).sum(1), fall, rtol=1e-6
+    )
 
 
 @pytest.mark.parallel([1, 2])

@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import fem_inverse as fi
 from fem_inverse.cases.tasks.identify import Identify
-from fem_inverse.parallel import from_root, lasting
+from fem_inverse.parallel import from_root, shared_comm
 from fem_inverse.sweeps.scheduling import grouped
 from fem_inverse.sweeps.study import parse_vary
 
@@ -148,7 +148,7 @@ def test_a_free_rank_takes_what_a_busy_one_leaves(tmp_path):
         taken = list(group.runs(5))
         if WORLD.rank == 1:
             WORLD.send(None, dest=0)
-    assert lasting(WORLD).allgather(taken) == [[], [0, 1, 2, 3, 4]]
+    assert shared_comm(WORLD).allgather(taken) == [[], [0, 1, 2, 3, 4]]
 
 
 def command(out, *options, ranks=1):

@@ -25,7 +25,7 @@ from fem_inverse.cases.source import spell
 from fem_inverse.cases.task import Outcome, Task
 from fem_inverse.errors import InputError
 from fem_inverse.io.checkpoints import CheckpointLike
-from fem_inverse.parallel import from_root, together
+from fem_inverse.parallel import collective_errors, from_root
 
 _REACH = ("dt", "mass", "tau", "steps", "target")
 _SYNTHETIC = ("theta", "trials", "seed")
@@ -142,7 +142,7 @@ class Sensorimotor(Task):
 
         model, data = self.model, self.data
         if model.python:
-            with together(comm), user_code(model.python):
+            with collective_errors(comm), user_code(model.python):
                 system = _own_system(model.python, model.options or {})
             if data.file:
                 return system, read_measured(data.file, system, comm=comm), None

@@ -84,9 +84,9 @@ class Direction:
         if (weight := self.weight(point)) == 1:
             return 1.0
         change = point.derivative - before.derivative
-        bend = change.dot(point.m - before.m)
+        curvature = change.dot(point.m - before.m)
         size = change.dot(self.geometry.gradient(point, change, self.free(point)))
-        return weight + (1 - weight) * size / bend if bend > 0 and size > 0 else None
+        return weight + (1 - weight) * size / curvature if curvature > 0 and size > 0 else None
 
     def _newton(self, point: Point, free: Mask) -> PETSc.Vec:
         if self._learnt_at is None or far_apart(point, self._learnt_at):

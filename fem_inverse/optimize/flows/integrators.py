@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fem_inverse.errors import SolveError, require_choice
 from fem_inverse.optimize.checks import positive_or_none
-from fem_inverse.parallel import largest
+from fem_inverse.parallel import global_max
 
 State = NDArray[Any]
 INTEGRATORS = ("euler", "heun", "rk4", "adams")
@@ -106,11 +106,11 @@ class Integrator:
         predicted = integral(self._times, self._rates)
         new = integral(np.append(h, self._times), [system.rate(predicted), *self._rates])
         error = abs(new - predicted)
-        absolute = largest(system.comm, error / (self.atol + self.rtol * abs(new)))
+        absolute = global_max(system.comm, error / (self.atol + self.rtol * abs(new)))
         # The error must also be small beside the move, or the state would hover around its
         # equilibrium at the distance of the tolerance.
-        move = 0.2 * largest(system.comm, abs(new - y)) + 1e-14 * largest(system.comm, abs(y))
-        ratio = max(absolute, largest(system.comm, error) / move if move else 0.0)
+        move = 0.2 * global_max(system.comm, abs(new - y)) + 1e-14 * global_max(system.comm, abs(y))
+        ratio = max(absolute, global_max(system.comm, error) / move if move else 0.0)
         if ratio <= 1:
             system.rate(new)  # a step to where the flow cannot go on is no step
         return new, ratio

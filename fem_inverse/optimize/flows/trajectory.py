@@ -9,7 +9,7 @@ from fem_inverse.optimize.flows.integrators import Integrator, State
 from fem_inverse.optimize.line_search import rounding
 from fem_inverse.optimize.progress import Progress
 from fem_inverse.optimize.protocol import Minimum, Monitor, Point, Stopping
-from fem_inverse.parallel import anywhere
+from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import as_vector
 
 NO_STEP = "no step of the flow lowers the objective"
@@ -56,7 +56,7 @@ class Trajectory:
 
     def point(self, y: State) -> Point:
         """The objective at a state's position. Raises `SolveError` unless all is finite."""
-        if anywhere(self.comm, ~(abs(y) < 1e100)):
+        if global_any(self.comm, ~(abs(y) < 1e100)):
             raise SolveError("the state is out of range")
         m = as_vector(y[0], self.here.m)
         for known in (self.here, self._latest):

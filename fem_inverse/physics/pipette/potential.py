@@ -9,7 +9,7 @@ from dolfinx import fem
 from fem_inverse.arrays import Array
 from fem_inverse.fem.forms import compile_form
 from fem_inverse.mesh.domain import Domain
-from fem_inverse.parallel import from_root, total
+from fem_inverse.parallel import from_root, global_sum
 from fem_inverse.physics.pipette.forms import control_problem
 from fem_inverse.results.fields import gather_grid
 
@@ -37,7 +37,7 @@ def potential(pipette: "Pipette", control: Array, domain: Domain) -> Potential:
     model = control_problem(pipette, len(control) // 2, domain, degree=2).model
     u = model.solve(control) if len(control) else model.solve()
     squared = (u - fem.Constant(domain.mesh, pipette.target)) ** 2 * domain.dx("region")
-    misfit = total(model.comm, fem.assemble_scalar(compile_form(squared)))
+    misfit = global_sum(model.comm, fem.assemble_scalar(compile_form(squared)))
     grid = gather_grid({"u": u})
 
     def measure() -> Potential:

@@ -10,7 +10,7 @@ from typing import Any
 import fem_inverse as fi
 from fem_inverse.optimize.methods import METHODS
 from fem_inverse.optimize.protocol import Iteration, Minimum, Point, Stopping
-from fem_inverse.parallel import largest
+from fem_inverse.parallel import global_max
 from fem_inverse.reproduce.elastography.examples import Example
 from fem_inverse.reproduce.elastography.figures import descent_figure
 from fem_inverse.reproduce.elastography.tables import RUNS, Run
@@ -154,7 +154,7 @@ def hessians(examples: Mapping[str, Example], quick: bool) -> Iterator[Finding]:
             solver: Any = problem.model.equation.solver
             before, began = solver.solves, perf_counter()
             problem.at(m).dense_hessian(method=method)
-            seconds[method] = largest(problem.comm, perf_counter() - began)
+            seconds[method] = global_max(problem.comm, perf_counter() - began)
             label = f"{name}, {method}, solves"
             rows.append(Row(label, factor * m.size + 2, solver.solves - before))
         per_step = {

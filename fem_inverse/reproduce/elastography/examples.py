@@ -13,7 +13,7 @@ from fem_inverse.cases.source import built_in_cases
 from fem_inverse.cases.tasks.identify import Identify
 from fem_inverse.identification.synthetic import errors
 from fem_inverse.optimize.spectrum import extreme_eigenvalues
-from fem_inverse.parallel import largest
+from fem_inverse.parallel import global_max
 
 
 class Example:
@@ -42,7 +42,7 @@ class Example:
         That is the signed maximum, which is far below max |u| where u is negative.
         """
         u = self.model.constraints.clear(self.model.at(self.truth).state).array_r
-        share = abs(largest(self.comm, u[u != 0])) / largest(self.comm, abs(u))
+        share = abs(global_max(self.comm, u[u != 0])) / global_max(self.comm, abs(u))
         return fi.simulate(self.model, self.truth, uniform_noise=level * share, seed=seed)
 
     def recover(self, objective: str, weight: float, data: Any = None) -> Any:

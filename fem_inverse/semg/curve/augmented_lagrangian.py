@@ -10,7 +10,12 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import require_choice, require_count, require_number
 from fem_inverse.petsc.algebra import gather, scatter
 from fem_inverse.semg.curve.inexact_sqp import FIRST_TOLERANCE, inexact_sqp
-from fem_inverse.semg.curve.protocol import Constraint, Estimate, InexactObjective, gather_matrix
+from fem_inverse.semg.curve.protocol import (
+    Constraint,
+    InexactObjective,
+    InexactPoint,
+    gather_matrix,
+)
 
 MULTIPLIERS = ("simple", "least-squares")
 _CONTRACTION, _GROWTH = 0.5, 10.0  # c1 and c2
@@ -32,7 +37,7 @@ class ConstrainedIteration:
 
 
 @dataclass(frozen=True, slots=True)
-class ConstrainedMinimum[E: Estimate]:
+class ConstrainedMinimum[E: InexactPoint]:
     """The last iterate of a run, its multiplier and penalty, and why the run ended."""
 
     point: E
@@ -90,7 +95,7 @@ def least_squares_multiplier(
     return guess + correction
 
 
-def augmented_lagrangian[E: Estimate](
+def augmented_lagrangian[E: InexactPoint](
     objective: InexactObjective[E],
     constraint: Constraint,
     start: PETSc.Vec,

@@ -11,7 +11,7 @@ from fem_inverse.errors import InputError, require_choice, require_count, requir
 from fem_inverse.semg.curve.augmented_lagrangian import ConstrainedMinimum, augmented_lagrangian
 from fem_inverse.semg.curve.hermite import Hermite, UnitSpeed, coefficients, matrix, vector
 from fem_inverse.semg.curve.kronrod import Wave
-from fem_inverse.semg.curve.misfit import AdaptiveObjective, CurveEstimate, FixedObjective, Problem
+from fem_inverse.semg.curve.misfit import AdaptiveObjective, CurvePoint, FixedObjective, Problem
 from fem_inverse.semg.curve.protocol import gather_matrix
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.fit import Fit
@@ -118,7 +118,7 @@ def curve_problem(
     return Problem(responses.table, observed, wave, space, reference, *alphas, _ORDERS[hessian])
 
 
-def _fit(minimum: ConstrainedMinimum[CurveEstimate], speed: UnitSpeed, limb: Any) -> Fit:
+def _fit(minimum: ConstrainedMinimum[CurvePoint], speed: UnitSpeed, limb: Any) -> Fit:
     point, problem = minimum.point, minimum.point.problem
     length, middle = problem.wave.half_length, 4 * max(19, len(problem.space.knots) - 1)
     basis = length * problem.space.basis(np.linspace(-1, 1, 2 * middle + 1))
@@ -142,7 +142,7 @@ def _fit(minimum: ConstrainedMinimum[CurveEstimate], speed: UnitSpeed, limb: Any
     )
 
 
-def _covariance(minimum: ConstrainedMinimum[CurveEstimate], speed: UnitSpeed) -> Array:
+def _covariance(minimum: ConstrainedMinimum[CurvePoint], speed: UnitSpeed) -> Array:
     """Of the unknowns, for white noise at the electrodes that is as large as the residual.
 
     The regularisers count as a prior, so that a part which the data do not see has a wide spread.

@@ -14,7 +14,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
 from fem_inverse.petsc.algebra import gather, scatter
-from fem_inverse.semg.curve.protocol import Estimate, InexactObjective, gather_matrix
+from fem_inverse.semg.curve.protocol import InexactObjective, InexactPoint, gather_matrix
 
 FIRST_TOLERANCE = 1e-5
 _ARMIJO = 1e-3  # eta
@@ -36,7 +36,7 @@ class Addend(Protocol):
 
 
 @dataclass(frozen=True, slots=True)
-class Direction[E: Estimate]:
+class Direction[E: InexactPoint]:
     """A Newton step from `here`. `slope` is the derivative along it, `exact_slope` the addend's."""
 
     here: E
@@ -46,7 +46,7 @@ class Direction[E: Estimate]:
 
 
 @dataclass(frozen=True, slots=True)
-class Step[E: Estimate]:
+class Step[E: InexactPoint]:
     """An iterate, the length of the step to it, and the tolerance for the next estimate.
 
     `promised` is the decrease that the quadratic model predicted. A length of zero marks the end.
@@ -58,7 +58,7 @@ class Step[E: Estimate]:
     tolerance: float
 
 
-def inexact_sqp[E: Estimate](
+def inexact_sqp[E: InexactPoint](
     objective: InexactObjective[E], addend: Addend, start: E, tolerance: float, decrease: float
 ) -> Iterator[Step[E]]:
     """Yield the iterates for the sum of two terms, until a step gains less than `decrease`."""
@@ -81,7 +81,7 @@ def inexact_sqp[E: Estimate](
             yield Step(here, length, promised, tolerance)
 
 
-def newton_direction[E: Estimate](
+def newton_direction[E: InexactPoint](
     objective: InexactObjective[E], addend: Addend, here: E, metric: Array, decrease: float
 ) -> Direction[E]:
     """Algorithm 4: refine until the rough and the fine derivative give nearly the same step."""
@@ -115,7 +115,7 @@ def regularized_solve(hessian: Array, metric: Array, duals: Array) -> Array:
     raise SolveError("The derivatives are too large or not finite. Check the problem's scaling.")
 
 
-def damped_step[E: Estimate](
+def damped_step[E: InexactPoint](
     objective: InexactObjective[E],
     addend: Addend,
     direction: Direction[E],

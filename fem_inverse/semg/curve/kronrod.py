@@ -95,7 +95,9 @@ class Partition:
             return self
         order = np.argsort(-sizes)
         bulk = order[: np.searchsorted(sizes[order].cumsum(), _BULK * sizes.sum()) + 1]
-        halved = bulk[sizes[bulk] >= min(tolerance / len(self), sizes.max())][: most - len(self)]
+        halved = bulk[sizes[bulk] >= sizes.max().clip(max=tolerance / len(self))][
+            : most - len(self)
+        ]
         edges = np.sort(np.append(self.edges, (self.edges[halved] + self.edges[halved + 1]) / 2))
         parents = np.searchsorted(self.edges, edges[:-1], side="right") - 1
         shares, new = self.shares[:, :, parents], np.isin(parents, halved)

@@ -104,7 +104,7 @@ class Misfit:
 
 
 @dataclass(frozen=True, eq=False)
-class CurveEstimate:
+class CurvePoint:
     """J at one curve. The Hessian is by the rough rule, which may be the fine one."""
 
     problem: Problem
@@ -156,20 +156,20 @@ class FixedObjective:
         self.metric = matrix(space.product(0, 1, 2))
 
     def at(
-        self, m: PETSc.Vec, tolerance: float = 0.0, near: CurveEstimate | None = None
-    ) -> CurveEstimate:
+        self, m: PETSc.Vec, tolerance: float = 0.0, near: CurvePoint | None = None
+    ) -> CurvePoint:
         if near is not None and near.m is m:
             return near
         responses = self._problem.responses(self._rule.basis @ coefficients(m))
         misfit = Misfit(self._rule, responses, self._problem.data)
-        return CurveEstimate(self._problem, m, misfit, misfit)
+        return CurvePoint(self._problem, m, misfit, misfit)
 
-    def sharpen(self, here: CurveEstimate, direction: PETSc.Vec, tolerance: float) -> CurveEstimate:
+    def sharpen(self, here: CurvePoint, direction: PETSc.Vec, tolerance: float) -> CurvePoint:
         return here
 
     def compare(
-        self, here: CurveEstimate, m: PETSc.Vec, tolerance: float
-    ) -> tuple[CurveEstimate, CurveEstimate]:
+        self, here: CurvePoint, m: PETSc.Vec, tolerance: float
+    ) -> tuple[CurvePoint, CurvePoint]:
         return here, self.at(m)
 
 
@@ -181,35 +181,33 @@ class AdaptiveObjective:
         self._coarsest = Partition.of(problem.wave, problem.space.knots)
         self.metric = matrix(problem.space.product(0, 1, 2))
 
-    def at(
-        self, m: PETSc.Vec, tolerance: float, near: CurveEstimate | None = None
-    ) -> CurveEstimate:
+    def at(self, m: PETSc.Vec, tolerance: float, near: CurvePoint | None = None) -> CurvePoint:
         """By the criterion (4.6)."""
         here = self._on(self._coarsest, m, near)
         while finer := self._refined(here, _value_errors(here), tolerance):
             here = self._on(finer, m, here)
         return here
 
-    def sharpen(self, here: CurveEstimate, direction: PETSc.Vec, tolerance: float) -> CurveEstimate:
+    def sharpen(self, here: CurvePoint, direction: PETSc.Vec, tolerance: float) -> CurvePoint:
         """By the criterion (4.3)."""
         while finer := self._refined(here, _slope_errors(here, direction), tolerance):
             here = self._on(finer, here.m, here)
         return here
 
     def compare(
-        self, here: CurveEstimate, m: PETSc.Vec, tolerance: float
-    ) -> tuple[CurveEstimate, CurveEstimate]:
+        self, here: CurvePoint, m: PETSc.Vec, tolerance: float
+    ) -> tuple[CurvePoint, CurvePoint]:
         """By the criterion (4.2)."""
         there = self._on(_partition(here), m, None)
         while finer := self._refined(here, _value_errors(there) - _value_errors(here), tolerance):
             here, there = self._on(finer, here.m, here), self._on(finer, m, there)
         return here, there
 
-    def _refined(self, here: CurveEstimate, errors: Array, tolerance: float) -> Partition | None:
+    def _refined(self, here: CurvePoint, errors: Array, tolerance: float) -> Partition | None:
         finer = _partition(here).refined(errors, tolerance, self._most)
         return None if finer is here.partition else finer
 
-    def _on(self, partition: Partition, m: PETSc.Vec, near: CurveEstimate | None) -> CurveEstimate:
+    def _on(self, partition: Partition, m: PETSc.Vec, near: CurvePoint | None) -> CurvePoint:
         """Evaluate the responses only at the nodes that `near` lacks."""
         problem, tau = self._problem, partition.tau
         basis = problem.space.basis(tau)
@@ -224,21 +222,21 @@ class AdaptiveObjective:
         kronrod, gauss = partition.matrices
         fine = Misfit(Rule(basis, kronrod), responses, problem.data)
         rough = Misfit(Rule(basis[::2], gauss), responses[:, ::2], problem.data)
-        return CurveEstimate(problem, m, fine, rough, partition)
+        return CurvePoint(problem, m, fine, rough, partition)
 
 
-def _partition(here: CurveEstimate) -> Partition:
+def _partition(here: CurvePoint) -> Partition:
     assert here.partition is not None
     return here.partition
 
 
-def _value_errors(here: CurveEstimate) -> Array:
+def _value_errors(here: CurvePoint) -> Array:
     """Each interval's part of `value_error`."""
     mean = (here.fine.residual + here.rough.residual) / 2
     return _partition(here).errors(here.fine.responses[0], mean)
 
 
-def _slope_errors(here: CurveEstimate, direction: PETSc.Vec) -> Array:
+def _slope_errors(here: CurvePoint, direction: PETSc.Vec) -> Array:
     """Each interval's part of `derivative_error` in a direction."""
     fine, errors = here.fine, _partition(here).errors
     change = np.einsum("apk,pa->pk", fine.responses[1:4], fine.rule.basis @ coefficients(direction))

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from fem_inverse.parallel import concatenate
 
 
-class Estimate(Protocol):
+class InexactPoint(Protocol):
     """An objective at one argument, by one rule. Each error is the fine result less the rough."""
 
     @property
@@ -41,7 +41,7 @@ class Estimate(Protocol):
         """Symmetric. It may be approximate or indefinite."""
 
 
-class InexactObjective[E: Estimate](Protocol):
+class InexactObjective[E: InexactPoint](Protocol):
     """Each call refines its rule until an error is below `tolerance`, or as far as it can.
 
     `at` and `compare` raise `SolveError` where there is no value.

@@ -17,7 +17,7 @@ from fem_inverse.fem.points import evaluation
 from fem_inverse.fem.spaces import new_vector
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.mesh.files import read_mesh
-from fem_inverse.parallel import lasting, share
+from fem_inverse.parallel import local_slice, shared_comm
 from fem_inverse.petsc.algebra import dense_matrix, transpose_times
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.limb import Conductivity, Limb
@@ -68,7 +68,7 @@ def conductor(
 def _sampled(space: fem.FunctionSpace, discs: Array) -> PETSc.Mat:
     """The mean over each disc's points."""
     count, samples, _ = discs.shape
-    mine = share(space.mesh.comm, count * samples)
+    mine = local_slice(space.mesh.comm, count * samples)
     values = evaluation(space, discs.reshape(-1, 3)[mine], [0], extend=True).matrix
     loads, weights = dense_matrix(new_vector(space), count), values.createVecLeft()
     for k, column in enumerate(loads.getDenseArray().T):
@@ -81,6 +81,8 @@ def _split(load: PETSc.Vec, space: fem.FunctionSpace, centres: Array) -> PETSc.M
     """A column for each disc, divided by its meshed area. No two discs share a node."""
     loads, used = dense_matrix(load, len(centres)), np.flatnonzero(load.array_r)
     whose = KDTree(centres).query(space.tabulate_dof_coordinates()[used])[1]
-    areas = lasting(space.mesh.comm).allreduce(np.bincount(whose, load.array_r[used], len(centres)))
+    areas = shared_comm(space.mesh.comm).allreduce(
+        np.bincount(whose, load.array_r[used], len(centres))
+    )
     loads.getDenseArray()[used, whose] = load.array_r[used] / areas[whose]
     return loads

@@ -20,8 +20,8 @@ from fem_inverse.parallel import (
     concatenate,
     from_root,
     inform,
-    lasting,
     on_root,
+    shared_comm,
 )
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fibre import Fibre
@@ -114,7 +114,7 @@ def impulse_responses(
     store : bool or path
         The folder in which responses are kept. True is one in the user's cache.
     """
-    began, comm = perf_counter(), lasting(comm)
+    began, comm = perf_counter(), shared_comm(comm)
     limit_threads()
     require_choice("solver", solver, ("auto", "direct", "iterative"))
     if require_count("degree", degree, least=1) > 3:
@@ -130,7 +130,7 @@ def impulse_responses(
     elif size is not None:
         raise InputError("size is for the mesh of a cylinder. Your own mesh is used as it is.")
     elif isinstance(mesh := limb.mesh, Domain):
-        store, comm = False, lasting(mesh.mesh.comm)
+        store, comm = False, shared_comm(mesh.mesh.comm)
 
     path, arrays = None, None
     if store:

@@ -21,7 +21,12 @@ from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.fit import Fit
 from fem_inverse.semg.forward.responses import Responses
 from fem_inverse.semg.observed import Observed
-from fem_inverse.semg.recording.guess import first_guesses, leap, neighbours, peak_time
+from fem_inverse.semg.recording.guess import (
+    first_guesses,
+    move_ends_or_junction,
+    peak_time,
+    shifted_fibres,
+)
 from fem_inverse.semg.recording.misfit import (
     ANGLES,
     DEPTH,
@@ -99,12 +104,14 @@ def fit_recording(
     runs = [descent.explore(_Run.at(misfit.at(guess)), bounds) for guess in guesses]
     run = min(runs, key=lambda run: run.trial.objective)
     if sketch:
-        return _result(descent.explore(run.to(leap(run.trial, bounds)), bounds), bounds)
+        return _result(
+            descent.explore(run.to(move_ends_or_junction(run.trial, bounds)), bounds), bounds
+        )
     run = descent.finish(run, bounds)
     if shape == "curve":
         bounds, straight = _with_knots(bounds), _with_knots(run.trial.unknowns)
         run = descent.descend(replace(run, trial=misfit.at(straight)), bounds)
-    return _result(descent.confine(run, bounds), bounds)
+    return _result(descent.keep_in_muscle(run, bounds), bounds)
 
 
 def _bounds(
@@ -203,8 +210,8 @@ class _Descent:
         return _Descent(min(self.max_iterations, _TRIAL_STEPS), 1e-2).descend(run, bounds)
 
     def finish(self, run: _Run, bounds: Array) -> _Run:
-        """Descend, and leave each minimum for as long as a leap or a hop finds a better one."""
-        for escape in (leap, self.hop):
+        """Descend, and leave each minimum for as long as moving the fibre finds a better one."""
+        for escape in (move_ends_or_junction, self.shift_fibre):
             while len(run.history) <= self.max_iterations:
                 better = escape(run.trial, bounds)
                 if better is run.trial:
@@ -212,15 +219,15 @@ class _Descent:
                 run = replace(self, tolerance=1e-3).descend(run.to(better), bounds)
         return self.descend(run, bounds)
 
-    def hop(self, trial: Trial, bounds: Array) -> Trial:
-        """A better minimum nearby, if there is one. Coarse cells make many, a cell or so apart."""
-        for unknowns in neighbours(trial, bounds):
+    def shift_fibre(self, trial: Trial, bounds: Array) -> Trial:
+        """A better minimum of the whole fibre, if one is near. Coarse cells make many."""
+        for unknowns in shifted_fibres(trial, bounds):
             found = self.explore(_Run.at(trial.misfit.at(unknowns)), bounds).trial
             if found.objective < 0.99 * trial.objective:
-                return leap(found, bounds)
+                return move_ends_or_junction(found, bounds)
         return trial
 
-    def confine(self, run: _Run, bounds: Array) -> _Run:
+    def keep_in_muscle(self, run: _Run, bounds: Array) -> _Run:
         """Widen the margin until the whole fibre is in the muscle."""
         for _ in range(6):
             misfit, unknowns = run.trial.misfit, run.trial.unknowns

@@ -123,7 +123,7 @@ def _room(misfit: Misfit, unknowns: Array) -> Array:
     return np.asarray(abs(misfit.muscle.ends - unknowns[X]) - 2 * misfit.muscle.margin)
 
 
-def leap(trial: Trial, bounds: Array) -> Trial:
+def move_ends_or_junction(trial: Trial, bounds: Array) -> Trial:
     """The best fibre that differs by the place of an end or of the junction along it.
 
     Each of these three makes a brief pulse, which a descent finds only from nearby.
@@ -136,7 +136,7 @@ def leap(trial: Trial, bounds: Array) -> Trial:
     return trial
 
 
-def neighbours(trial: Trial, bounds: Array) -> Iterator[Array]:
+def shifted_fibres(trial: Trial, bounds: Array) -> Iterator[Array]:
     """The same fibre, moved either way along, across and down by a part of its depth."""
     unknowns = trial.unknowns
     distance = max(unknowns[DEPTH] / 4, 0.002)

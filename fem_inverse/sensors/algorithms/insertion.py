@@ -12,7 +12,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.optimize.line_search import backtrack
 from fem_inverse.parallel import from_root
 from fem_inverse.sensors.algorithms import pruning
-from fem_inverse.sensors.algorithms.progress import Certified, Progress
+from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Progress
 from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.design import Design
 from fem_inverse.sensors.gains import Peaks, best
@@ -25,7 +25,7 @@ _LEAST_FIRST_STEP = 100.0  # of the thresholding, as in the paper
 
 def gcg(
     design: Design, candidates: Candidates, progress: Progress, *, prune: bool = False
-) -> Certified:
+) -> CertifiedDesign:
     """Generalised conditional gradients: move weight to the point of largest gain. Collective.
 
     With `prune`, Algorithm 1 keeps the support within n (n + 1) / 2 points.
@@ -35,7 +35,7 @@ def gcg(
 
 def spinat(
     design: Design, candidates: Candidates, progress: Progress, *, prune: bool = False
-) -> Certified:
+) -> CertifiedDesign:
     """As `gcg`, with a projected gradient step in the weights after each insertion. Collective."""
     removals = [_threshold, pruning.prune] if prune else [_threshold]
     return _search(design, candidates, progress, removals)
@@ -43,7 +43,7 @@ def spinat(
 
 def _search(
     design: Design, candidates: Candidates, progress: Progress, removals: Sequence[Removal]
-) -> Certified:
+) -> CertifiedDesign:
     while True:
         peak = best(candidates, design)
         gap = design.gap(peak.top)

@@ -14,11 +14,11 @@ from scipy.linalg import cho_solve, lapack
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.optimize.line_search import ARMIJO, backtrack
 from fem_inverse.parallel import from_root
-from fem_inverse.sensors.algorithms.progress import Certified, Progress
+from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Progress
 from fem_inverse.sensors.algorithms.start import first_design
 from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.design import Design
-from fem_inverse.sensors.gains import Peaks, gains, highest, summits
+from fem_inverse.sensors.gains import Peaks, gains, highest, local_maxima
 
 _PATIENCE = 12  # iterations in which the gap does not halve
 _NEWTON_STEPS = 300
@@ -29,13 +29,13 @@ _IDLE_POINTS = 200  # that are kept although they carry next to no weight
 
 def interior_point(
     design: Design, candidates: Candidates, progress: Progress, count: int
-) -> Certified:
+) -> CertifiedDesign:
     """Add up to `count` peaks of the gain, centre the weights, and repeat. Collective."""
     spanning = first_design(design.problem, candidates)
     best, least, mark, idle = design, inf, inf, 0
     while True:
         values = gains(candidates.rows, design)
-        peaks = highest(candidates, values, summits(candidates, values, design.level), count)
+        peaks = highest(candidates, values, local_maxima(candidates, values, design.level), count)
         gap, allowed = design.gap(peaks.top), progress.allowed(design)
         if gap < least:
             best, least = design, gap

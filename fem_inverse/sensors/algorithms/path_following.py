@@ -18,8 +18,8 @@ from scipy.linalg import cho_solve, lapack, qr
 from fem_inverse.arrays import Array, Mask
 from fem_inverse.errors import InputError
 from fem_inverse.optimize.line_search import ARMIJO, backtrack
-from fem_inverse.parallel import anywhere, concatenate, largest, total
-from fem_inverse.sensors.algorithms.progress import Certified, Progress
+from fem_inverse.parallel import concatenate, global_any, global_max, global_sum
+from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Progress
 from fem_inverse.sensors.algorithms.start import first_design, rescaled
 from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.design import Design, DesignProblem
@@ -37,7 +37,7 @@ def path_following(
     *,
     epsilon: float | None = None,
     final_epsilon: float = 0.0,
-) -> Certified:
+) -> CertifiedDesign:
     """Divide epsilon by sqrt(10) until the gap without the penalty is narrow enough. Collective.
 
     Parameters
@@ -58,8 +58,8 @@ def path_following(
     if not design.mass:
         progress.record(design, 0.0)
         return progress.end(design, design.gap(best(candidates, design).top))
-    volumes = candidates.volumes.clip(min=1e-12 * largest(comm, candidates.volumes))
-    epsilon = epsilon or 0.1 * design.level * total(comm, volumes) / design.mass
+    volumes = candidates.volumes.clip(min=1e-12 * global_max(comm, candidates.volumes))
+    epsilon = epsilon or 0.1 * design.level * global_sum(comm, volumes) / design.mass
     weights, local = np.zeros(len(volumes)), design.index - candidates.first
     mine = (local >= 0) & (local < len(weights))
     np.add.at(weights, local[mine], design.weights[mine])
@@ -93,7 +93,7 @@ class _Density:
     weights: Array
 
     def sum(self, values: NDArray[np.generic]) -> float:
-        return total(self.candidates.comm, values)
+        return global_sum(self.candidates.comm, values)
 
     def weighted(self, weights: Array) -> Self:
         """With the nearest weights that are not negative, scaled to spend the budget."""
@@ -138,12 +138,12 @@ class _Density:
     def residual(self) -> float:
         """The largest violation of the conditions for a minimum, as a gain."""
         violations = np.where(self.weights > 0, abs(self.gradient), -self.gradient)
-        return largest(self.candidates.comm, violations)
+        return global_max(self.candidates.comm, violations)
 
     @cached_property
     def pressure(self) -> float:
         """The most that the penalty adds to the cost of a sensor."""
-        return largest(self.candidates.comm, self.stiffness * self.weights)
+        return global_max(self.candidates.comm, self.stiffness * self.weights)
 
     @property
     def _cost(self) -> float:
@@ -211,11 +211,11 @@ class _Newton:
     def _apply(self, z: Array, step: Array) -> Array:
         """The criterion's Hessian on the whitened rows `z` times a step, without forming it."""
         change = self.comm.allreduce(z.T @ (step[:, None] * z))
-        return np.einsum("ij,ij->i", z @ self.value.bend(change), z)
+        return np.einsum("ij,ij->i", z @ self.value.curvature(change), z)
 
     def _solve(self, free: Mask, step: Array) -> Array:
         """The minimum of the model over the free entries of `step`, from their present values."""
-        if not anywhere(self.comm, free):
+        if not global_any(self.comm, free):
             return step
         direct = self.here.sum(free) <= max(600, 12 * self.z.shape[1])
         if direct:

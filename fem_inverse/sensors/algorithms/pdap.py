@@ -9,26 +9,26 @@ from fem_inverse.arrays import Array
 from fem_inverse.parallel import from_root
 from fem_inverse.sensors.algorithms.interior import interior_point
 from fem_inverse.sensors.algorithms.optimal_weights import improve
-from fem_inverse.sensors.algorithms.progress import Certified, Progress
+from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Progress
 from fem_inverse.sensors.algorithms.pruning import prune
 from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.design import Design
-from fem_inverse.sensors.gains import Peaks, gains, highest, summits
+from fem_inverse.sensors.gains import Peaks, gains, highest, local_maxima
 
 _PATIENCE = 6  # iterations without progress
 
 
-def pdap(design: Design, candidates: Candidates, progress: Progress) -> Certified:
+def pdap(design: Design, candidates: Candidates, progress: Progress) -> CertifiedDesign:
     """One new point in each iteration. Collective."""
     return _search(design, _Scout(candidates, 1), progress)
 
 
-def multi_pdap(design: Design, candidates: Candidates, progress: Progress) -> Certified:
+def multi_pdap(design: Design, candidates: Candidates, progress: Progress) -> CertifiedDesign:
     """Every local maximum of the gain that is worth its cost, up to 4 n of them. Collective."""
     return _search(design, _Scout(candidates, 4 * candidates.matrix.size[1]), progress)
 
 
-def _search(design: Design, scout: "_Scout", progress: Progress) -> Certified:
+def _search(design: Design, scout: "_Scout", progress: Progress) -> CertifiedDesign:
     if design.problem.singular:
         return interior_point(design, scout.candidates, progress, scout.count)
     gap, least, lowest, idle = inf, inf, inf, 0
@@ -111,7 +111,7 @@ class _Scout:
         candidates, local = self.candidates, design.index - self.candidates.first
         assert candidates.neighbours is not None
         own = local[(local >= 0) & (local < len(self._values))]
-        pool = np.union1d(own, summits(candidates, self._values, 0.9 * design.level))
+        pool = np.union1d(own, local_maxima(candidates, self._values, 0.9 * design.level))
         for _ in range(rings):
             pool = np.unique(candidates.neighbours[pool].indices)
         self._values[:] = 0.0
@@ -119,5 +119,5 @@ class _Scout:
         return self._peaks(design)
 
     def _peaks(self, design: Design) -> Peaks:
-        found = summits(self.candidates, self._values, design.level)
+        found = local_maxima(self.candidates, self._values, design.level)
         return highest(self.candidates, self._values, found, self.count)

@@ -7,7 +7,7 @@ from time import perf_counter
 from mpi4py import MPI
 
 from fem_inverse import interrupts
-from fem_inverse.parallel import anywhere, inform
+from fem_inverse.parallel import global_any, inform
 from fem_inverse.sensors.design import Design
 
 _ROUNDING = 1e-13  # the least gap that can be asked for, relative to the objective
@@ -27,7 +27,7 @@ class Iteration:
 
 
 @dataclass(frozen=True, eq=False)
-class Certified:
+class CertifiedDesign:
     """The last design of a search, with a bound on its objective minus the optimum."""
 
     design: Design
@@ -67,7 +67,7 @@ class Progress:
             )
         if interrupts.requested(self.comm):
             return interrupts.REASON
-        if self.callback is not None and anywhere(self.comm, bool(self.callback(row))):
+        if self.callback is not None and global_any(self.comm, bool(self.callback(row))):
             return "stopped by the callback"
         if count >= self.max_iterations:
             return f"the limit of {self.max_iterations} iterations was reached"
@@ -77,15 +77,15 @@ class Progress:
     def seconds(self) -> float:
         return perf_counter() - self.began
 
-    def end(self, design: Design, gap: float, reason: str = "") -> Certified:
+    def end(self, design: Design, gap: float, reason: str = "") -> CertifiedDesign:
         """The result, with the certified `gap` of `design`. `reason` counts if that is too wide."""
         converged = gap <= self.allowed(design)
         reason = "the gap fell below its tolerance" if converged else reason
-        return Certified(design.support(), gap, converged, reason, tuple(self.history))
+        return CertifiedDesign(design.support(), gap, converged, reason, tuple(self.history))
 
-    def stall(self, design: Design, gap: float) -> Certified:
+    def stall(self, design: Design, gap: float) -> CertifiedDesign:
         """The result of a search that gets no further."""
         if self.allowed(design) < gap <= _NOISE * design.size:
             reason = "the gap is as narrow as rounding allows"
-            return Certified(design.support(), gap, True, reason, tuple(self.history))
+            return CertifiedDesign(design.support(), gap, True, reason, tuple(self.history))
         return self.end(design, gap, "the weights could not be improved")

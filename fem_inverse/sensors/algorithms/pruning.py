@@ -35,7 +35,7 @@ def prune(design: Design) -> Design:
     return design.weighted(weights).support()
 
 
-def without_crumbs(design: Design, ceiling: float, largest: float) -> Design:
+def without_tiny_weights(design: Design, ceiling: float, largest: float) -> Design:
     """Drop shares of the weight below `largest`, while the objective stays under `ceiling`."""
     budget, cost = design.problem.budget, design.problem.cost
     shares = design.weights / budget if budget else design.weights * (cost or 0.0) / design.size

@@ -13,9 +13,9 @@ from fem_inverse.parallel import concatenate, from_root
 from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.criteria import Determinant, LogDeterminant
 from fem_inverse.sensors.design import (
-    Blindness,
     Design,
     DesignProblem,
+    NullSpace,
     inverse_root,
     squared_norms,
     unseen,
@@ -34,7 +34,7 @@ def completed(problem: DesignProblem, candidates: Candidates) -> DesignProblem:
     if not len(unseen(weighting[:0], weighting, own, _UNSEEN)):
         return problem
     scales = _with_prior(_scales(candidates), problem.prior)
-    blind = Blindness(unseen(_spanning(candidates)[1], problem.prior, scales, _UNSEEN), scales)
+    blind = NullSpace(unseen(_spanning(candidates)[1], problem.prior, scales, _UNSEEN), scales)
     if not (len(blind.directions) and blind.spares(weighting).all()):
         return replace(problem, scales=scales)
     pins = np.sqrt(problem.budget or 1.0) * blind.directions * scales
