@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
@@ -13,11 +13,8 @@ from fem_inverse.plot.fields import field_figure
 from fem_inverse.results.contents import Picture
 from fem_inverse.results.grids import Grid
 
-if TYPE_CHECKING:
-    from fem_inverse.adaptivity.result import Adaptation
 
-
-def pictures(result: "Adaptation", grid: Grid) -> list[Picture]:
+def pictures(meshes: pd.DataFrame, tolerance: float | None, grid: Grid) -> list[Picture]:
     return [
         Picture(
             "state",
@@ -29,7 +26,7 @@ def pictures(result: "Adaptation", grid: Grid) -> list[Picture]:
             "estimates",
             "Error estimates",
             "The size of both parts of the estimate on each mesh, and the goal with its estimate.",
-            partial(_estimates, result),
+            partial(_estimates, meshes, tolerance),
         ),
         Picture("mesh", "Last mesh", f"{len(grid.cells)} cells.", partial(_mesh, grid)),
         Picture(
@@ -41,15 +38,15 @@ def pictures(result: "Adaptation", grid: Grid) -> list[Picture]:
     ]
 
 
-def _estimates(result: "Adaptation") -> Figure:
-    meshes, figure = result.meshes, style.canvas(9.6, 3.6)
+def _estimates(meshes: pd.DataFrame, tolerance: float | None) -> Figure:
+    figure = style.canvas(9.6, 3.6)
     left, right = figure.subplots(1, 2)
     floor = 1e-8 * abs(meshes.mesh_estimate).max()  # what is below is rounding
     for part, colour in zip(("mesh", "iteration"), style.COLOURS, strict=False):
         sizes = abs(meshes[f"{part}_estimate"])
         left.plot(meshes.nodes, sizes.where(sizes > floor), "o-", color=colour, ms=4, label=part)
-    if result.tolerance is not None:
-        left.axhline(result.tolerance, color=style.GREY, linestyle=":", label="tolerance")
+    if tolerance is not None:
+        left.axhline(tolerance, color=style.GREY, linestyle=":", label="tolerance")
     left.set(xscale="log", yscale="log" if floor > 0 else "linear")
     left.legend(frameon=False)
     style.chart(left, "nodes", "estimated error in the goal")

@@ -107,7 +107,8 @@ class Adaptation(Result):
         from fem_inverse.adaptivity.figures import pictures
 
         tables = {"history": self.history, "meshes": self.meshes}
-        return Contents(pictures(self, grid), tables, grid, {"meshes": "Mesh by mesh"})
+        drawn = pictures(self.meshes, self.tolerance, grid)
+        return Contents(drawn, tables, grid, {"meshes": "Mesh by mesh"})
 
 
 def conclude(loop: AdaptiveLoop, converged: bool, reason: str, *, setup: float) -> Adaptation:

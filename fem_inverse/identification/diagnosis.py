@@ -11,7 +11,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
 from fem_inverse.fem.points import evaluation_in_cells
 from fem_inverse.fem.spaces import components
-from fem_inverse.identification.estimate import ProblemPoint
+from fem_inverse.identification.problem import ProblemPoint
 from fem_inverse.identification.weight_rules import rms_residual
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.protocol import Minimum

@@ -45,8 +45,8 @@ class ModifiedTerm:
             _require_stable(self.point, round(field.multiplier.sum()))
         self.state: PETSc.Vec = self.point.state
         self._error = self.state - field.state
-        self._dual = self._energy(self._error)
-        self.value: float = self._error.dot(self._dual) / 2
+        self.dual = self._energy(self._error)
+        self.value: float = self._error.dot(self.dual) / 2
         primal = field.primal * field.state
         self.scale: float = abs(primal.dot(self._energy(primal))) / 2
 
@@ -59,7 +59,7 @@ class ModifiedTerm:
         return self._operators.gradient(b, m, a) - self._operators.gradient(0.0 * b, m, a)
 
     @cached_property
-    def _explicit(self) -> PETSc.Vec:
+    def explicit(self) -> PETSc.Vec:
         """The derivative at a frozen state."""
         return self._sign / 2 * self._pairing(self._error, self._error)
 
@@ -67,9 +67,6 @@ class ModifiedTerm:
     def derivative(self) -> PETSc.Vec:
         middle = (self.state + self._field.state) / 2
         return -self._sign * self._operators.gradient(middle, self.point.parameter, self._error)
-
-    def direct_derivative(self) -> PETSc.Vec:
-        return self._explicit + self.point.tabulated.cotangent(self._dual)
 
     def hessian(self, dm: PETSc.Vec) -> PETSc.Vec:
         return -self._sign * transpose_times(self.point.dF_dm, self.point.tangent(dm))
@@ -95,18 +92,18 @@ class EnergyTerm(ModifiedTerm):
         return first + second
 
     @cached_property
-    def _explicit(self) -> PETSc.Vec:
+    def explicit(self) -> PETSc.Vec:
         halves = [(sign / 2, part * self._error) for sign, part in self._blocks]
         first, second = (factor * self._pairing(e, e) for factor, e in halves)
         return first + second
 
     @cached_property
     def _adjoint(self) -> Adjoint:
-        return self.point.adjoint(self._dual)
+        return self.point.adjoint(self.dual)
 
     @cached_property
     def derivative(self) -> PETSc.Vec:
-        return self._explicit + self._adjoint.derivative
+        return self.explicit + self._adjoint.derivative
 
     @cached_property
     def _mixed(self) -> PETSc.Mat | None:

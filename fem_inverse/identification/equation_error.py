@@ -87,9 +87,6 @@ class EquationErrorTerm:
     def derivative(self) -> PETSc.Vec:
         return transpose_times(self._misfit.dF_dm, self._riesz)
 
-    def direct_derivative(self) -> PETSc.Vec:
-        return self.derivative
-
     def hessian(self, dm: PETSc.Vec) -> PETSc.Vec:
         dF_dm = self._misfit.dF_dm
         return transpose_times(dF_dm, self._misfit.solver.solve(times(dF_dm, dm)))

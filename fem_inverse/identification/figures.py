@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from dolfinx.fem import Function
 from matplotlib.figure import Figure
 
+from fem_inverse.arrays import Array
+from fem_inverse.identification.observation import Fit
 from fem_inverse.io.formulas import Formula
 from fem_inverse.plot import style
 from fem_inverse.plot.charts import history_figure, values_figure
@@ -17,24 +20,20 @@ from fem_inverse.plot.points import fit_figure
 from fem_inverse.results.contents import Picture
 from fem_inverse.results.grids import Grid
 
-if TYPE_CHECKING:
-    from fem_inverse.identification.observation import Fit
-    from fem_inverse.identification.result import Identification
 
-
-def pictures(result: "Identification", grid: Grid | None, fits: Sequence["Fit"]) -> list[Picture]:
-    """All pictures of a result, from its gathered fields and fits. The parameter comes first."""
-    found = [*_parameter_pictures(result, grid), *_fit_pictures(fits)]
-    if len(result.history):
+def search_pictures(
+    history: pd.DataFrame, search: pd.DataFrame | None, weight: float
+) -> Iterator[Picture]:
+    """How the minimum was found, and how the weight was."""
+    if len(history):
         labels = {"objective": "objective", "gradient_norm": "gradient norm"}
-        draw = partial(history_figure, result.history, labels)
         caption = "The objective and the norm of its gradient at each iterate."
-        found.append(Picture("history", "Convergence history", caption, draw))
-    if result.weight_search is not None:
-        draw = partial(weight_figure, result.weight_search, result.regularization_weight)
+        draw = partial(history_figure, history, labels)
+        yield Picture("history", "Convergence history", caption, draw)
+    if search is not None:
         caption = "The L-curve and the residual, with one point for each weight tried."
-        found.append(Picture("l_curve", "Choice of the regularisation weight", caption, draw))
-    return found
+        draw = partial(weight_figure, search, weight)
+        yield Picture("l_curve", "Choice of the regularisation weight", caption, draw)
 
 
 def weight_figure(search: pd.DataFrame, chosen: float) -> Figure:
@@ -55,19 +54,27 @@ def weight_figure(search: pd.DataFrame, chosen: float) -> Figure:
     return figure
 
 
-def _parameter_pictures(result: "Identification", grid: Grid | None) -> Iterator[Picture]:
-    heading = "Recovered parameter" if result.converged else "Parameter at the last iterate"
-    found = "recovered" if result.converged else "last iterate"
-    if isinstance(result.parameter, np.ndarray) or grid is None:
-        series = {found: result.parameter}
-        if result.truth is not None:
-            series["true"] = result.truth
+def parameter_pictures(
+    parameter: Function | Array,
+    truth: Function | Array | None,
+    grid: Grid | None,
+    *,
+    converged: bool,
+    logarithmic: bool,
+    true_formulas: Sequence[str],
+) -> Iterator[Picture]:
+    heading = "Recovered parameter" if converged else "Parameter at the last iterate"
+    found = "recovered" if converged else "last iterate"
+    if isinstance(parameter, np.ndarray) or grid is None:
+        series = {found: parameter}
+        if truth is not None:
+            series["true"] = truth
         draw = partial(values_figure, series, "parameter")
         yield Picture("parameter", heading, "The values are in parameter.csv.", draw)
         return
     fields = grid.point_data | grid.cell_data
     # DOLFINx calls every unnamed function "f".
-    symbol = "parameter" if result.parameter.name == "f" else result.parameter.name
+    symbol = "parameter" if parameter.name == "f" else parameter.name
     caption = "The values are in parameter.csv, and with the state in fields.vtu."
     for name in (name for name in fields if name.startswith("parameter")):
         part = name.removeprefix("parameter")
@@ -75,9 +82,9 @@ def _parameter_pictures(result: "Identification", grid: Grid | None) -> Iterator
         components = [None] if fields[name].ndim == 1 else range(fields[name].shape[1])
         for i in components:
             label = symbol + part + ("" if i is None else f"[{i}]")
-            options: dict[str, Any] = {"component": i, "logarithmic": result.logarithmic}
-            if "truth" in titles and result.true_formulas:
-                options["exact"] = {"true": _at_points(result.true_formulas[i or 0])}
+            options: dict[str, Any] = {"component": i, "logarithmic": logarithmic}
+            if "truth" in titles and true_formulas:
+                options["exact"] = {"true": _at_points(true_formulas[i or 0])}
             draw = partial(field_figure, grid, titles, label, **options)
             yield Picture(f"{name}_{i}" if i else name, f"{heading}: {label}", caption, draw)
 
@@ -86,7 +93,7 @@ def _at_points(formula: str) -> Exact:
     return lambda points: Formula(formula)(points.T)
 
 
-def _fit_pictures(fits: Sequence["Fit"]) -> Iterator[Picture]:
+def fit_pictures(fits: Sequence[Fit]) -> Iterator[Picture]:
     caption = "Data and fit share a scale. A pattern in the residual is what the model misses."
     for i, fit in enumerate(fits):
         if len(fit.points):

@@ -16,9 +16,8 @@ from fem_inverse.errors import InputError, require_choice, require_count, requir
 from fem_inverse.fem.spaces import bounding_box, sizes
 from fem_inverse.identification.continuation import coarse_start
 from fem_inverse.identification.diagnosis import FLOOR, diagnose
-from fem_inverse.identification.estimate import ProblemPoint
 from fem_inverse.identification.observation import Data
-from fem_inverse.identification.problem import InverseProblem
+from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.restart import Restart
 from fem_inverse.identification.result import Identification
 from fem_inverse.identification.saddles import escape_from_saddle

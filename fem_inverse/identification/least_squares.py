@@ -63,17 +63,14 @@ class LeastSquaresTerm:
         ) / excess
 
     @cached_property
-    def _dual(self) -> PETSc.Vec:
+    def dual(self) -> PETSc.Vec:
         width = self._misfit.width
         slopes = self._misfit.scaling * np.clip(self._residual, -width, width)
         return self._observation.apply_transpose(self._observation.measure * slopes)
 
     @cached_property
     def adjoint(self) -> Adjoint:
-        return self.point.adjoint(self._dual)
-
-    def direct_derivative(self) -> PETSc.Vec:
-        return self.point.tabulated.cotangent(self._dual)
+        return self.point.adjoint(self.dual)
 
     @property
     def derivative(self) -> PETSc.Vec:
@@ -83,18 +80,12 @@ class LeastSquaresTerm:
         weights = self._observation.measure * self._misfit.scaling**2 * curvature
         return self._observation.apply_transpose(weights * self._observation.predict(du))
 
+    def state_hessian(self, du: PETSc.Vec) -> PETSc.Vec:
+        return self._weigh(du, ~self._outlier)
+
     def hessian(self, dm: PETSc.Vec) -> PETSc.Vec:
         du = self.point.tangent(dm)
-        return self.adjoint.hessian(dm, du, self._weigh(du, ~self._outlier))
-
-    @cached_property
-    def _hybrid(self) -> Adjoint:
-        return Adjoint(self.point.tabulated, self.adjoint.state)
-
-    def hybrid_hessian(self, dm: PETSc.Vec) -> PETSc.Vec:
-        """`hessian` from the sensitivities and the first adjoint, without a second adjoint."""
-        du = self.point.tabulated.tangent(dm)
-        return self._hybrid.hessian(dm, du, self._weigh(du, ~self._outlier))
+        return self.adjoint.hessian(dm, du, self.state_hessian(du))
 
     def gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
         return self.point.cotangent(self._weigh(self.point.tangent(dm), self._curvature))

@@ -4,17 +4,31 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from dolfinx import fem
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array, spatial_order
 from fem_inverse.errors import InputError, real_array
 from fem_inverse.fem.points import evaluation, evaluation_in_cells, quadrature
-from fem_inverse.fem.spaces import bounding_box, components, describe_box, new_vector, subspaces
+from fem_inverse.fem.spaces import (
+    bounding_box,
+    components,
+    describe_box,
+    global_indices,
+    new_vector,
+    subspaces,
+)
 from fem_inverse.fem.transfer import share_mesh, values_at, warn_unless_covered
 from fem_inverse.identification.data import VECTOR, FieldData, PointData, component_index
 from fem_inverse.io.formulas import Formula
-from fem_inverse.parallel import collective_errors, gather_rows, global_any, global_sum, local_slice
+from fem_inverse.parallel import (
+    collective_errors,
+    gather_rows,
+    global_any,
+    global_sum,
+    local_slice,
+)
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import times, transpose_times
 
@@ -185,3 +199,23 @@ def _require_cover(data: Array, mesh: Array) -> None:
             f"The measured field covers {describe_box(data)}, but the mesh {describe_box(mesh)}. "
             "Use PointData for a part of the mesh."
         )
+
+
+def load_cases(model: Any, data: Any) -> list[tuple[Model, Data]]:
+    """Each model with its data, from one of each or from two lists."""
+    models, sets = (list(x) if isinstance(x, list | tuple) else [x] for x in (model, data))
+    sets = [FieldData(entry) if isinstance(entry, fem.Function) else entry for entry in sets]
+    if not models or not all(isinstance(entry, Model) for entry in models):
+        raise InputError("model must be a Model, or a list with one for each load case.")
+    for entry in models:
+        entry.require_parameter()
+    if not all(isinstance(entry, PointData | FieldData) for entry in sets):
+        raise InputError("data must be PointData (see read_points), FieldData or a function.")
+    if len(models) != len(sets):
+        raise InputError(f"There are {len(models)} models for {len(sets)} sets of data.")
+    first = models[0].parameter_space
+    for other in (entry.parameter_space for entry in models[1:]):
+        same = other.mesh is first.mesh and other.ufl_element() == first.ufl_element()
+        if not same or global_any(first.mesh.comm, global_indices(other) != global_indices(first)):
+            raise InputError("Load cases must share their mesh and the element of their parameter.")
+    return list(zip(models, sets, strict=True))

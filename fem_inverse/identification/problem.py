@@ -1,9 +1,10 @@
 """`InverseProblem`: misfit plus weighted regulariser, as an objective for the optimisers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from copy import copy
-from functools import cached_property
-from math import inf, sqrt
+from functools import cached_property, partial
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -15,24 +16,27 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError, require_choice, require_number
 from fem_inverse.fem.forms import MatrixForm
 from fem_inverse.fem.gradients import gradient
-from fem_inverse.fem.spaces import bounding_box, components, global_indices, new_vector
-from fem_inverse.identification.data import FieldData, PointData
-from fem_inverse.identification.energy import Energy
-from fem_inverse.identification.equation_error import EquationError
-from fem_inverse.identification.estimate import ProblemPoint
-from fem_inverse.identification.least_squares import LeastSquares
-from fem_inverse.identification.observation import Data, Observation
+from fem_inverse.fem.spaces import bounding_box, components, new_vector, sizes
+from fem_inverse.identification.direct import direct_derivative, hybrid_hessian
+from fem_inverse.identification.misfits import OBJECTIVES, choose_misfits
+from fem_inverse.identification.observation import Data, Observation, load_cases
 from fem_inverse.identification.preconditioners import (
+    dense_inverse,
+    factored_hessian,
+    shifted_regularizer,
     smooth_probe,
 )
 from fem_inverse.identification.regularization import Quadratic, TotalVariation
 from fem_inverse.identification.scales import stretch
-from fem_inverse.identification.terms import Misfit
+from fem_inverse.identification.terms import MisfitTerm
+from fem_inverse.linalg.iterative import strategy_for
 from fem_inverse.linalg.solvers import LinearSolver
-from fem_inverse.parallel import global_any, global_max, global_sum
+from fem_inverse.parallel import global_any, global_max
 from fem_inverse.pde.model import Model
-from fem_inverse.petsc.algebra import times
+from fem_inverse.petsc.algebra import Operator, dense, gather, scatter, times
 
+_FACTORABLE = {1: 10**7, 2: 10**6, 3: 40_000}  # unknowns, by dimension, for `factored_hessian`
+_LARGEST_DENSE = 10_000
 _MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12, "ksp_atol": 0.0}
 
 
@@ -64,10 +68,10 @@ class InverseProblem:
         scale: Any = None,
         transform: str | None = None,
     ) -> None:
-        cases = _load_cases(model, data)
+        cases = load_cases(model, data)
         self.model = cases[0][0]
         self.comm = self.model.comm
-        require_choice("objective", objective, ("ols", "mols", "eols", "ee"))
+        require_choice("objective", objective, OBJECTIVES)
         require_choice("loss", loss, ("squared", "huber"))
         if (loss == "huber") != (huber_width is not None):
             raise InputError(
@@ -86,7 +90,7 @@ class InverseProblem:
         self.observations = [Observation(*case) for case in cases]
         self.scale = scale
         self._stretch = None if scale is None else stretch(self.model, scale)
-        self.misfits = self._misfits(width)
+        self.misfits, self.misfit_variance = choose_misfits(self.observations, objective, width)
         self.regularizer = self._regularizer(reference, tv_epsilon)
         self._settings: dict[str, Any] = {
             "objective": objective,
@@ -102,32 +106,6 @@ class InverseProblem:
             if reference is None
             else self.model.field(self.model.vector(reference, "reference"))
         )
-
-    def _misfits(self, width: float) -> list[Misfit]:
-        noise = self._typical_noise()
-        self.misfit_variance: float | None = None
-        """What turns the inverse of the misfit's Hessian into a covariance, if that is known."""
-        if self.objective == "ols":
-            sets = [each for each in self.observations if each.scattered and each.noise is not None]
-            share = len(sets) / (sum(each.used for each in sets) or 1)
-            for each in sets:  # a reading counts by its noise, and not by the size of its set
-                each.measure[:] = share
-            if len(sets) == len(self.observations):
-                self.misfit_variance = share * noise**2
-            return [LeastSquares(each, width, noise) for each in self.observations]
-        if self.objective == "ee":
-            return [EquationError(each) for each in self.observations]
-        return [Energy(each, self.objective) for each in self.observations]
-
-    def _typical_noise(self) -> float:
-        """The noise level at which a value keeps its weight, so that the mean weight is 1."""
-        known = [o.noise for o in self.observations if o.noise is not None]
-        if not known:
-            return 1.0
-        if len(known) < len(self.observations):
-            raise InputError("Give the noise of every load case, or of none.")
-        precisions = np.concatenate([noise.ravel() ** -2.0 for noise in known])
-        return sqrt(global_sum(self.comm, precisions.size) / global_sum(self.comm, precisions))
 
     def _regularizer(self, reference: Any, epsilon: float | None) -> Quadratic | TotalVariation:
         kind, space = self.regularization, self.model.parameter_space
@@ -221,7 +199,7 @@ class InverseProblem:
 
         return model.vector([ripple() for _ in components(model.parameter_space)])
 
-    def at(self, m: PETSc.Vec, near: Any = None) -> ProblemPoint:
+    def at(self, m: PETSc.Vec, near: Any = None) -> "ProblemPoint":
         return ProblemPoint(self, m.copy(), near)
 
     def metric(self, dm: PETSc.Vec) -> PETSc.Vec:
@@ -231,20 +209,150 @@ class InverseProblem:
         return self._mass_solver.solve(dual)
 
 
-def _load_cases(model: Any, data: Any) -> list[tuple[Model, Data]]:
-    models, sets = (list(x) if isinstance(x, list | tuple) else [x] for x in (model, data))
-    sets = [FieldData(entry) if isinstance(entry, fem.Function) else entry for entry in sets]
-    if not models or not all(isinstance(entry, Model) for entry in models):
-        raise InputError("model must be a Model, or a list with one for each load case.")
-    for entry in models:
-        entry.require_parameter()
-    if not all(isinstance(entry, PointData | FieldData) for entry in sets):
-        raise InputError("data must be PointData (see read_points), FieldData or a function.")
-    if len(models) != len(sets):
-        raise InputError(f"There are {len(models)} models for {len(sets)} sets of data.")
-    first = models[0].parameter_space
-    for other in (entry.parameter_space for entry in models[1:]):
-        same = other.mesh is first.mesh and other.ufl_element() == first.ufl_element()
-        if not same or global_any(first.mesh.comm, global_indices(other) != global_indices(first)):
-            raise InputError("Load cases must share their mesh and the element of their parameter.")
-    return list(zip(models, sets, strict=True))
+class ProblemPoint:
+    """An `InverseProblem` at one point: the sum of its `terms` and its weighted `penalty`."""
+
+    def __init__(self, problem: InverseProblem, m: PETSc.Vec, near: "ProblemPoint | None") -> None:
+        PETSc.garbage_cleanup(problem.comm)
+        self.problem, self.m, self.parameter = problem, m, problem.parameter(m)
+        before = near.terms if near else [None] * len(problem.misfits)
+        self.terms: list[MisfitTerm] = [
+            misfit.at(self.parameter, term)
+            for misfit, term in zip(problem.misfits, before, strict=True)
+        ]
+        self.penalty: Any = problem.regularizer.at(m, near.penalty if near else None)
+        self.misfit = sum(term.value for term in self.terms)
+        self.value = self.misfit + problem.weight * self.penalty.value
+        self.misfit_scale = sum(term.scale for term in self.terms)
+        self.resolution = 1e-21 * self.misfit_scale
+
+        # What was measured for the preconditioner is handed on until the iterates have moved away.
+        self._anchor: PETSc.Vec = self.parameter
+        self._curvature: float | None = None
+        self._inverse: Operator | None = None
+        if near and (self.parameter - near._anchor).norm() < 0.2 * near._anchor.norm():
+            self._anchor, self._curvature = near._anchor, near._curvature
+            constant = isinstance(problem.regularizer, Quadratic) and problem.model.count is None
+            if constant and problem.weight == near.problem.weight:
+                self._inverse = near._inverse
+
+    def _chain(self, vector: PETSc.Vec) -> PETSc.Vec:
+        """Times the derivative of the parameter by the unknown, which is diagonal."""
+        return vector * self.parameter if self.problem.logarithmic else vector
+
+    def _sum(self, parts: Iterable[PETSc.Vec]) -> PETSc.Vec:
+        first, *others = parts
+        return self._chain(sum(others, first))
+
+    @cached_property
+    def _misfit_derivative(self) -> PETSc.Vec:
+        return self._sum(term.derivative for term in self.terms)
+
+    @cached_property
+    def derivative(self) -> PETSc.Vec:
+        return self._misfit_derivative + self.problem.weight * self.penalty.derivative
+
+    def hessian(self, dm: PETSc.Vec) -> PETSc.Vec:
+        return self._hessian([term.hessian for term in self.terms], dm)
+
+    def _hessian(self, misfits: Sequence[Operator], dm: PETSc.Vec) -> PETSc.Vec:
+        action = self._sum(misfit(self._chain(dm)) for misfit in misfits)
+        if self.problem.logarithmic:
+            action += self._misfit_derivative * dm
+        return action + self.problem.weight * self.penalty.hessian(dm)
+
+    def _misfit_gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
+        return self._sum(term.gauss_newton(self._chain(dm)) for term in self.terms)
+
+    def gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
+        return self._misfit_gauss_newton(dm) + self.problem.weight * self.penalty.gauss_newton(dm)
+
+    @property
+    def misfit_curvature(self) -> float:
+        """The misfit's curvature along the problem's probe, here or nearby."""
+        if self._curvature is None:
+            self._curvature = abs(
+                self.problem.probe.dot(self._misfit_gauss_newton(self.problem.probe))
+            )
+        return self._curvature
+
+    def response_to_factor(self) -> float:
+        """The misfit's curvature along a common factor on the parameter."""
+        change = self.parameter / self._chain(self.problem.model.vector(1.0))
+        return max(change.dot(self._misfit_gauss_newton(change)), 1e-300) if change.norm() else 0.0
+
+    @cached_property
+    def information(self) -> Array:
+        """The misfit's Gauss-Newton matrix, on every rank. For a few numbers."""
+        matrix = dense(self._misfit_gauss_newton, self.m)
+        return np.asarray((matrix + matrix.T) / 2)
+
+    @cached_property
+    def insensitive(self) -> Array:
+        """Which of a few numbers move the fit by rounding errors alone.
+
+        Their `information` is tiny, and unlike a true one it is quite another a hair away.
+        """
+        curvatures = self.information.diagonal()
+        sizes = np.ones(len(curvatures)) if self.problem.logarithmic else gather(self.m)
+        tiny: Array = (curvatures * sizes**2 < 1e-14 * self.misfit_scale) & (
+            curvatures * sizes**2 > 0
+        )
+        unsteady = np.zeros_like(tiny)
+        for hair in (1e-9, -1e-9) if tiny.any() else ():
+            beside = self.problem.at(self.m + scatter(hair * sizes, self.m), self)
+            unsteady |= abs(beside.information.diagonal() - curvatures) > 1e-3 * curvatures
+        return np.asarray(tiny & unsteady)
+
+    def precondition(self, dual: PETSc.Vec) -> PETSc.Vec:
+        if self._inverse is None:
+            self._inverse = self._preconditioner()
+        return self._inverse(dual)
+
+    def _preconditioner(self) -> Operator:
+        problem, model = self.problem, self.problem.model
+        if model.count is not None:
+            matrix = self.information + problem.weight * dense(self.penalty.gauss_newton, self.m)
+            return dense_inverse(matrix, self.insensitive & (problem.weight == 0), self.m)
+        affordable = sizes(model.state_space)[1] < _FACTORABLE[model.mesh.topology.dim]
+        if problem.objective != "ols" and affordable:
+            with suppress(SolveError):
+                return self._factored_hessian()
+        strategy = strategy_for(model.parameter_space)
+        return shifted_regularizer(
+            problem.mass,
+            self.penalty.matrix,
+            problem.weight,
+            problem.probe,
+            self.misfit_curvature,
+            strategy,
+        )
+
+    def _factored_hessian(self) -> Operator:
+        problem = self.problem
+        factors = [term.factors() for term in self.terms]  # type: ignore[attr-defined]
+        if problem.logarithmic:
+            factors = [(gram, dF_dm.copy()) for gram, dF_dm in factors]
+            for _, dF_dm in factors:
+                dF_dm.diagonalScale(None, self.parameter)
+        shift = 1e-8 * self.misfit_curvature / problem.probe.dot(problem.metric(problem.probe))
+        return factored_hessian(
+            factors, shift * problem.mass + problem.weight * self.penalty.matrix
+        )
+
+    def direct_derivative(self) -> PETSc.Vec:
+        """`derivative` by the direct method: one solve for each entry of m, and no adjoint."""
+        misfit = self._sum(map(direct_derivative, self.terms))
+        return misfit + self.problem.weight * self.penalty.derivative
+
+    def dense_hessian(self, method: str = "adjoint") -> Array:
+        """The whole Hessian on every rank, in the order of the distributed vector `m`.
+
+        For n unknowns and output least squares, the second-order "adjoint" method takes 2n solves,
+        and the "hybrid" one takes n and holds the sensitivities of the state. For small problems.
+        """
+        require_choice("method", method, ("adjoint", "hybrid"))
+        if self.m.size > _LARGEST_DENSE:
+            raise InputError(f"A dense Hessian is limited to {_LARGEST_DENSE} unknowns.")
+        misfits = [hybrid_hessian(t) if method == "hybrid" else t.hessian for t in self.terms]
+        return dense(partial(self._hessian, misfits), self.m)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from dolfinx.fem import Function
 from mpi4py import MPI
 
 from fem_inverse.arrays import Array
@@ -17,9 +18,6 @@ from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents
 from fem_inverse.results.fields import gather_grid, gather_nodes
 from fem_inverse.results.grids import Grid
-
-if TYPE_CHECKING:
-    from dolfinx.fem import Function
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -89,7 +87,7 @@ class Identification(Result):
 
     def key_figures(self) -> dict[str, Any]:
         """The task's own entries of the summary. Does not communicate."""
-        numbers = {} if _is_field(self.parameter) else {"parameter": self.parameter}
+        numbers = {} if isinstance(self.parameter, Function) else {"parameter": self.parameter}
         return {
             "reason": self.reason,
             **numbers,
@@ -106,16 +104,28 @@ class Identification(Result):
         """The pictures, tables and fields on rank 0, and None elsewhere. Collective."""
         fields = {"parameter": self.parameter, "truth": self.truth}
         fields |= {f"state_case{i}" if i else "state": u for i, u in enumerate(self.states)}
-        grid = gather_grid({name: u for name, u in fields.items() if _is_field(u)})
-        nodes = gather_nodes(self.parameter) if _is_field(self.parameter) else None
+        grid = gather_grid({name: u for name, u in fields.items() if isinstance(u, Function)})
+        nodes = gather_nodes(self.parameter) if isinstance(self.parameter, Function) else None
         fits = [fit.gather(self.comm) for fit in self.fits]
         return on_root(self.comm, lambda: self._contents(grid, nodes, fits))
 
     def _contents(
         self, grid: Grid | None, nodes: tuple[Array, Array] | None, fits: Sequence[Fit]
     ) -> Contents:
-        from fem_inverse.identification.figures import pictures
+        from fem_inverse.identification import figures
 
+        pictures = [
+            *figures.parameter_pictures(
+                self.parameter,
+                self.truth,
+                grid,
+                converged=self.converged,
+                logarithmic=self.logarithmic,
+                true_formulas=self.true_formulas,
+            ),
+            *figures.fit_pictures(fits),
+            *figures.search_pictures(self.history, self.weight_search, self.regularization_weight),
+        ]
         tables = {"history": self.history, "parameter": self._parameter_table(nodes)}
         shown = {}
         if any(fit.scattered for fit in fits):
@@ -123,7 +133,7 @@ class Identification(Result):
         if self.weight_search is not None:
             tables["weight_search"] = self.weight_search
             shown["weight_search"] = "Weights tried"
-        return Contents(pictures(self, grid, fits), tables, grid, shown)
+        return Contents(pictures, tables, grid, shown)
 
     def _parameter_table(self, nodes: tuple[Array, Array] | None) -> pd.DataFrame:
         if nodes is None:
@@ -132,10 +142,6 @@ class Identification(Result):
         count = values.shape[1]
         names = ["value"] if count == 1 else [f"value_{i}" for i in range(count)]
         return pd.DataFrame(np.hstack(nodes), columns=[*"xyz"[: points.shape[1]], *names])
-
-
-def _is_field(value: object) -> bool:
-    return hasattr(value, "function_space")
 
 
 def _fit_table(fits: Sequence[Fit]) -> pd.DataFrame:

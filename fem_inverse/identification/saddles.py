@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.errors import SolveError
-from fem_inverse.identification.estimate import ProblemPoint
+from fem_inverse.identification.problem import ProblemPoint
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.line_search import attempt, backtrack
 from fem_inverse.optimize.protocol import Minimum, Point

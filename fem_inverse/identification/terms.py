@@ -29,13 +29,11 @@ class MisfitTerm(Term, Protocol):
     def scale(self) -> float:
         """The size that the value would have if the model explained nothing."""
 
-    def direct_derivative(self) -> PETSc.Vec:
-        """`derivative` from the sensitivities of the state, without an adjoint."""
-
 
 class Misfit(Protocol):
     """How far one load case is from its data, as a function of the physical parameter."""
 
     observation: Observation
 
-    def at(self, parameter: PETSc.Vec, near: Any = None) -> MisfitTerm: ...
+    def at(self, parameter: PETSc.Vec, near: Any = None) -> MisfitTerm:
+        """`near` is this misfit's term at the iterate before, or None."""

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from scipy.spatial import KDTree
 
 from fem_inverse import interrupts
-from fem_inverse.identification.estimate import ProblemPoint
+from fem_inverse.identification.problem import ProblemPoint
 from fem_inverse.identification.regularization import TotalVariation
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import concatenate, global_sum, inform

@@ -2,17 +2,12 @@
 
 from functools import cached_property
 
-import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.errors import InputError
 from fem_inverse.linalg.solvers import LinearSolver
-from fem_inverse.parallel import concatenate
 from fem_inverse.pde.operators import Curvature, Operators, finite
 from fem_inverse.pde.steady import SteadyEquation
 from fem_inverse.petsc.algebra import dense_matrix, times, transpose_times
-
-_LARGEST_TABLE = 200_000_000  # entries
 
 
 class Linearization:
@@ -29,18 +24,18 @@ class Linearization:
     def __init__(
         self, equation: SteadyEquation[Operators], parameter: PETSc.Vec, state: PETSc.Vec
     ) -> None:
-        self._equation, self._constraints = equation, equation.constraints
+        self.equation, self._constraints = equation, equation.constraints
         self.parameter, self.state = parameter, state
 
     @property
     def solver(self) -> LinearSolver:
         """The solver of dF/du here. Use it at once: another point may take it over."""
-        return self._equation.solver_at(self.state, self.parameter)
+        return self.equation.solver_at(self.state, self.parameter)
 
     @cached_property
     def dF_dm(self) -> PETSc.Mat:
         """dF/dm, with the rows of fixed unknowns still in it."""
-        return self._equation.operators.dF_dm(self.state, self.parameter)
+        return self.equation.operators.dF_dm(self.state, self.parameter)
 
     def solve_linearized(self, load: PETSc.Vec, *, transpose: bool = False) -> PETSc.Vec:
         """The x with (dF/du) x + load = 0 at the free unknowns, and 0 at the fixed ones."""
@@ -64,49 +59,16 @@ class Linearization:
             column[:] = self._constraints.clear(times(self.dF_dm, dm)).array_r
         return self.solver.solve_many(loads)
 
-    @cached_property
-    def tabulated(self) -> "Linearization":
-        """This point with du/dm as a dense matrix, from one solve for each entry of m.
-
-        Its `tangent` and `cotangent` then need no solve. For small problems.
-        """
-        return _Tabulated(self)
-
     def adjoint(self, dual: PETSc.Vec) -> "Adjoint":
         """The adjoint of a functional G(u) whose derivative here is `dual`. One solve."""
         return Adjoint(self, self.solve_linearized(dual, transpose=True))
-
-
-class _Tabulated(Linearization):
-    def __init__(self, point: Linearization) -> None:
-        super().__init__(point._equation, point.parameter, point.state)
-        count, mine = point.parameter.size, slice(*point.parameter.getOwnershipRange())
-        if count * max(count, point.state.size) > _LARGEST_TABLE:
-            raise InputError(
-                f"The sensitivities of {point.state.size} unknowns to {count} parameters are too "
-                "many to hold. Use the adjoint method."
-            )
-        identity = dense_matrix(point.parameter, count)
-        identity.getDenseArray()[:] = np.eye(mine.stop - mine.start, count, mine.start)
-        self._table, self._mine = point.sensitivities(identity).getDenseArray(True).copy(), mine
-        self._comm = point.state.comm.tompi4py()
-
-    def tangent(self, dm: PETSc.Vec) -> PETSc.Vec:
-        du = self.state.duplicate()
-        du.array[:] = self._table @ concatenate(self._comm, dm.array_r)
-        return du
-
-    def cotangent(self, dual: PETSc.Vec) -> PETSc.Vec:
-        result = self.parameter.duplicate()
-        result.array[:] = self._comm.allreduce(dual.array_r @ self._table)[self._mine]
-        return result
 
 
 class Adjoint:
     """The first and second derivatives of G(u(m)) at a point, through its adjoint `state`."""
 
     def __init__(self, point: Linearization, state: PETSc.Vec) -> None:
-        self._point, self._operators = point, point._equation.operators
+        self._point, self._operators = point, point.equation.operators
         self.state = state
 
     @cached_property

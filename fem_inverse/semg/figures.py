@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
@@ -14,10 +15,11 @@ from fem_inverse.arrays import Array
 from fem_inverse.plot import style
 from fem_inverse.plot.charts import history_figure
 from fem_inverse.results.contents import Picture
+from fem_inverse.semg.fibre import Fibre
+from fem_inverse.semg.fit import Fit
 from fem_inverse.semg.limb import Limb
-
-if TYPE_CHECKING:
-    from fem_inverse.semg.result import MotorUnit
+from fem_inverse.semg.meshed_limb import Chart
+from fem_inverse.semg.observed import Observed
 
 _TAU = np.linspace(-1, 1, 101)
 _FAT, _MUSCLE, _BONE = "#f6ecc8", "#f3d3cd", "#d9dce1"
@@ -30,29 +32,32 @@ _HISTORY = {
 }
 
 
-def traces(unit: "MotorUnit") -> Picture:
-    span, peak = 1e3 * np.ptp(unit.observed.times), 1e6 * abs(unit.observed.values).max()
+def traces(data: Observed, fit: Fit, limb: Limb | Chart, montage: str) -> Picture:
+    span, peak = 1e3 * np.ptp(data.times), 1e6 * abs(data.values).max()
     caption = (
-        f"The {unit.montage} montage, each trace at its place on the skin. "
+        f"The {montage} montage, each trace at its place on the skin. "
         f"A trace lasts {span:.3g} ms, and the largest reaches {peak:.3g} µV."
     )
-    return Picture("traces", "Measured and fitted signals", caption, partial(_traces, unit))
+    draw = partial(_traces, data, fit, limb)
+    return Picture("traces", "Measured and fitted signals", caption, draw)
 
 
-def anatomy(units: Mapping[str, "MotorUnit"]) -> Picture:
+def anatomy(
+    limb: Limb | Chart, places: Array, fits: Mapping[str, Fit], truth: Fibre | None
+) -> Picture:
     caption = "A dot marks the junction. Depth depends on the assumed anatomy."
-    return Picture("fibre", "In the limb", caption, partial(_anatomy, units))
+    return Picture("fibre", "In the limb", caption, partial(_anatomy, limb, places, fits, truth))
 
 
-def convergence(unit: "MotorUnit") -> Picture:
-    labels = {key: label for key, label in _HISTORY.items() if key in unit.history}
+def convergence(history: pd.DataFrame) -> Picture:
+    labels = {key: label for key, label in _HISTORY.items() if key in history}
     if len(labels) == len(_HISTORY):
         del labels["objective"]
-    return Picture("history", "Convergence", "", partial(history_figure, unit.history, labels))
+    return Picture("history", "Convergence", "", partial(history_figure, history, labels))
 
 
-def _traces(unit: "MotorUnit") -> Figure:
-    data, places = unit.observed, 1e3 * unit.observed.positions
+def _traces(data: Observed, fit: Fit, limb: Limb | Chart) -> Figure:
+    places = 1e3 * data.positions
     pitch = np.median(KDTree(places).query(places, k=2)[0][:, 1])
     clock = 0.9 * pitch * ((data.times - data.times[0]) / np.ptp(data.times) - 0.5)
     low, high = places.min(axis=0) - 0.8 * pitch, places.max(axis=0) + 0.8 * pitch
@@ -61,11 +66,11 @@ def _traces(unit: "MotorUnit") -> Figure:
     axes, scale = figure.add_subplot(), 0.7 * pitch / abs(data.values).max()
     for values, colour, thickness, label in (
         (data.values, style.GREY, 1.4, "measured"),
-        (unit.predicted, style.ORANGE, 0.8, "fitted"),
+        (fit.predicted, style.ORANGE, 0.8, "fitted"),
     ):
         lines = places[:, None] + np.stack(np.broadcast_arrays(clock, scale * values.T), axis=-1)
         axes.add_collection(LineCollection(lines, color=colour, lw=thickness, label=label))
-    path = 1e3 * unit.limb.from_space(unit.fibre.sampled(_TAU))
+    path = 1e3 * limb.from_space(fit.fibre.sampled(_TAU))
     axes.plot(*path.T[:2], "-o", markevery=[50], color=style.BLUE, alpha=0.5, label="fibre")
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     axes.set(xlabel="x along the skin [mm]", ylabel="y along the skin [mm]")
@@ -73,12 +78,13 @@ def _traces(unit: "MotorUnit") -> Figure:
     return figure
 
 
-def _anatomy(units: Mapping[str, "MotorUnit"]) -> Figure:
-    first, figure = next(iter(units.values())), style.canvas(11.5, 6.4)
+def _anatomy(
+    limb: Limb | Chart, places: Array, fits: Mapping[str, Fit], truth: Fibre | None
+) -> Figure:
+    figure = style.canvas(11.5, 6.4)
     panels = figure.subplot_mosaic(
         [["3d", "top"], ["3d", "side"]], per_subplot_kw={"3d": {"projection": "3d"}}
     )
-    limb, places = first.limb, first.electrodes.positions
     discs = 1e3 * limb.to_space(np.pad(places, ((0, 0), (0, 1))))
     views = {"3d": [0, 1, 2], "top": [0, 1], "side": [1, 2]}
     if isinstance(limb, Limb):
@@ -86,12 +92,12 @@ def _anatomy(units: Mapping[str, "MotorUnit"]) -> Figure:
     for name, seen in views.items():
         axes = panels[name]
         axes.plot(*discs.T[seen], "o", color=style.GREY, ms=3, label="electrodes")
-        for number, (label, unit) in enumerate(units.items()):
-            path = 1e3 * unit.fibre.sampled(_TAU).T[seen]
+        for number, (label, fit) in enumerate(fits.items()):
+            path = 1e3 * fit.fibre.sampled(_TAU).T[seen]
             look = {"color": f"C{number % 10}", "lw": 2, "ms": 5, "markevery": [50]}
             axes.plot(*path, "-o", label=style.plain(label), **look)
-        if first.truth is not None:
-            axes.plot(*1e3 * first.truth.sampled(_TAU).T[seen], "k--", lw=1, label="true")
+        if truth is not None:
+            axes.plot(*1e3 * truth.sampled(_TAU).T[seen], "k--", lw=1, label="true")
         axes.set(**{f"{a}label": f"{'xyz'[i]} [mm]" for a, i in zip("xyz", seen, strict=False)})
         axes.set_aspect("equal")
     panels["top"].set_title("from above")

@@ -18,8 +18,8 @@ from fem_inverse.mesh.domain import Domain
 from fem_inverse.mesh.files import read_mesh
 from fem_inverse.parallel import concatenate, global_any
 from fem_inverse.semg.electrodes import Electrodes
-from fem_inverse.semg.forward.placement import SNAP, require_apart, require_near
 from fem_inverse.semg.limb import Conductivity
+from fem_inverse.semg.placement import SNAP, require_apart, require_near
 
 TISSUES = ("muscle", "fat", "bone")
 _SAMPLES = 32  # of each disc

@@ -16,6 +16,8 @@ from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.fit import Fit
 from fem_inverse.semg.forward.responses import Responses
+from fem_inverse.semg.limb import Limb
+from fem_inverse.semg.meshed_limb import Chart
 from fem_inverse.semg.observed import Observed
 
 TAU = np.linspace(-1, 1, 101)
@@ -44,7 +46,7 @@ class MotorUnit(Fit, Result):
     title: ClassVar[str] = "Motor unit from surface EMG"
 
     comm: MPI.Intracomm
-    limb: Any
+    limb: Limb | Chart
     electrodes: Electrodes
     observed: Observed
     montage: str
@@ -180,7 +182,11 @@ class MotorUnit(Fit, Result):
     def _contents(self) -> Contents:
         from fem_inverse.semg.figures import anatomy, convergence, traces
 
-        pictures = [traces(self), anatomy({"fitted": self}), convergence(self)]
+        pictures = [
+            traces(self.observed, self, self.limb, self.montage),
+            anatomy(self.limb, self.electrodes.positions, {"fitted": self}, self.truth),
+            convergence(self.history),
+        ]
         return Contents(pictures, self.tables(), shown={"estimates": f"Estimates. {_CAVEAT}"})
 
 
@@ -222,11 +228,11 @@ class MotorUnits(Result):
     def _contents(self) -> Contents:
         from fem_inverse.semg.figures import anatomy, traces
 
-        pictures = [anatomy(self.units)]
+        first = next(iter(self.units.values()))
+        pictures = [anatomy(first.limb, first.electrodes.positions, self.units, first.truth)]
         for number, (name, unit) in enumerate(self.units.items()):
-            pictures.append(
-                replace(traces(unit), name=f"traces_{number}", title=f"Signals of {name}")
-            )
+            picture = traces(unit.observed, unit, unit.limb, unit.montage)
+            pictures.append(replace(picture, name=f"traces_{number}", title=f"Signals of {name}"))
         each = {name: unit.tables() for name, unit in self.units.items()}
         tables = {
             key: pd.concat({name: own[key] for name, own in each.items()}, names=["motor_unit"])

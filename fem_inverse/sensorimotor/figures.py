@@ -1,39 +1,44 @@
 """The pictures of identified costs and noise."""
 
+from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
+from fem_inverse.arrays import Array
 from fem_inverse.plot import style
 from fem_inverse.results.contents import Picture
+from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.objective import Objective
-
-if TYPE_CHECKING:
-    from fem_inverse.sensorimotor.result import Inference
 
 _MOST_TRIALS, _COLUMNS = 150, 4
 
 
-def pictures(result: "Inference") -> list[Picture]:
-    drawings = [
-        ("moments", "Means and variances", "Each with its variance accounted for.", _moments),
-        ("parameters", "Parameters", "Open markers are not determined by the data.", _parameters),
-        (
-            "slices",
-            "Slices through the optimum",
-            "J + 1 when one parameter is scaled and the others stay. Negligible ones are left out.",
-            _slices,
-        ),
-        ("history", "Local runs", "Where each ended, in the order of their starts.", _history),
-    ]
-    if result.data.trials is not None:
+def pictures(
+    objective: Objective,
+    data: Moments,
+    predicted: Moments,
+    vaf: Mapping[str, float],
+    parameters: pd.DataFrame,
+    history: pd.DataFrame,
+) -> Iterator[Picture]:
+    caption = "Each with its variance accounted for."
+    yield Picture(
+        "moments", "Means and variances", caption, partial(_moments, data, predicted, vaf)
+    )
+    if data.trials is not None:
         caption = f"Up to {_MOST_TRIALS} of them, with the predicted mean."
-        drawings.insert(1, ("trials", "Trials", caption, _trials))
-    return [
-        Picture(name, title, text, partial(draw, result)) for name, title, text, draw in drawings
-    ]
+        yield Picture("trials", "Trials", caption, partial(_trials, data, predicted.mean))
+    caption = "Open markers are not determined by the data."
+    yield Picture("parameters", "Parameters", caption, partial(_parameters, parameters))
+    caption = "J + 1 as one parameter is scaled and the others stay. Negligible ones are left out."
+    draw = partial(_slices, objective, parameters)
+    yield Picture("slices", "Slices through the optimum", caption, draw)
+    caption = "Where each ended, in the order of their starts."
+    yield Picture("history", "Local runs", caption, partial(_history, history))
 
 
 def _panels(count: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:
@@ -46,18 +51,18 @@ def _panels(count: int, columns: int, height: float, **options: Any) -> tuple[Fi
     return figure, panels[:count]
 
 
-def _moments(result: "Inference") -> Figure:
-    data, predicted = result.data, result.predicted.series()
+def _moments(data: Moments, model: Moments, vaf: Mapping[str, float]) -> Figure:
+    predicted = model.series()
     shown = {
         name: values
         for name, values in data.series().items()
-        if name in result.vaf or not name.startswith("cov_")
+        if name in vaf or not name.startswith("cov_")
     }
     figure, panels = _panels(len(shown), min(len(data.names), _COLUMNS), 2.6)
     for axes, (name, values) in zip(panels, shown.items(), strict=True):
         axes.plot(data.times, values, "o", color=style.GREY, ms=3, label="measured")
         axes.plot(data.times, predicted[name], color=style.ORANGE, label="predicted")
-        fit = f"{result.vaf[name]:.3f}" if name in result.vaf else "no weight"
+        fit = f"{vaf[name]:.3f}" if name in vaf else "no weight"
         axes.set_title(style.plain(f"{name}: {fit}"))
         axes.ticklabel_format(axis="y", scilimits=(-2, 3))
         style.chart(axes, "time", "")
@@ -66,8 +71,7 @@ def _moments(result: "Inference") -> Figure:
     return figure
 
 
-def _trials(result: "Inference") -> Figure:
-    data, mean = result.data, result.predicted.mean
+def _trials(data: Moments, mean: Array) -> Figure:
     assert data.trials is not None
     trials, planar = data.trials[:_MOST_TRIALS], data.names[:2] == ("x", "y")
     figure, panels = _panels(len(data.names) + planar, 5, 3.0)
@@ -84,8 +88,7 @@ def _trials(result: "Inference") -> Figure:
     return figure
 
 
-def _parameters(result: "Inference") -> Figure:
-    table = result.parameters
+def _parameters(table: pd.DataFrame) -> Figure:
     figure = style.canvas(8.0, 1.0 + 0.24 * len(table))
     axes, rows = figure.add_subplot(), np.arange(len(table))
     sizes = abs(table.value).where(table.status != "negligible").where(lambda size: size > 0)
@@ -111,17 +114,16 @@ def _parameters(result: "Inference") -> Figure:
     return figure
 
 
-def _slices(result: "Inference") -> Figure:
-    weights = {name: result.weights.get(name, 0.0) for name in result.data.series()}
-    objective, factors = Objective(result.system, result.data, weights), np.geomspace(0.1, 10, 13)
-    shown = [k for k, word in enumerate(result.status) if word not in ("fixed", "negligible")][:30]
+def _slices(objective: Objective, table: pd.DataFrame) -> Figure:
+    factors = np.geomspace(0.1, 10, 13)
+    shown = [k for k, word in enumerate(table.status) if word not in ("fixed", "negligible")][:30]
     figure, panels = _panels(len(shown), 6, 1.7, sharex=True, sharey=True)
     for axes, k in zip(panels, shown, strict=True):
-        thetas = np.tile(result.theta, (len(factors), 1))
+        thetas = np.tile(table.value.to_numpy(), (len(factors), 1))
         thetas[:, k] *= factors
         values = np.clip([objective.misfit(theta, 1e-5) for theta in thetas], 1e-8, 1e3)
         axes.loglog(factors, values, color=style.BLUE)
-        axes.set_title(style.plain(result.system.names[k]), fontsize=9)
+        axes.set_title(style.plain(table.index[k]), fontsize=9)
         axes.minorticks_off()
         style.chart(axes, "", "")
     figure.supxlabel("factor", fontsize=10)
@@ -129,8 +131,8 @@ def _slices(result: "Inference") -> Figure:
     return figure
 
 
-def _history(result: "Inference") -> Figure:
-    figure, history = style.canvas(6.4, 3.2), result.history
+def _history(history: pd.DataFrame) -> Figure:
+    figure = style.canvas(6.4, 3.2)
     axes = figure.add_subplot()
     axes.semilogy(history.iteration, history.objective + 1, "o", color=style.GREY, ms=4)
     axes.step(history.iteration, history.best + 1, where="post", color=style.BLUE, label="best")

@@ -1,9 +1,9 @@
 """The forward problem: the best controller and filter, and the movements under them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -14,9 +14,6 @@ from fem_inverse.errors import SolveError, require_count
 from fem_inverse.sensorimotor.kernels import means, sweep, sweep_slopes
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.terms import Terms
-
-if TYPE_CHECKING:
-    from fem_inverse.sensorimotor.system import System
 
 _MOST_ROUNDS = 500
 
@@ -86,7 +83,9 @@ class Policy:
         K is None if the controller sees the state.
     """
 
-    system: "System"
+    _terms: Terms
+    _measured: Mapping[str, int]
+    _dt: float
     theta: Array
     L: Array
     K: Array | None
@@ -95,7 +94,7 @@ class Policy:
     @cached_property
     def moments(self) -> Moments:
         """Of the measured entries, exactly, by the joint recursion of state and estimate."""
-        terms, n = self.system.terms, len(self.system.terms.start)
+        terms, n = self._terms, len(self._terms.start)
         mean, spread = np.tile(terms.start, 2), np.zeros((2 * n, 2 * n))
         spread[:n, :n] = terms.spread
         means, spreads = [mean], [spread]
@@ -106,10 +105,10 @@ class Policy:
             means.append(mean)
             spreads.append(spread)
         names, entries = (
-            tuple(self.system.measured),
-            np.array([*self.system.measured.values()], int),
+            tuple(self._measured),
+            np.array([*self._measured.values()], int),
         )
-        times = self.system.dt * np.arange(len(means))
+        times = self._dt * np.arange(len(means))
         return Moments(
             names,
             times,
@@ -119,10 +118,10 @@ class Policy:
 
     def simulate(self, trials: int, *, seed: int = 0) -> Moments:
         """Random movements, in `trials` of the result, with their sample moments."""
-        count, terms = require_count("trials", trials, least=1), self.system.terms
+        count, terms = require_count("trials", trials, least=1), self._terms
         random, entries = (
             np.random.default_rng(require_count("seed", seed)),
-            [*self.system.measured.values()],
+            [*self._measured.values()],
         )
         first = random.multivariate_normal(terms.start, terms.spread, count, method="eigh")
         z = np.hstack([first, np.tile(terms.start, (count, 1))])
@@ -132,12 +131,12 @@ class Policy:
             noise += sum(random.standard_normal((count, 1)) * (z @ term.T) for term in scaled)
             z = z @ closed.T + noise
             path.append(z[:, entries])
-        return Moments.of(np.stack(path, axis=1), tuple(self.system.measured), self.system.dt)
+        return Moments.of(np.stack(path, axis=1), tuple(self._measured), self._dt)
 
     def _steps(self) -> Iterator[tuple[Array, list[Array]]]:
         """For z = (x, xh) at each step: the matrix of z+, that of the additive noise, and those
         which, times z and a standard normal number, are the other noises."""
-        terms, weights = self.system.terms, self.system.terms.weights(self.theta)[0]
+        terms, weights = self._terms, self._terms.weights(self.theta)[0]
         side, n = terms.controller, len(terms.start)
         x, xh = np.eye(n, 2 * n), np.eye(n, 2 * n, n)
         stacks = side.A, side.B, side.H, terms.process @ self.theta, terms.sensing @ self.theta
@@ -159,10 +158,10 @@ def _at(stack: Array, t: int) -> Any:
     return stack[t % len(stack)]
 
 
-def solve(system: "System", theta: Array) -> Policy:
+def solve(terms: Terms, theta: Array, measured: Mapping[str, int], dt: float) -> Policy:
     """The policy at some parameters. Raises `SolveError` if there is none to be found."""
     with np.errstate(all="ignore"):
-        found = Alternation(system.terms, theta, 1e-10)
+        found = Alternation(terms, theta, 1e-10)
         cost = found.expected_cost
     if not np.isfinite(cost):
         raise SolveError(
@@ -172,4 +171,4 @@ def solve(system: "System", theta: Array) -> Policy:
         doubt(
             MPI.COMM_SELF, "Controller and filter have not settled after %d rounds.", found.rounds
         )
-    return Policy(system, theta, found.L, None if system.terms.seen else found.K.mT, cost)
+    return Policy(terms, measured, dt, theta, found.L, None if terms.seen else found.K.mT, cost)

@@ -15,6 +15,7 @@ from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents
 from fem_inverse.sensorimotor.forward import Policy
 from fem_inverse.sensorimotor.moments import Moments
+from fem_inverse.sensorimotor.objective import Objective
 from fem_inverse.sensorimotor.system import System
 from fem_inverse.sensorimotor.uncertainty import normalised
 
@@ -135,4 +136,9 @@ class Inference(Result):
         if self.data.dropped:
             tables["dropped"] = pd.DataFrame(self.data.dropped, columns=["trial", "reason"])
             shown["dropped"] = "Dropped trials"
-        return Contents(pictures(self), tables, shown=shown)
+        weights = {name: self.weights.get(name, 0.0) for name in self.data.series()}
+        objective = Objective(self.system, self.data, weights)
+        drawn = pictures(
+            objective, self.data, self.predicted, self.vaf, self.parameters, self.history
+        )
+        return Contents([*drawn], tables, shown=shown)

@@ -158,7 +158,7 @@ class System:
 
     def solve(self, theta: Mapping[str, float] | ArrayLike) -> Policy:
         """The best controller and filter at some parameters, and the movements that they make."""
-        return solve(self, self.vector(theta))
+        return solve(self.terms, self.vector(theta), self.measured, self.dt)
 
     def __repr__(self) -> str:
         return (

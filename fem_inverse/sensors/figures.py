@@ -1,12 +1,12 @@
-"""The pictures of a sensor design. Those of a bare matrix need no finite elements."""
+"""The pictures of a sensor design."""
 
-from __future__ import annotations
-
+from collections.abc import Iterator, Mapping
 from functools import partial
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -14,13 +14,12 @@ from matplotlib.ticker import MaxNLocator
 from fem_inverse.arrays import Array
 from fem_inverse.plot import style
 from fem_inverse.plot.charts import history_figure
+from fem_inverse.plot.fields import field_figure
 from fem_inverse.results.contents import Picture
+from fem_inverse.results.grids import Grid
 from fem_inverse.sensors.layout import Layout
 from fem_inverse.sensors.precision import Precision
-
-if TYPE_CHECKING:
-    from fem_inverse.results.grids import Grid
-    from fem_inverse.sensors.result import SensorDesign
+from fem_inverse.sensors.sensitivities import Sensitivities
 
 _LOOKS: dict[str, dict[str, Any]] = {
     "optimal": {"marker": "o", "facecolor": style.ORANGE, "edgecolor": "white"},
@@ -33,50 +32,48 @@ _MOST_DOTS = 20_000
 _G = "optimality function g"
 
 
-def pictures(
-    result: SensorDesign, grid: Grid | None, points: Array | None, gains: Array
-) -> list[Picture]:
-    """All pictures, the main one first. `points` and `gains` are those of all candidates."""
-    projected = points is not None and points.shape[1] == 3
-    view = " Sensors are projected on each plane." if projected else ""
+def sensor_picture(
+    layouts: Mapping[str, Layout], source: Sensitivities, grid: Grid | None, points: Array | None
+) -> Picture:
+    """`points` are those of all candidates."""
     size = "stem's height" if points is None or points.shape[1] == 1 else "disc's area"
-    found = [
-        Picture(
-            "sensors",
-            "Where to measure",
-            f"A {size} shows the weight.{view}"
-            if len(result.support)
-            else "At this cost no measurement pays.",
-            partial(_sensors, result, grid, points),
-        ),
-        Picture(
-            "optimality",
-            "Optimality function",
-            "The gain from a little more weight at each candidate. At the optimum it nowhere "
-            f"exceeds the level {result.level:.6g}, and meets it on the support.{view}",
-            partial(_optimality, result, grid, points, gains),
-        ),
-    ]
-    if np.isfinite(result.variances).sum() > 1:
+    caption = f"A {size} shows the weight.{_view(points)}"
+    caption = caption if len(layouts["optimal"]) else "At this cost no measurement pays."
+    draw = partial(_sensors, layouts, source, grid, points)
+    return Picture("sensors", "Where to measure", caption, draw)
+
+
+def optimality_picture(
+    support: Layout, level: float, grid: Grid | None, points: Array | None, gains: Array
+) -> Picture:
+    caption = (
+        "The gain from a little more weight at each candidate. At the optimum it nowhere "
+        f"exceeds the level {level:.6g}, and meets it on the support.{_view(points)}"
+    )
+    draw = partial(_optimality, support, level, grid, points, gains)
+    return Picture("optimality", "Optimality function", caption, draw)
+
+
+def charts(precisions: Mapping[str, Precision], history: pd.DataFrame) -> Iterator[Picture]:
+    if np.isfinite(precisions["optimal"].variances).sum() > 1:
         caption = "The 95 % regions of the error in pairs of parameters."
-        found.append(Picture("ellipses", "Confidence", caption, partial(_ellipses, result)))
-    if len(result.history) > 1:
+        yield Picture("ellipses", "Confidence", caption, partial(_ellipses, precisions))
+    if len(history) > 1:
         caption = "The certified bound on the distance from the optimum, and the points in use."
-        found.append(Picture("history", "Convergence", caption, partial(_history, result)))
-    return found
+        yield Picture("history", "Convergence", caption, partial(_history, history))
 
 
-def _sensors(result: SensorDesign, grid: Grid | None, points: Array | None) -> Figure:
-    layouts = {"optimal": result.clusters}
-    for name, other in ("rounded", result.rounded), ("compared", result.compared):
-        if other is not None:
-            layouts[name] = other.layout
-    if result.existing is not None:
-        layouts["existing"] = result.existing
+def _view(points: Array | None) -> str:
+    return " Sensors are projected on each plane." * (points is not None and points.shape[1] == 3)
+
+
+def _sensors(
+    layouts: Mapping[str, Layout], source: Sensitivities, grid: Grid | None, points: Array | None
+) -> Figure:
     layouts = {name: _placed(layout, points) for name, layout in layouts.items() if len(layout)}
     if points is None or points.shape[1] == 1:
-        return _stems(result, layouts, grid, points)
-    figure = _field(grid, "state", "state", result.sensitivities.component) or _dots(points)
+        return _stems(source.matrix.size[0], layouts, grid, points)
+    figure = _field(grid, "state", "state", source.component) or _dots(points)
     return _marked(figure, layouts)
 
 
@@ -92,7 +89,7 @@ def _abscissa(layout: Layout) -> Any:
 
 
 def _stems(
-    result: SensorDesign, layouts: dict[str, Layout], grid: Grid | None, points: Array | None
+    rows: int, layouts: dict[str, Layout], grid: Grid | None, points: Array | None
 ) -> Figure:
     figure = style.canvas(7.5, 3.8 if grid is None else 5.4)
     panels = figure.subplots(1 + (grid is not None), sharex=True, squeeze=False)[:, 0]
@@ -108,18 +105,17 @@ def _stems(
         axes.scatter(x, layout.weights, 60, label=name, zorder=3, **_LOOKS[name])
     if points is None:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ends = (0, result.sensitivities.matrix.size[0] - 1) if points is None else points[:, 0]
+    ends = (0, rows - 1) if points is None else points[:, 0]
     axes.plot([np.min(ends), np.max(ends)], [0, 0], color=style.GREY, linewidth=0.8)
     style.chart(axes, "row" if points is None else "x", "weight")
     return _with_legend(figure, axes)
 
 
 def _optimality(
-    result: SensorDesign, grid: Grid | None, points: Array | None, gains: Array
+    support: Layout, level: float, grid: Grid | None, points: Array | None, gains: Array
 ) -> Figure:
-    support = result.support
     if points is not None and points.shape[1] > 1:
-        title = f"{_G}, level {result.level:.4g}"
+        title = f"{_G}, level {level:.4g}"
         figure = _field(grid, "optimality", title, None) or _dots(points, gains, title)
         return _marked(figure, {"support": support} if len(support) else {})
     x = np.arange(len(gains)) if points is None else points[:, 0]
@@ -128,13 +124,13 @@ def _optimality(
     if len(x) > _MOST_DOTS:  # the highest of each run of candidates
         order = np.array([run[gains[run].argmax()] for run in np.array_split(order, 2000)])
     axes.plot(x[order], gains[order], color=style.BLUE, marker="." if len(x) <= 100 else "")
-    axes.axhline(result.level, color=style.GREY, linestyle="--", label="level")
+    axes.axhline(level, color=style.GREY, linestyle="--", label="level")
     if len(support):
         look = _LOOKS["support"]
         axes.scatter(_abscissa(support), gains[support.rows], 60, label="support", zorder=3, **look)
     if points is None:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set_ylim(0, 1.08 * max(result.level, gains.max()))
+    axes.set_ylim(0, 1.08 * max(level, gains.max()))
     style.chart(axes, "row" if points is None else "x", _G)
     return _with_legend(figure, axes)
 
@@ -145,7 +141,6 @@ def _field(grid: Grid | None, name: str, title: str, component: int | None) -> F
         return None
     if name in grid.point_data and not np.isfinite(grid.point_data[name][grid.cells]).all(1).any():
         return None
-    from fem_inverse.plot.fields import field_figure
 
     label = "g" if name == "optimality" else name
     title = title if grid.dimension < 3 else name.capitalize()
@@ -206,33 +201,33 @@ def _with_legend(figure: Figure, axes: Axes) -> Figure:
     return figure
 
 
-def _ellipses(result: SensorDesign) -> Figure:
+def _ellipses(precisions: Mapping[str, Precision]) -> Figure:
     """All pairs of three parameters: the least certain ones, if there are more."""
+    result = precisions["optimal"]
     order = np.argsort(-result.variances, kind="stable")
     chosen = sorted(order[np.isfinite(result.variances[order])][:3].tolist())
     pairs = list(combinations(chosen, 2))
-    curves: list[tuple[str, Precision | None, str, str]] = [
-        ("optimal", result, style.ORANGE, "-"),
-        ("rounded", result.rounded, "black", ":"),
-        ("compared", result.compared, style.BLUE, "--"),
-    ]
+    looks = {
+        "optimal": (style.ORANGE, "-"),
+        "rounded": ("black", ":"),
+        "compared": (style.BLUE, "--"),
+    }
     angles = np.linspace(0, 2 * np.pi, 200)
     circle = np.array([np.cos(angles), np.sin(angles)])
     figure = style.canvas(3.9 * len(pairs) + 0.4, 4.0)
     panels = figure.subplots(1, len(pairs), squeeze=False)[0]
     for axes, pair in zip(panels, pairs, strict=True):
-        for name, precision, colour, line in curves:
-            if precision is not None and np.isfinite(precision.variances[list(pair)]).all():
+        for name, precision in precisions.items():
+            if np.isfinite(precision.variances[list(pair)]).all():
                 outline = precision.ellipsoid(0.95, pair).factor @ circle
-                axes.plot(*outline, color=colour, linestyle=line, label=name)
+                axes.plot(*outline, color=looks[name][0], linestyle=looks[name][1], label=name)
         axes.ticklabel_format(scilimits=(-2, 4))
         axes.locator_params(nbins=5)
         style.chart(axes, *(f"error in {result.names[i]}" for i in pair))
     return _with_legend(figure, panels[0])
 
 
-def _history(result: SensorDesign) -> Figure:
-    history = result.history
+def _history(history: pd.DataFrame) -> Figure:
     figure = history_figure(history, {"gap": "gap", "support": "support points"})
     gap, support = figure.axes
     known = history[history["gap"] > 0]

@@ -1,11 +1,9 @@
 """The result of a sensor placement, and the way from it to an experiment."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, field, fields, replace
 from math import inf
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,20 +13,21 @@ from numpy.typing import ArrayLike
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.doubts import collecting_doubts, doubt
 from fem_inverse.errors import InputError
-from fem_inverse.parallel import inform
+from fem_inverse.parallel import gather_rows, inform, on_root
 from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents
+from fem_inverse.results.grids import Grid
 from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Iteration
 from fem_inverse.sensors.clusters import EFFICIENT, cluster, sorted_support
 from fem_inverse.sensors.design import Design
 from fem_inverse.sensors.experiment import Estimate, Experiment, MonteCarlo, nominal
+from fem_inverse.sensors.gains import gains
 from fem_inverse.sensors.layout import Layout, as_layout
 from fem_inverse.sensors.matrices import as_numbers
 from fem_inverse.sensors.precision import Evaluation, Precision, efficiency
 from fem_inverse.sensors.rounding import Rounding, round_design
-
-if TYPE_CHECKING:
-    from fem_inverse.sensors.sensitivities import Sensitivities
+from fem_inverse.sensors.sensitivities import Sensitivities
+from fem_inverse.sensors.tables import layout_table, parameter_table, sensor_table, with_optimality
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -214,9 +213,41 @@ class SensorDesign(Result, Precision):
 
     def gather(self) -> Contents | None:
         """The pictures, tables and fields on rank 0, and None elsewhere. Collective."""
-        from fem_inverse.sensors.contents import gather
+        source, grid = self.sensitivities, None
+        if source.state is not None:
+            from fem_inverse.results.fields import gather_grid  # a bare matrix needs no DOLFINx
 
-        return gather(self)
+            grid = gather_grid({"state": source.state})
+        values = gather_rows(self.comm, gains(source.rows, self.certificate))
+        points = None if source.points is None else gather_rows(self.comm, source.points)
+        return on_root(self.comm, lambda: self._contents(grid, points, values))
+
+    def _contents(self, grid: Grid | None, points: Array | None, values: Array) -> Contents:
+        from fem_inverse.sensors import figures
+
+        source, rounded = self.sensitivities, self.rounded
+        if grid is not None and points is not None and source.neighbours is not None:
+            grid = with_optimality(grid, points, values)
+        others = {k: v for k, v in (("rounded", rounded), ("compared", self.compared)) if v}
+        layouts = {"optimal": self.clusters} | {name: v.layout for name, v in others.items()}
+        layouts |= {"existing": self.existing} if self.existing else {}
+        precisions: dict[str, Precision] = {"optimal": self, **others}
+        pictures = [
+            figures.sensor_picture(layouts, source, grid, points),
+            figures.optimality_picture(self.support, self.level, grid, points, values),
+            *figures.charts(precisions, self.history),
+        ]
+        tables = {
+            "history": self.history,
+            "sensors": sensor_table(self.clusters, self.support, self.membership, rounded),
+            "support": layout_table(self.support).assign(cluster=self.membership),
+            "covariance": pd.DataFrame(self.covariance, columns=list(self.names)),
+            "parameters": parameter_table(precisions, source.parameter),
+        }
+        if rounded is not None:
+            tables["rounded"] = layout_table(rounded.layout).assign(count=rounded.counts)
+        listed = {"sensors": "Sensors"} if 0 < len(self.clusters) <= 60 else {}
+        return Contents(pictures, tables, grid, {"parameters": "Parameters", **listed})
 
     def _experiment(self, given: Layout | ArrayLike | None) -> Experiment:
         if given is None:

@@ -186,8 +186,8 @@ class Semg(Task):
     def _set_up(self, comm: MPI.Intracomm) -> Setup:
         from fem_inverse import semg
         from fem_inverse.semg.fibre import reference_fibre
-        from fem_inverse.semg.forward.placement import place
         from fem_inverse.semg.location import Plan, observe_all
+        from fem_inverse.semg.placement import place
 
         tissue = self.limb.written()
         limb: Any = (

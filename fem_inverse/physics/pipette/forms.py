@@ -1,7 +1,7 @@
 """The potential around a pipette and its distance from the target, on half of the tissue."""
 
 from math import cos, gamma, radians, tan
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import basix
 import numpy as np
@@ -15,16 +15,14 @@ from fem_inverse.errors import InputError, require_number
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.mesh.files import read_mesh
 from fem_inverse.pde.model import Model
+from fem_inverse.physics.pipette.constants import Constants
 from fem_inverse.physics.pipette.network import shares
 from fem_inverse.physics.setting import lagrange
-
-if TYPE_CHECKING:
-    from fem_inverse.physics.pipette.pipette import Pipette
 
 MAX_WALL_FACETS = 20_000
 
 
-def tissue(pipette: "Pipette", size: float, comm: MPI.Intracomm, refine: int = 0) -> Domain:
+def tissue(pipette: Constants, size: float, comm: MPI.Intracomm, refine: int = 0) -> Domain:
     """The right half of the tissue, with cells of `size` at the pipette. Collective."""
     if require_number("size", size) < (least := pipette.box[2] / MAX_WALL_FACETS):
         raise InputError(f"size = {size:g} makes too fine a mesh. Use at least {least:g}.")
@@ -58,7 +56,7 @@ def squared_norm(mesh: Any, counted: Any) -> Any:
     return lambda u, q: sum(mask[i] * q[i] ** 2 for i in range(len(counted)))
 
 
-def control_problem(pipette: "Pipette", pairs: int, domain: Domain, degree: int) -> ControlProblem:
+def control_problem(pipette: Constants, pairs: int, domain: Domain, degree: int) -> ControlProblem:
     """The forms for so many pairs of holes. By symmetry the objective is twice the half's."""
     mesh, V = domain.mesh, lagrange(domain, degree)
     current, target, sigma, tip_radius, wall, alpha = (

@@ -1,18 +1,16 @@
 """Where a pipette's side holes may be: checks of a design, and bounds for its search."""
 
 from math import cos, radians
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array
-
-if TYPE_CHECKING:
-    from fem_inverse.physics.pipette.pipette import Pipette
+from fem_inverse.physics.pipette.constants import Constants
 
 
-def checked(pipette: "Pipette", name: str, control: Any) -> Array:
+def checked(pipette: Constants, name: str, control: Any) -> Array:
     """The control as an array, if the network can describe its holes."""
     q = _numbers(name, control)
     if len(q) % 2:
@@ -25,7 +23,7 @@ def checked(pipette: "Pipette", name: str, control: Any) -> Array:
     return q
 
 
-def fault(pipette: "Pipette", control: Array) -> str | None:
+def fault(pipette: Constants, control: Array) -> str | None:
     """Why the network cannot describe these holes, or None if it can."""
     positions, radii = np.split(control, 2)
     bottoms, tops = _edges(pipette, positions, radii)
@@ -43,7 +41,7 @@ def fault(pipette: "Pipette", control: Array) -> str | None:
     return None
 
 
-def bounds(pipette: "Pipette", start: Array, lower: Any, upper: Any) -> tuple[Array, Array]:
+def bounds(pipette: Constants, start: Array, lower: Any, upper: Any) -> tuple[Array, Array]:
     """The given bounds, checked, or else ones that keep the holes ordered and apart."""
     low, high = _apart(pipette, start)
     low = low if lower is None else _bound("lower", lower, len(start))
@@ -66,7 +64,7 @@ def bounds(pipette: "Pipette", start: Array, lower: Any, upper: Any) -> tuple[Ar
     return low, high
 
 
-def _apart(pipette: "Pipette", start: Array) -> tuple[Array, Array]:
+def _apart(pipette: Constants, start: Array) -> tuple[Array, Array]:
     """Each pair gets its own stretch of wall, up to the middle of the gap to its neighbours."""
     if not len(start):
         return start, start
@@ -82,7 +80,7 @@ def _apart(pipette: "Pipette", start: Array) -> tuple[Array, Array]:
     return np.minimum(low, start), np.maximum(high, start)
 
 
-def _edges(pipette: "Pipette", positions: Array, radii: Array) -> tuple[Array, Array]:
+def _edges(pipette: Constants, positions: Array, radii: Array) -> tuple[Array, Array]:
     reach = radii * cos(radians(pipette.angle))
     return positions - reach, positions + reach
 

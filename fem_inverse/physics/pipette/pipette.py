@@ -1,8 +1,6 @@
-"""`Pipette`: the constants of an electrode, and the search for its best side holes."""
+"""`Pipette`: an electrode, and the search for its best side holes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from math import radians, tan
 from typing import Any
 
 import numpy as np
@@ -11,8 +9,9 @@ from mpi4py import MPI
 from fem_inverse.adaptivity.adapt import adapt
 from fem_inverse.adaptivity.problem import ControlProblem
 from fem_inverse.arrays import Array
-from fem_inverse.errors import InputError, require_choice, require_count, require_number
+from fem_inverse.errors import InputError, require_choice, require_count
 from fem_inverse.physics.pipette import holes
+from fem_inverse.physics.pipette.constants import Constants
 from fem_inverse.physics.pipette.forms import control_problem, squared_norm, tissue
 from fem_inverse.physics.pipette.network import shares
 from fem_inverse.physics.pipette.result import PipetteDesign, assess
@@ -21,7 +20,7 @@ _VARIED = {"both": [True, True], "positions": [True, False], "sizes": [False, Tr
 
 
 @dataclass(frozen=True)
-class Pipette:
+class Pipette(Constants):
     """A conical electrode in a plane of tissue, after Carraro et al. (arXiv 1706.00632).
 
     Units are micrometre, microampere, volt and degree. The model is qualitative, and the defaults
@@ -47,51 +46,6 @@ class Pipette:
     --------
     >>> design = Pipette().design([10, 20, 0.41, 0.30], tolerance=0.08)
     """
-
-    current: float = 128.0
-    target: float = 12.0
-    threshold: float = 10.0
-    sigma: float = 1.72
-    tip_radius: float = 1.2
-    wall: float = 0.5
-    angle: float = 22.0
-    box: Sequence[float] = (40, 10, 50)
-    region: Sequence[float] = (13, 9, 25)
-    alpha: float = 0.0
-
-    def __post_init__(self) -> None:
-        for name, value in list(vars(self).items()):
-            if name in ("box", "region"):
-                value = _extents(name, value)
-            else:
-                value = require_number(name, value, zero=name in ("alpha", "angle", "target"))
-            object.__setattr__(self, name, value)
-        if self.angle >= 90:
-            raise InputError(f"angle must be below 90 degrees, not {self.angle:g}.")
-        if any(inner >= outer for inner, outer in zip(self.region, self.box, strict=True)):
-            raise InputError(
-                f"The region {self.region} must lie inside the box {self.box}. "
-                "Make each of its extents smaller than the box's."
-            )
-        if self.half_width(0) >= self.region[0]:
-            raise InputError(
-                f"The region's half width {self.region[0]:g} must exceed tip_radius + wall, "
-                f"{self.half_width(0):g}."
-            )
-        if (widest := self.half_width(self.box[2])) >= self.box[0]:
-            raise InputError(
-                f"The cone does not fit: its half width at the top is {widest:g}, and the box's is "
-                f"{self.box[0]:g}. Lower the angle, or make the box wider or shorter."
-            )
-
-    @property
-    def slope(self) -> float:
-        """The growth of the radius with the height."""
-        return tan(radians(self.angle))
-
-    def half_width(self, height: Any) -> Any:
-        """The distance of the wall's outer face from the axis."""
-        return self.tip_radius + self.wall + self.slope * height
 
     def currents(self, control: Any) -> Array:
         """The current through the tip, and through one hole of each pair, from the lowest up."""
@@ -169,12 +123,3 @@ class Pipette:
             **options,
         )
         return assess(self, found, found.control, found.objective, size)
-
-
-def _extents(name: str, value: Any) -> tuple[float, ...]:
-    if not np.iterable(value) or len(extents := list(value)) != 3:
-        raise InputError(
-            f"{name} needs three numbers: its half width, and its extents below and above the "
-            f"tip, not {value!r}."
-        )
-    return tuple(require_number(f"Each extent of {name}", extent) for extent in extents)

@@ -1,7 +1,6 @@
 """The potential of one design, resolved finely enough for its peak and its activated area."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from dolfinx import fem
@@ -10,11 +9,9 @@ from fem_inverse.arrays import Array
 from fem_inverse.fem.forms import compile_form
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import from_root, global_sum
+from fem_inverse.physics.pipette.constants import Constants
 from fem_inverse.physics.pipette.forms import control_problem
 from fem_inverse.results.fields import gather_grid
-
-if TYPE_CHECKING:
-    from fem_inverse.physics.pipette.pipette import Pipette
 
 # The four straight triangles between the six nodes of a quadratic one.
 _QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]
@@ -32,7 +29,7 @@ class Potential:
     misfit: float
 
 
-def potential(pipette: "Pipette", control: Array, domain: Domain) -> Potential:
+def potential(pipette: Constants, control: Array, domain: Domain) -> Potential:
     """Solve for a fixed design with quadratic elements. Collective."""
     model = control_problem(pipette, len(control) // 2, domain, degree=2).model
     u = model.solve(control) if len(control) else model.solve()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,13 @@ import pandas as pd
 from fem_inverse.adaptivity.result import Adaptation
 from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
+from fem_inverse.physics.pipette.constants import Constants
 from fem_inverse.physics.pipette.forms import tissue
 from fem_inverse.physics.pipette.holes import fault
 from fem_inverse.physics.pipette.network import shares
 from fem_inverse.physics.pipette.potential import Potential, potential
 from fem_inverse.results.contents import Contents, Picture
 from fem_inverse.results.grids import Grid
-
-if TYPE_CHECKING:
-    from fem_inverse.physics.pipette.pipette import Pipette
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -39,7 +37,7 @@ class PipetteDesign(Adaptation):
 
     title: ClassVar[str] = "Design of a micro-pipette"
 
-    pipette: "Pipette"
+    pipette: Constants
     positions: Array
     radii: Array
     currents: Array
@@ -58,7 +56,7 @@ class PipetteDesign(Adaptation):
         return super().key_figures() | {name: getattr(self, name) for name in names.split()}
 
     def _contents(self, grid: Grid) -> Contents:
-        from fem_inverse.physics.pipette.drawing import comparison
+        from fem_inverse.physics.pipette.figures import comparison
 
         drawing = Picture(
             "pipette",
@@ -83,7 +81,7 @@ class PipetteDesign(Adaptation):
 
 
 def assess(
-    pipette: "Pipette", found: Adaptation, control: Array, objective: float, size: float
+    pipette: Constants, found: Adaptation, control: Array, objective: float, size: float
 ) -> PipetteDesign:
     """Complete the result of `adapt` with the figures of its design. Collective."""
     began = perf_counter()

@@ -27,11 +27,11 @@ from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.forward.block_solvers import solve_block
 from fem_inverse.semg.forward.conductor import Conductor, conductor, mesh_limb
-from fem_inverse.semg.forward.placement import place
 from fem_inverse.semg.forward.store import Store, first_location, location, read, write
 from fem_inverse.semg.forward.table import OutsideMuscle, Table
 from fem_inverse.semg.limb import Limb
 from fem_inverse.semg.meshed_limb import Chart, MeshedLimb, snap
+from fem_inverse.semg.placement import place
 from fem_inverse.semg.signals import Signals, checked_times
 from fem_inverse.semg.source import Source, nodes, wave_matrix
 from fem_inverse.threads import limit_threads

@@ -1,7 +1,5 @@
 """A pipette and its potential, drawn to scale."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -10,14 +8,12 @@ from matplotlib.patches import Rectangle
 from matplotlib.tri import Triangulation
 
 from fem_inverse.arrays import Array
+from fem_inverse.physics.pipette.constants import Constants
 from fem_inverse.physics.pipette.potential import Potential
 from fem_inverse.plot import style
 
-if TYPE_CHECKING:
-    from fem_inverse.physics.pipette.pipette import Pipette
 
-
-def comparison(pipette: "Pipette", control: Array, designed: Potential, plain: Potential) -> Figure:
+def comparison(pipette: Constants, control: Array, designed: Potential, plain: Potential) -> Figure:
     """The design beside the pipette without side holes, on the design's colour scale."""
     panels = [("Design", control, designed)] if len(control) else []
     panels.append(("Tip only", control[:0], plain))
@@ -41,7 +37,7 @@ def comparison(pipette: "Pipette", control: Array, designed: Potential, plain: P
     return figure
 
 
-def _draw_field(axes: Axes, pipette: "Pipette", field: Potential, scale: ScalarMappable) -> None:
+def _draw_field(axes: Axes, pipette: Constants, field: Potential, scale: ScalarMappable) -> None:
     x, y = field.points.T
     for side in -1, 1:
         mesh = Triangulation(side * x, y, field.triangles)
@@ -53,7 +49,7 @@ def _draw_field(axes: Axes, pipette: "Pipette", field: Potential, scale: ScalarM
     axes.add_patch(Rectangle((-width, -below), 2 * width, below + above, **outline))
 
 
-def _draw_pipette(axes: Axes, pipette: "Pipette", control: Array) -> None:
+def _draw_pipette(axes: Axes, pipette: Constants, control: Array) -> None:
     def band(heights: Array, colour: str) -> None:
         outer = pipette.half_width(heights)
         for side in -1, 1:
