@@ -25,7 +25,7 @@ from fem_inverse.identification.scales import rounding_of, typical_sizes
 from fem_inverse.identification.weight_rules import WeightSearch, first_weight, rms_residual
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.optimize.bounds import Bounds
-from fem_inverse.optimize.methods import choose_method
+from fem_inverse.optimize.methods import METHODS, choose_method
 from fem_inverse.optimize.protocol import Iteration, Minimum, Point, Stopping
 from fem_inverse.parallel import global_any, global_max, inform
 from fem_inverse.pde.model import Model
@@ -33,7 +33,6 @@ from fem_inverse.pde.model import Model
 _OUTSIDE = "Points dropped as they lie outside the mesh: %d"
 _SADDLE = "The gradient vanishes here, but this is no minimum. Start from another value."
 _ESCAPES = 10
-_LINE_SEARCH_METHODS = ("newton-cg", "lbfgs", "tao")  # a flow is wanted from its true start
 
 
 @doubting
@@ -161,7 +160,7 @@ def identify(
             )
             if (lower := escape_from_saddle(found, bounds)) is None:
                 return found
-            if method not in _LINE_SEARCH_METHODS or not limit:
+            if METHODS[method].flow or not limit:
                 break
             inform(problem.comm, "This is no minimum. Leaving it along a negative curvature.")
             start = lower
@@ -171,7 +170,7 @@ def identify(
         )
 
     prepared, trials, given = perf_counter(), None, start
-    coarse = continuation and objective == "ols" and method in _LINE_SEARCH_METHODS and limit
+    coarse = continuation and objective == "ols" and not METHODS[method].flow and limit
     with interrupts.deferred():
         if rule is not None:
             search = WeightSearch(solve, start, first_weight(problem.at(start)), stopping.tolerance)

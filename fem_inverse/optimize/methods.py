@@ -1,32 +1,34 @@
-"""The optimisers by name."""
+"""The optimisers by name: one row for each."""
 
 import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
 
 from fem_inverse.errors import require_choice, require_options
-from fem_inverse.optimize.flows.first_order import flow
-from fem_inverse.optimize.flows.heavy_ball import heavy_ball
-from fem_inverse.optimize.flows.pseudo_transient import pseudo_transient
-from fem_inverse.optimize.lbfgs import lbfgs
-from fem_inverse.optimize.newton import HESSIANS, newton_cg
-from fem_inverse.optimize.protocol import Minimum
-from fem_inverse.optimize.tao import tao
+from fem_inverse.optimize.protocol import HESSIANS, Minimum
 
-Method = Callable[..., Minimum]
+type Method = Callable[..., Minimum]
 
-METHODS: dict[str, tuple[Method, int]] = {
-    "newton-cg": (newton_cg, 200),
-    "lbfgs": (lbfgs, 3000),
-    "tao": (tao, 1000),
-    "gradient-flow": (partial(flow, "gradient"), 20000),
-    "newton-flow": (partial(flow, "newton"), 1000),
-    "blended-flow": (partial(flow, "blended"), 20000),
-    "heavy-ball": (heavy_ball, 20000),
-    "ptc": (pseudo_transient, 500),
+
+class Optimizer(NamedTuple):
+    function: str  # "file:name", imported on use, since the command starts without PETSc
+    max_iterations: int  # by default
+    flow: bool = False  # whether its path matters, so that `identify` must not move its start
+
+
+METHODS = {
+    "newton-cg": Optimizer("newton:newton_cg", 200),
+    "lbfgs": Optimizer("lbfgs:lbfgs", 3000),
+    "tao": Optimizer("tao:tao", 1000),
+    "gradient-flow": Optimizer("flows.first_order:gradient_flow", 20000, flow=True),
+    "newton-flow": Optimizer("flows.first_order:newton_flow", 1000, flow=True),
+    "blended-flow": Optimizer("flows.first_order:blended_flow", 20000, flow=True),
+    "heavy-ball": Optimizer("flows.heavy_ball:heavy_ball", 20000, flow=True),
+    "ptc": Optimizer("flows.pseudo_transient:pseudo_transient", 500, flow=True),
 }
-"""Each optimiser with its usual limit on iterations."""
+
 
 _COMMON = ("objective", "start", "bounds", "stopping", "monitor", "hessian")
 
@@ -35,7 +37,7 @@ def choose_method(name: str, hessian: str, options: Mapping[str, Any]) -> tuple[
     """An optimiser with its options filled in, and its usual limit on iterations."""
     require_choice("method", name, METHODS)
     require_choice("Hessian", hessian, HESSIANS)
-    method, limit = METHODS[name]
+    method = resolve_name(f"fem_inverse.optimize.{METHODS[name].function}")
     require_options(name, method, options, _COMMON)
     chosen = {"hessian": hessian} if "hessian" in inspect.signature(method).parameters else {}
-    return partial(method, **chosen, **options), limit
+    return partial(method, **chosen, **options), METHODS[name].max_iterations

@@ -9,11 +9,9 @@ from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.krylov import RecyclingCG
 from fem_inverse.optimize.line_search import backtrack, line_search
 from fem_inverse.optimize.progress import STALLED, Progress
-from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Stopping
+from fem_inverse.optimize.protocol import HESSIANS, Minimum, Monitor, Objective, Stopping
 from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import Operator, masked
-
-HESSIANS = ("auto", "gauss-newton", "full")
 
 # A step costs a factorisation, worth some ten Hessian actions, so CG goes on for about as
 # many iterations at least, and until its residual has fallen by this factor.

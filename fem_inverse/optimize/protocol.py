@@ -1,10 +1,15 @@
 """What an optimiser asks of an objective, and what it returns. All calls are collective."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
-from petsc4py import PETSc
+if TYPE_CHECKING:  # case files are checked against the table of methods without PETSc
+    from petsc4py import PETSc
+
+HESSIANS = ("auto", "gauss-newton", "full")
 
 
 class Point(Protocol):

@@ -7,8 +7,7 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Mask
 from fem_inverse.errors import require_choice
-from fem_inverse.optimize.newton import HESSIANS
-from fem_inverse.optimize.protocol import Objective, Point
+from fem_inverse.optimize.protocol import HESSIANS, Objective, Point
 from fem_inverse.petsc.algebra import Operator, as_vector, masked
 
 PRODUCTS = ("problem", "l2", "euclidean")

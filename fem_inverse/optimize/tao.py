@@ -9,9 +9,8 @@ from petsc4py import PETSc
 from fem_inverse.errors import require_choice
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.line_search import attempt
-from fem_inverse.optimize.newton import HESSIANS
 from fem_inverse.optimize.progress import Progress
-from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Point, Stopping
+from fem_inverse.optimize.protocol import HESSIANS, Minimum, Monitor, Objective, Point, Stopping
 from fem_inverse.petsc.options import (
     apply_options,
     raising_from_callbacks,

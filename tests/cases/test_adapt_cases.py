@@ -84,7 +84,7 @@ def test_the_slit_has_two_banks_of_any_length(length, cell):
 @pytest.mark.parametrize(
     ("name", "change", "words"),
     [
-        ("slit", "model.current=1.0", "'current' is not for 'slit'"),
+        ("slit", "model.current=1.0", "model.current does not apply to the slit model"),
         ("slit", "model.slit_length=1", "less than 1"),
         ("slit", "model.cells=5", "must be even"),
         ("slit", "mesh.cells=[4, 4]", "makes its own mesh"),

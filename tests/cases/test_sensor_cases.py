@@ -50,7 +50,7 @@ def test_sensors_in_place_count_as_a_prior(tmp_path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ("model.modes=3", "'modes' is not for"),
+        ("model.modes=3", "model.modes does not apply to"),
         ("candidates.region=x > 2", "x > 2"),
         ("design.prior=[[1, 1, 0], [0, 1, 0], [0, 0, 1]]", "not symmetric"),
         ("design.weights=[1, 2]", "3 numbers"),

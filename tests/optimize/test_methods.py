@@ -28,7 +28,8 @@ def test_every_method_keeps_within_bounds_and_finds_the_constrained_minimiser(ob
     def monitor(step, point):
         assert -0.2 <= point.m.min()[1] <= point.m.max()[1] <= 0.6
 
-    for name, (minimize, _) in METHODS.items():
+    for name in METHODS:
+        minimize, _ = choose_method(name, "auto", {})
         start = objective.vector(np.zeros(6))
         result = minimize(objective, start, bounds=bounds, stopping=TIGHT, monitor=monitor)
         assert result.converged, (name, result.reason)
@@ -37,7 +38,7 @@ def test_every_method_keeps_within_bounds_and_finds_the_constrained_minimiser(ob
 
 @pytest.mark.parametrize("name", METHODS)
 def test_a_run_that_is_cut_short_says_why(objective, name):
-    minimize, start = METHODS[name][0], objective.vector(np.zeros(6))
+    minimize, start = choose_method(name, "auto", {})[0], objective.vector(np.zeros(6))
     result = minimize(objective, start, stopping=Stopping(max_iterations=1))
     assert (result.converged, result.iterations) == (False, 1)
     assert "limit of 1" in result.reason

@@ -1,21 +1,21 @@
 """The "adapt" task: from its tables to a control problem, and to one call of `adapt`."""
 
+import inspect
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from mpi4py import MPI
 from pydantic import Field, PlainValidator, WrapValidator, model_validator
 
 import fem_inverse as fi
-from fem_inverse.cases.python_model import PythonFunction, load_function, user_code
+from fem_inverse.cases.python_model import load_function, user_code
 from fem_inverse.cases.schema import (
     Bound,
     Count,
     Natural,
     NonNegative,
-    Options,
     ParameterValue,
     Positive,
     Table,
@@ -24,16 +24,13 @@ from fem_inverse.cases.schema import (
 from fem_inverse.cases.source import spell
 from fem_inverse.cases.task import Outcome, Task
 from fem_inverse.cases.tasks.mesh import Mesh
+from fem_inverse.cases.tasks.model import (
+    model_table,
+)
 from fem_inverse.errors import InputError
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import inform
 
-_PIPETTE = "current target threshold sigma tip_radius wall angle box region alpha"
-_KEYS = {
-    "slit": ("sigma", "alpha", "reaction", "slit_length", "cells", "cell"),
-    "pipette": (*_PIPETTE.split(), "size"),
-    "python": ("python", "options"),
-}
 _FIGURES = "goal estimate objective control nodes kkt_solves peak_voltage activated_area"
 
 
@@ -51,45 +48,15 @@ def _or_empty(value: Any, validate: Callable[[Any], Any]) -> Any:
 
 
 Fraction = Annotated[float, Field(gt=0, le=1)]
-Extents = Annotated[list[Positive], Field(min_length=3, max_length=3)]
 Start = Annotated[ParameterValue, WrapValidator(_or_empty)]
 Limit = Annotated[Bound, WrapValidator(_or_empty)]
 
 
-class Model(Table):
-    """A built-in problem, or the user's own."""
+_Model = model_table("adapt", '"file.py:function", from a domain to (model, objective, goal)')
 
-    name: Literal["slit", "pipette"] | None = None
-    python: PythonFunction | None = about(
-        '"file.py:function", from a domain to (model, objective, goal)'
-    )
-    options: Options | None = about("Further keywords of that function")
-    sigma: Positive | None = about("The conductivity")
-    alpha: NonNegative | None = about("The weight of the control in the objective")
-    reaction: NonNegative | None = about("Slit: the factor of u^2")
-    slit_length: Annotated[float, Field(gt=0, lt=1)] | None = about("Slit: between 0 and 1")
-    cells: Count | None = about("Slit: divisions of a side in the first mesh, an even number")
-    cell: Literal["triangle", "quadrilateral"] | None = about("Slit")
-    current: Positive | None = about("Pipette: the total current [µA]")
-    target: float | None = about("Pipette: the voltage wanted in the region [V]")
-    threshold: float | None = about("Pipette: the voltage that activates tissue [V]")
-    tip_radius: Positive | None = about("Pipette: of the opening at the tip [µm]")
-    wall: Positive | None = about("Pipette: the wall's thickness [µm]")
-    angle: Positive | None = about("Pipette: between wall and axis [degrees]")
-    box: Extents | None = about("Pipette: half width, extent below the tip and above it [µm]")
-    region: Extents | None = about("Pipette: where the target holds, as for box")
-    size: Positive | None = about("Pipette: of the first mesh's cells on the wall [µm]")
 
-    excludes: ClassVar = {"name": ("python", "options"), "python": ("name",)}
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if self.name is None and self.python is None:
-            raise ValueError("Add 'python', or a name.")
-        kind = self.name or "python"
-        for key in sorted(self.written().keys() - {"name", *_KEYS[kind]}):
-            raise ValueError(f"'{key}' is not for '{kind}', which takes: {', '.join(_KEYS[kind])}.")
-        return self
+class Model(_Model):  # type: ignore[misc, valid-type]
+    """A built-in PDE by name, or the user's own in Python."""
 
 
 class Control(Table):
@@ -137,18 +104,14 @@ class Adapt(Task):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        name, control = self.model.name, self.control
-        if name and self.mesh:
-            key = "cells" if name == "slit" else "size"
-            raise ValueError(f"The {name} makes its own mesh. Replace [mesh] by model.{key}.")
-        if name == "pipette":
-            if not isinstance(control.initial, list):
-                raise ValueError(
-                    "The pipette needs control.initial: a list of the positions of its holes and "
-                    "then their radii, or [] for none."
-                )
-            if isinstance(control.alternate, list):
-                raise ValueError("For the pipette, control.alternate is true or false.")
+        physics, control = self.model.physics, self.control
+        if physics and self.mesh:
+            raise ValueError(
+                f"The {self.model.name} makes its own mesh. Remove [mesh], and choose among its "
+                f"keys in [model]: {', '.join(physics.keys)}."
+            )
+        if physics and physics.check:
+            physics.check(control.written())
         elif control.vary:
             raise ValueError("control.vary is for the pipette. Fix a control by equal bounds.")
         elif control.alternate is True:
@@ -178,19 +141,17 @@ class Adapt(Task):
 
     def _solver(self, comm: MPI.Intracomm) -> Callable[..., Any]:
         """The library call, with all its arguments."""
-        model, keywords = self.model, self.control.written() | self.adapt.written()
-        if model.name == "pipette":
-            pipette = fi.Pipette(**model.given(*_PIPETTE.split()))
-            return partial(pipette.design, **keywords, **model.given("size"), comm=comm)
-        keywords.pop("degree", None)
-        keywords["alternate"] = self.control.alternate or None
-        if model.name == "slit":
-            problem = fi.slit(
-                **model.given(*_KEYS["slit"]), **self.adapt.given("degree"), comm=comm
-            )
-            keywords.setdefault("initial", 1.0)
-            return partial(fi.adapt, *problem, **keywords)
-        return partial(fi.adapt, *self._own_problem(comm), **keywords)
+        keywords = self.control.written() | self.adapt.written()
+        if not self.control.alternate:
+            keywords.pop("alternate", None)
+        if (physics := self.model.physics) is None:
+            keywords.pop("degree", None)
+            return partial(fi.adapt, *self._own_problem(comm), **keywords)
+        keywords = {**physics.defaults, **keywords, **self.model.keywords(), "comm": comm}
+        own = inspect.signature(physics.load()).parameters.keys() & keywords.keys()
+        problem = physics.load()(**{key: keywords.pop(key) for key in own})
+        solve = getattr(problem, "design", None) or partial(fi.adapt, *problem)
+        return partial(solve, **keywords)
 
     def _own_problem(self, comm: MPI.Intracomm) -> Any:
         assert self.model.python is not None

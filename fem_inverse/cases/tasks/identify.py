@@ -13,7 +13,6 @@ from pydantic import model_validator
 
 import fem_inverse as fi
 from fem_inverse.cases.python_model import load_function, user_code
-from fem_inverse.cases.schema import Table
 from fem_inverse.cases.task import Outcome, Task
 from fem_inverse.cases.tasks.identify_tables import (
     Boundary,
@@ -26,6 +25,10 @@ from fem_inverse.cases.tasks.identify_tables import (
     Solver,
 )
 from fem_inverse.cases.tasks.mesh import Mesh
+from fem_inverse.cases.tasks.model import (
+    ModelTable,
+    require_keys,
+)
 from fem_inverse.errors import InputError
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import inform
@@ -45,7 +48,7 @@ FIGURES = ("objective", "rms_residual", "regularization_weight", "points_used", 
 class Experiment:
     """A load case, completed from the top level."""
 
-    model: Model
+    model: ModelTable
     boundary: Mapping[str, Boundary]
     data: Data
 
@@ -116,13 +119,13 @@ class Identify(Task):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        kind = self.model.name or "python"
+        kind, physics = self.model.name or "python", self.model.physics
         for index, experiment in enumerate(self.experiments()):
             try:
-                _require_keys("model", experiment.model, kind, Model.own_keys[kind])
+                experiment.model.require_own_keys()
                 for name, condition in experiment.boundary.items():
-                    allowed = Boundary.own_keys.get(kind, ())
-                    _require_keys(f"boundary.{name}", condition, kind, allowed)
+                    allowed = [*physics.boundary] if physics else []
+                    require_keys(f"boundary.{name}", condition, kind, allowed)
                 _require_source(experiment)
             except ValueError as error:
                 place = f"In load_cases.{index}: " if self.load_cases else ""
@@ -191,12 +194,12 @@ class Identify(Task):
     def _resolved(self, mesh: Mesh) -> dict[str, Any]:
         """The case with the mesh that was used, and with the library's plain defaults."""
         document = self.written() | {"mesh": mesh.written()}
-        keywords = {"identify": KEYWORDS}
-        if self.model.name is not None:
-            own = {key: ("model", key) for key in Model.own_keys[self.model.name]}
-            keywords[self.model.name] = own | {"parameter_degree": ("parameter", "degree")}
+        keywords: dict[Callable[..., Any], Mapping[str, tuple[str, str]]] = {fi.identify: KEYWORDS}
+        if physics := self.model.physics:
+            own = {key.keyword or name: ("model", name) for name, key in physics.keys.items()}
+            keywords[physics.load()] = own | {"parameter_degree": ("parameter", "degree")}
         for function, places in keywords.items():
-            for word, argument in inspect.signature(getattr(fi, function)).parameters.items():
+            for word, argument in inspect.signature(function).parameters.items():
                 if word in places and isinstance(argument.default, str | int | float):
                     table, key = places[word]
                     document[table].setdefault(key, argument.default)
@@ -207,13 +210,6 @@ class Identify(Task):
 
 def _set(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
-
-
-def _require_keys(place: str, table: Table, kind: str, allowed: Sequence[str]) -> None:
-    for key in table.written():
-        if key not in (*allowed, "name", "python"):
-            cure = f"Use: {', '.join(allowed)}." if allowed else "Set it in the Python function."
-            raise ValueError(f"{place}.{key} does not apply to the {kind} model. {cure}")
 
 
 def _require_source(experiment: Experiment) -> None:
@@ -229,7 +225,7 @@ def _require_source(experiment: Experiment) -> None:
     if isinstance(data.noise, str):
         raise ValueError("data.noise names a column, but simulated data have none. Give a number.")
     for name, condition in experiment.boundary.items():
-        if "data" in (condition.value, condition.displacement):
+        if "data" in condition.written().values():
             raise ValueError(
                 f'boundary.{name} takes its values from "data", but data.truth needs them to '
                 "simulate the data. Give numbers or formulas."
@@ -251,28 +247,23 @@ def _all_points(data: Sequence[Any]) -> NDArray[np.float64]:
 
 
 def _built_in(domain: Any, experiment: Experiment, data: Any, parameter_degree: int | None) -> Any:
-    def conditions(key: str) -> dict[str, Any]:
-        given = _set(**{name: getattr(side, key) for name, side in experiment.boundary.items()})
-        return {name: meaning(value) for name, value in given.items()}
-
     def meaning(value: Any) -> Any:
         if isinstance(value, list):
             return [None if entry == "free" else entry for entry in value]
         return data if value == "data" else value
 
-    model = experiment.model
-    keywords = model.given("degree", "source", "plane", "poisson", "lam", "mixed", "body_force")
-    keywords |= _set(parameter_degree=parameter_degree)
-    if model.name == "diffusion":
-        return fi.diffusion(
-            domain, values=conditions("value"), fluxes=conditions("flux"), **keywords
-        )
-    return fi.elasticity(
-        domain,
-        displacements=conditions("displacement"),
-        tractions=conditions("traction"),
-        **keywords,
-    )
+    physics, keywords = experiment.model.physics, experiment.model.keywords()
+    assert physics is not None
+    for name, key in physics.boundary.items():
+        given = _set(**{side: getattr(own, name) for side, own in experiment.boundary.items()})
+        keywords[key.keyword or name] = {side: meaning(value) for side, value in given.items()}
+    if parameter_degree is not None:
+        if "parameter_degree" not in inspect.signature(physics.load()).parameters:
+            raise InputError(
+                f"parameter.degree does not apply to the {experiment.model.name} model."
+            )
+        keywords["parameter_degree"] = parameter_degree
+    return physics.load()(domain, **keywords)
 
 
 def _simulate(data: Data, domain: Any, model: Any, fine: Any) -> Any:

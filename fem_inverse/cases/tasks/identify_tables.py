@@ -4,12 +4,10 @@ from collections.abc import Mapping, Sequence
 from math import prod
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, create_model, field_validator, model_validator
 
-from fem_inverse.cases.python_model import PythonFunction
 from fem_inverse.cases.schema import (
     Bound,
-    Expression,
     File,
     Natural,
     NonNegative,
@@ -18,24 +16,20 @@ from fem_inverse.cases.schema import (
     Positive,
     Table,
     about,
-    formula_or,
     is_number,
 )
 from fem_inverse.cases.source import spell
 from fem_inverse.cases.tasks.mesh import Counts, Refinements
+from fem_inverse.cases.tasks.model import (
+    fields,
+    model_table,
+    rivals,
+    rows,
+)
 from fem_inverse.errors import require_choice
+from fem_inverse.optimize.methods import METHODS
 
 MAX_POINTS = 50_000_000
-
-
-def _displacement(value: Any) -> Any:
-    if value == "data":
-        return value
-    if not isinstance(value, list) or not value or "data" in value:
-        raise ValueError(
-            f'Expected "data", or a list of components such as [0, "free"], not {spell(value)}.'
-        )
-    return list(map(formula_or("free"), value))
 
 
 def _noise(value: Any) -> Any:
@@ -62,81 +56,32 @@ def _component(value: Any) -> Any:
 
 
 Component = Annotated[Any, AfterValidator(_component)]
-Degree = Annotated[Natural, Field(le=6)]
-Vector = Annotated[list[Expression], Field(min_length=1, max_length=3)]
+
+_PDES = rows("identify")
+_LOADS = {pde: {n: key for n, key in row.keys.items() if key.load} for pde, row in _PDES.items()}
+
+_Model = model_table("identify", '"file.py:function", of a domain, in place of name')
 
 
-class Loads(Table):
-    """The keys of [model] that a load case may replace."""
-
-    source: Expression | None = about("Diffusion: f, a formula; 0")
-    body_force: Vector | None = about("Elasticity: a formula for each component")
-    options: Options | None = about("Keywords of the Python function")
-
-
-class Model(Loads):
+class Model(_Model):  # type: ignore[misc, valid-type]
     """A built-in PDE by name, or the user's own in Python."""
 
-    name: Literal["diffusion", "elasticity"] | None = about(
-        "For a in -div(a grad u) = f, or for the shear modulus"
-    )
-    python: PythonFunction | None = about('"file.py:function", of a domain, in place of name')
-    degree: Annotated[Degree, Field(ge=1)] | None = about(
-        "Of the state; 1, or 2 if mixed. With a pressure, 1 is Q1-Q0"
-    )
-    plane: Literal["strain", "stress"] | None = about("Elasticity in 2D; strain")
-    poisson: Annotated[float, Field(gt=-1, le=0.5)] | None = about("The known Poisson ratio")
-    lam: float | None = Field(None, alias="lambda", description="The known first Lamé parameter")
-    mixed: bool | None = about(
-        "Add a pressure; so with lambda or poisson > 0.45, but in plane stress"
-    )
-    own_keys: ClassVar[Mapping[str, Sequence[str]]] = {
-        "diffusion": ("degree", "source"),
-        "elasticity": ("degree", "plane", "poisson", "lambda", "mixed", "body_force"),
-        "python": ("options",),
-    }
-    excludes: ClassVar = {
-        "name": ("python", "options"),
-        "python": ("name", "source", *own_keys["elasticity"]),
-        "poisson": ("lambda",),
-        "lambda": ("poisson",),
-    }
 
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if self.name is None and self.python is None:
-            raise ValueError('Give name = "diffusion" or "elasticity", or python = "file.py:f".')
-        if self.name == "elasticity" and self.poisson is None and self.lam is None:
-            raise ValueError("Elasticity needs poisson or lambda. Give one, as in poisson = 0.3.")
-        return self
+Loads: Any = create_model("Loads", __base__=Table, options=(Options | None, None), **fields(_LOADS))
+Conditions: Any = create_model(
+    "Conditions", __base__=Table, **fields({pde: row.boundary for pde, row in _PDES.items()})
+)
 
 
-class Boundary(Table):
+class Boundary(Conditions):
     """The one condition on a named boundary."""
 
-    value: Annotated[Any, AfterValidator(formula_or("data"))] | None = about(
-        'Diffusion: a formula, or "data"'
-    )
-    flux: Expression | None = about("Diffusion: a du/dn, a formula")
-    displacement: Annotated[Any, AfterValidator(_displacement)] | None = about(
-        'Elasticity: a formula or "free" for each component; or "data"'
-    )
-    traction: Vector | None = about("Elasticity: a formula for each component")
-    own_keys: ClassVar[Mapping[str, Sequence[str]]] = {
-        "diffusion": ("value", "flux"),
-        "elasticity": ("displacement", "traction"),
-    }
-    excludes: ClassVar = {
-        "value": ("flux",),
-        "flux": ("value",),
-        "displacement": ("traction",),
-        "traction": ("displacement",),
-    }
+    excludes: ClassVar = rivals(*([*row.boundary] for row in _PDES.values()))
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if not self.written():
-            raise ValueError("Give a value, flux, displacement or traction, or remove the table.")
+            raise ValueError(f"Give one of {', '.join(self.annotations())}, or remove the table.")
         return self
 
 
@@ -221,7 +166,7 @@ class Parameter(Table):
     transform: Literal["log", "none"] | None = about(
         "Optimise the logarithm? Values and bounds stay the parameter's own"
     )
-    degree: Degree | None = about("Of the field; 1")
+    degree: Annotated[Natural, Field(le=6)] | None = about("Of the field; 1")
 
 
 class Regularization(Table):
@@ -244,9 +189,7 @@ class Regularization(Table):
         return ("tv_epsilon",) if key == "kind" and value != "tv" else ()
 
 
-Method = Literal[
-    "newton-cg", "lbfgs", "tao", "gradient-flow", "newton-flow", "blended-flow", "heavy-ball", "ptc"
-]
+Method: Any = Literal[(*METHODS,)]
 
 
 class Solver(Table):

@@ -5,13 +5,12 @@ from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from mpi4py import MPI
-from pydantic import Field, PlainValidator, ValidationInfo, model_validator
+from pydantic import PlainValidator, ValidationInfo, model_validator
 
 import fem_inverse as fi
-from fem_inverse.cases.python_model import PythonFunction, load_function, user_code
+from fem_inverse.cases.python_model import load_function, user_code
 from fem_inverse.cases.schema import (
     Count,
-    Expression,
     File,
     Files,
     Natural,
@@ -27,18 +26,15 @@ from fem_inverse.cases.source import spell
 from fem_inverse.cases.task import Outcome, Task
 from fem_inverse.cases.tasks.identify_tables import Component
 from fem_inverse.cases.tasks.mesh import Mesh
+from fem_inverse.cases.tasks.model import (
+    model_table,
+    rows,
+)
 from fem_inverse.errors import InputError
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import inform
 
-_KEYS = {
-    "convection-diffusion": ("parameters", "names", "degree"),
-    "combustion": ("parameters", "names", "degree"),
-    "log-diffusion": ("modes", "prior_scale", "degree"),
-    "matrix": ("file",),
-    "python": ("python", "options", "parameters", "modes", "names"),
-}
-_PARAMETERS = {"convection-diffusion": [3.0, 0.5, 0.25], "combustion": [1000.0, 0.15]}
+_OF_NUMBERS, _OF_A_FIELD = ("parameters", "names"), ("modes", "prior_scale")
 _FIGURES = ("objective", "gap", "mass", "support", "clusters", "cost_threshold", "efficiency")
 
 
@@ -73,12 +69,12 @@ NumbersOrFile = Annotated[Any, PlainValidator(_numbers_or_file)]
 Place = Annotated[Any, PlainValidator(_place)]
 
 
-class Model(Table):
+_Model = model_table("sensors", '"file.py:function", of a domain', "matrix")
+
+
+class Model(_Model):  # type: ignore[misc, valid-type]
     """A built-in model, the user's own, or a matrix of sensitivities."""
 
-    name: Literal["convection-diffusion", "log-diffusion", "combustion", "matrix"] | None = None
-    python: PythonFunction | None = about('"file.py:function", of a domain')
-    options: Options | None = about("Further keywords of that function")
     file: File | None = about("The matrix: a row a candidate")
     parameters: ParameterValue | None = about("The best guess to design at")
     modes: Annotated[Any, PlainValidator(_modes)] | None = about(
@@ -86,19 +82,22 @@ class Model(Table):
     )
     prior_scale: NonNegative | None = about("Of the sine modes' smoothness prior")
     names: list[str] | None = about("What to call the parameters")
-    degree: Annotated[Count, Field(le=6)] | None = about("Of the state")
 
-    excludes: ClassVar = {"name": ("python", "options"), "python": ("name",)}
+    own_keys: ClassVar = {
+        name: (*(_OF_A_FIELD if "modes" in row.defaults else _OF_NUMBERS), *row.keys)
+        for name, row in rows("sensors").items()
+    } | {"matrix": ("file",), "python": ("options", "modes", *_OF_NUMBERS)}
+
+    def value(self, key: str) -> Any:
+        """What the case gives, or else the default of the built-in model."""
+        return ((self.physics.defaults if self.physics else {}) | self.given(key)).get(key)
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
-        kind = self.name or "python"
-        needed = {"matrix": ("file",), "python": ("python", "parameters")}.get(kind, ())
-        for key in needed:
-            if getattr(self, key) is None:
-                raise ValueError(f"Add '{key}'{', or a name' if key == 'python' else ''}.")
-        for key in self.written().keys() - {"name", *_KEYS[kind]}:
-            raise ValueError(f"'{key}' is not for '{kind}', which takes: {', '.join(_KEYS[kind])}.")
+    def _sufficient(self) -> Self:
+        own = self.own_keys[self.name or "python"]
+        for key in ("file", "parameters"):
+            if key in own and self.value(key) is None:
+                raise ValueError(f"Add '{key}'.")
         if self.prior_scale and isinstance(self.modes, list):
             raise ValueError("prior_scale is for sine modes. Give design.prior instead.")
         return self
@@ -160,7 +159,7 @@ class Sensors(Task):
 
     @model_validator(mode="after")
     def _meshless(self) -> Self:
-        if self.model.name == "matrix" and (self.mesh or self.candidates):
+        if self.model.file and (self.mesh or self.candidates):
             raise ValueError("A matrix has no [mesh] or [candidates]: its rows are the candidates.")
         return self
 
@@ -180,15 +179,14 @@ class Sensors(Task):
             result = fi.place_sensors(table, **keywords)
         summary = result.key_figures()
         figures = {name: summary[name] for name in _FIGURES if summary.get(name) is not None}
-        mesh = {} if self.model.name == "matrix" else {"mesh": self._mesh.written()}
+        mesh = {} if self.model.file else {"mesh": self._mesh.written()}
         return Outcome(result, figures, self.written() | mesh, setup_time)
 
     @property
     def _mesh(self) -> Mesh:
         mesh = self.mesh or Mesh()
-        if self.model.name == "combustion" and mesh.file is None:
-            usual = {"box": [[0.0, 0.0], [2.0, 1.0]], "cells": [128, 64]}
-            mesh = mesh.model_copy(update=usual | mesh.written())
+        if self.model.physics and mesh.file is None:
+            mesh = mesh.model_copy(update={**self.model.physics.mesh, **mesh.written()})
         return mesh.around(None)
 
     def _sensitivities(self, comm: MPI.Intracomm) -> Any:
@@ -205,20 +203,16 @@ class Sensors(Task):
         if model.python is not None:
             built = load_function(model.python, fi.Model)(domain, model.options or {})
         else:
-            built = getattr(fi, str(model.name).replace("-", "_"))(domain, **model.given("degree"))
-        modes = self._modes
+            built = model.physics.load()(domain, **model.keywords())
+        modes, parameters = model.value("modes"), model.value("parameters")
         return fi.sensitivities(
             built,
-            _PARAMETERS.get(str(model.name), 0.0) if model.parameters is None else model.parameters,
+            0.0 if parameters is None else parameters,
             modes=sine_modes(modes) if isinstance(modes, int) else modes,
             candidates=places.region or points,
             component=places.component,
             names=model.names,
         )
-
-    @property
-    def _modes(self) -> int | list[Expression] | None:
-        return self.model.modes or (5 if self.model.name == "log-diffusion" else None)
 
     def _keywords(self, comm: MPI.Intracomm) -> dict[str, Any]:
         from fem_inverse.sensors.sensitivities import read_matrix
@@ -233,10 +227,10 @@ class Sensors(Task):
         other = keywords.get("compare")
         if isinstance(other, fi.Layout) and other.points is not None and all(other.weights == 1):
             keywords["compare"] = other.points  # which then share the design's mass
-        if self.model.prior_scale and isinstance(self._modes, int):
+        if self.model.prior_scale and isinstance(modes := self.model.value("modes"), int):
             from fem_inverse.physics.log_diffusion import sine_prior
 
             if "prior" in keywords:
                 raise InputError("model.prior_scale and design.prior exclude each other.")
-            keywords["prior"] = sine_prior(self._modes, self.model.prior_scale)
+            keywords["prior"] = sine_prior(modes, self.model.prior_scale)
         return keywords

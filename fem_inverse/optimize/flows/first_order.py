@@ -1,5 +1,7 @@
 """Flows of first order, m' = D(m): along the gradient, Newton's direction, or their blend."""
 
+from functools import partial
+
 from petsc4py import PETSc
 
 from fem_inverse.optimize.bounds import Bounds
@@ -69,3 +71,7 @@ def _descend(path: Trajectory, scheme: Integrator) -> Minimum:
         h, rejections = 0.4 * h, rejections + 1
         scheme.restart()
     return path.result
+
+
+gradient_flow, newton_flow = partial(flow, "gradient"), partial(flow, "newton")
+blended_flow = partial(flow, "blended")

@@ -8,7 +8,7 @@ from time import perf_counter
 from typing import Any
 
 import fem_inverse as fi
-from fem_inverse.optimize.methods import METHODS
+from fem_inverse.optimize.methods import choose_method
 from fem_inverse.optimize.protocol import Iteration, Minimum, Point, Stopping
 from fem_inverse.parallel import global_max
 from fem_inverse.reproduce.elastography.examples import Example
@@ -60,7 +60,9 @@ def flow(
 
     stopping = Stopping(tolerance=0, gradient_tolerance=stop, max_iterations=limit)
     options = {"product": "euclidean", "hessian": "full", "step": 1.0, "monitor": fallen} | options
-    run = METHODS[method][0](problem, problem.vector(start), stopping=stopping, **options)
+    run = choose_method(method, "full", {})[0](
+        problem, problem.vector(start), stopping=stopping, **options
+    )
     return replace(run, converged=norms[-1] <= stop * norms[0])
 
 

@@ -1,0 +1,152 @@
+"""The built-in PDEs: one row for each, with its function in `physics/` and its case keys."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pkgutil import resolve_name
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field
+
+from fem_inverse.cases.schema import Count, Expression, NonNegative, Positive, formula_or
+from fem_inverse.cases.source import spell
+
+
+@dataclass(frozen=True)
+class Key:
+    """A key of a case. Where its meaning ends in "; 0", that is shown as the default."""
+
+    kind: Any
+    meaning: str
+    keyword: str | None = None  # of the function, if that is not the key's name
+    load: bool = False  # whether a load case may replace it
+
+
+@dataclass(frozen=True)
+class Physics:
+    """How cases use a PDE. Its function takes a `Domain` and returns a `Model`.
+
+    For "adapt" it makes its own mesh, and returns a `ControlProblem` or has a method `design`.
+    """
+
+    task: Literal["identify", "sensors", "adapt"]
+    function: str  # "file:name", imported on use, since the command starts without DOLFINx
+    keys: Mapping[str, Key]  # of [model]
+    boundary: Mapping[str, Key] = field(default_factory=dict)  # of [boundary.NAME]
+    one_of: Sequence[str] = ()  # keys of which a case gives exactly one
+    defaults: Mapping[str, Any] = field(default_factory=dict)  # parameters, modes or initial
+    mesh: Mapping[str, Any] = field(default_factory=dict)  # the defaults of [mesh]
+    check: Callable[[Mapping[str, Any]], None] | None = None  # of [control], if it is its own
+
+    def load(self) -> Callable[..., Any]:
+        return resolve_name(f"fem_inverse.physics.{self.function}")
+
+
+def _displacement(value: Any) -> Any:
+    if value == "data":
+        return value
+    if not isinstance(value, list) or not value or "data" in value:
+        raise ValueError(
+            f'Expected "data", or a list of components such as [0, "free"], not {spell(value)}.'
+        )
+    return list(map(formula_or("free"), value))
+
+
+def _holes(control: Mapping[str, Any]) -> None:
+    if not isinstance(control.get("initial"), list):
+        raise ValueError(
+            "The pipette needs control.initial: a list of the positions of its holes and "
+            "then their radii, or [] for none."
+        )
+    if isinstance(control.get("alternate"), list):
+        raise ValueError("For the pipette, control.alternate is true or false.")
+
+
+Vector = Annotated[list[Expression], Field(min_length=1, max_length=3)]
+Extents = Annotated[list[Positive], Field(min_length=3, max_length=3)]
+Value = Annotated[Any, AfterValidator(formula_or("data"))]
+Displacement = Annotated[Any, AfterValidator(_displacement)]
+DEGREE = Key(Annotated[Count, Field(le=6)], "Of the state; 1, or 2 if mixed")
+SIGMA = Key(Positive, "The conductivity")
+ALPHA = Key(NonNegative, "The weight of the control in the objective")
+
+PHYSICS = {
+    "diffusion": Physics(
+        "identify",
+        "diffusion:diffusion",
+        {"degree": DEGREE, "source": Key(Expression, "f in -div(a grad u) = f; 0", load=True)},
+        boundary={
+            "value": Key(Value, 'a formula, or "data"', "values"),
+            "flux": Key(Expression, "a du/dn, a formula", "fluxes"),
+        },
+    ),
+    "elasticity": Physics(
+        "identify",
+        "elasticity:elasticity",
+        {
+            "degree": DEGREE,
+            "plane": Key(Literal["strain", "stress"], "in 2D; strain"),
+            "poisson": Key(Annotated[float, Field(gt=-1, le=0.5)], "the known Poisson ratio"),
+            "lambda": Key(float, "the known first Lamé parameter", "lam"),
+            "mixed": Key(
+                bool,
+                "add a pressure, with which degree 1 is Q1-Q0; so with lambda or poisson > 0.45, "
+                "but in plane stress",
+            ),
+            "body_force": Key(Vector, "a formula for each component", load=True),
+        },
+        boundary={
+            "displacement": Key(
+                Displacement, 'a formula or "free" for each component; or "data"', "displacements"
+            ),
+            "traction": Key(Vector, "a formula for each component", "tractions"),
+        },
+        one_of=("poisson", "lambda"),
+    ),
+    "convection-diffusion": Physics(
+        "sensors",
+        "convection_diffusion:convection_diffusion",
+        {"degree": DEGREE},
+        defaults={"parameters": [3.0, 0.5, 0.25]},
+    ),
+    "log-diffusion": Physics(
+        "sensors", "log_diffusion:log_diffusion", {"degree": DEGREE}, defaults={"modes": 5}
+    ),
+    "combustion": Physics(
+        "sensors",
+        "combustion:combustion",
+        {"degree": DEGREE},
+        defaults={"parameters": [1000.0, 0.15]},
+        mesh={"box": [[0.0, 0.0], [2.0, 1.0]], "cells": [128, 64]},
+    ),
+    "slit": Physics(
+        "adapt",
+        "slit:slit",
+        {
+            "sigma": SIGMA,
+            "alpha": ALPHA,
+            "reaction": Key(NonNegative, "the factor of u^2"),
+            "slit_length": Key(Annotated[float, Field(gt=0, lt=1)], "between 0 and 1"),
+            "cells": Key(Count, "divisions of a side in the first mesh, an even number"),
+            "cell": Key(Literal["triangle", "quadrilateral"], "the shape"),
+        },
+        defaults={"initial": 1.0},
+    ),
+    "pipette": Physics(
+        "adapt",
+        "pipette:Pipette",
+        {
+            "sigma": SIGMA,
+            "alpha": ALPHA,
+            "current": Key(Positive, "the total current [µA]"),
+            "target": Key(float, "the voltage wanted in the region [V]"),
+            "threshold": Key(float, "the voltage that activates tissue [V]"),
+            "tip_radius": Key(Positive, "of the opening at the tip [µm]"),
+            "wall": Key(Positive, "the wall's thickness [µm]"),
+            "angle": Key(Positive, "between wall and axis [degrees]"),
+            "box": Key(Extents, "half width, extent below the tip and above it [µm]"),
+            "region": Key(Extents, "where the target holds, as for box"),
+            "size": Key(Positive, "of the first mesh's cells on the wall [µm]"),
+        },
+        check=_holes,
+    ),
+}
