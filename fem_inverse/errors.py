@@ -3,8 +3,8 @@
 import inspect
 from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
-from math import isfinite
 from numbers import Integral, Real
+from sys import float_info
 from typing import Any
 
 import numpy as np
@@ -55,11 +55,16 @@ def require_options(
 
 def require_number(name: str, value: Any, *, zero: bool = False) -> float:
     """`value` as a float, if it is finite and positive, or zero where that is allowed."""
-    if not isinstance(value, Real) or not isfinite(value) or value < 0 or not (value or zero):
+    real = isinstance(value, Real) and value is not True
+    if not (real and 0 <= value <= float_info.max and (value or zero)):
         raise InputError(
             f"{name} must be a {'non-negative' if zero else 'positive'} number, not {value!r}."
         )
     return float(value)
+
+
+def optional_number(name: str, value: object) -> float | None:
+    return None if value is None else require_number(name, value)
 
 
 def require_count(name: str, value: Any, *, least: int = 0) -> int:

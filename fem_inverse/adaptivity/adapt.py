@@ -17,7 +17,13 @@ from fem_inverse.adaptivity.refined_mesh import RefinedMesh
 from fem_inverse.adaptivity.restart import Restart
 from fem_inverse.adaptivity.result import Adaptation, conclude
 from fem_inverse.doubts import doubting
-from fem_inverse.errors import InputError, require_choice, require_count, require_number
+from fem_inverse.errors import (
+    InputError,
+    optional_number,
+    require_choice,
+    require_count,
+    require_number,
+)
 from fem_inverse.fem.spaces import new_vector
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.multilevel.refinement import require_refinable
@@ -100,12 +106,12 @@ def adapt(
     usual_limit = 500 if alternate is None else 5000
     settings = Settings(
         algorithm,
-        _optional(require_number, "tolerance", tolerance),
+        optional_number("tolerance", tolerance),
         _fraction("marking", marking),
         _fraction("damping", damping),
         require_number("balance", balance, zero=True),
-        _optional(require_number, "kkt_tolerance", kkt_tolerance),
-        _optional(require_count, "max_refinements", max_refinements),
+        optional_number("kkt_tolerance", kkt_tolerance),
+        None if max_refinements is None else require_count("max_refinements", max_refinements),
         require_count("max_unknowns", max_unknowns, least=1),
         require_count(
             "max_iterations", usual_limit if max_iterations is None else max_iterations, least=1
@@ -165,10 +171,6 @@ def _first_point(forms: KKTForms, limits: Controls, initial: Any, weights: str) 
         guess = refined_mesh.refinement.function(guess)
     kkt = DiscreteKKT(forms, refined_mesh)
     return kkt.with_adjoint(kkt.solve_state(limits.initial, new_vector(kkt.space, guess.x.array)))
-
-
-def _optional[T](check: Callable[[str, Any], T], name: str, value: Any) -> T | None:
-    return None if value is None else check(name, value)
 
 
 def _fraction(name: str, value: Any) -> float:

@@ -16,6 +16,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.analysis import extract_type
+from ufl.domain import extract_unique_domain
 
 from fem_inverse.fem.forms import derivative
 from fem_inverse.pde.model import Model
@@ -180,7 +181,7 @@ def _cell_sizes(form: ufl.Form | ufl.Integral) -> dict[Any, Any]:
     """The measures of a cell's size in a form, each with that of a smaller cell."""
     found = {}
     for size in extract_type(form, classes.GeometricQuantity):
-        dim = size._domain.topological_dimension
+        dim = extract_unique_domain(size).topological_dimension
         powers = {classes.CellVolume: dim, classes.FacetArea: dim - 1} | dict.fromkeys(_LENGTHS, 1)
         if type(size) in powers:
             found[size] = size * _SMALLER ** powers[type(size)]

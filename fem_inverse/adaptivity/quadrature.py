@@ -118,7 +118,7 @@ def _roughness(integrand: Any) -> tuple[bool, bool]:
     jumps = bends = False
     for node in unique_post_traversal(integrand):
         parts = [varies[part] for part in node.ufl_operands]
-        if node._ufl_is_terminal_:
+        if isinstance(node, classes.Terminal):
             fixed = isinstance(node, classes.MultiIndex | classes.Label)
             varies[node] = not (fixed or node.is_cellwise_constant())
             continue

@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.forms import form_cpp_class, get_integration_domains
 from dolfinx.mesh import Mesh, MeshTags
 
 from fem_inverse.adaptivity.forms import ControlForms
@@ -15,6 +14,10 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.forms import compile_form
+from fem_inverse.fem.internals import (
+    integration_entities,
+    without_data,
+)
 from fem_inverse.fem.transfer import require_transferable
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.multilevel.refinement import Refinement
@@ -30,7 +33,7 @@ class RefinedMesh:
     data: Mapping[fem.Function, fem.Function]
     tags: Mapping[int, MeshTags]
     refinement: Refinement | None = None
-    _compiled: dict[int, tuple[ufl.Form, fem.Form]] = field(default_factory=dict)
+    _compiled: dict[int, Any] = field(default_factory=dict)
     _entities: dict[tuple[Any, ...], Any] = field(default_factory=dict)
     _work: dict[Any, fem.Function] = field(default_factory=dict)
 
@@ -90,35 +93,24 @@ class RefinedMesh:
     def bind(self, form: ufl.Form) -> fem.Form:
         """A form of the first mesh, ready to assemble here. It is compiled only once."""
         if id(form) not in self._compiled:
-            self._compiled[id(form)] = form, compile_form(form)
-        original = self._compiled[id(form)][1]
-        code, ffi = original.ufcx_form, original.module.ffi
-        used = (code.original_coefficient_positions[i] for i in range(code.num_coefficients))
-        bound = form_cpp_class(np.float64)(
-            [ffi.cast("uintptr_t", ffi.addressof(code))],
-            [
-                self.blank(v.ufl_function_space()).function_space._cpp_object
-                for v in form.arguments()
-            ],
-            [self.function(form.coefficients()[i])._cpp_object for i in used],
-            [constant._cpp_object for constant in form.constants()],
-            self._subdomains(form, code),
-            [],
-            self.mesh._cpp_object,
+            self._compiled[id(form)] = without_data(form, compile_form(form))
+        return fem.create_form(
+            self._compiled[id(form)],
+            [self.blank(v.ufl_function_space()).function_space for v in form.arguments()],
+            self.mesh,
+            self._subdomains(form),
+            {name: self.function(name) for name in form.coefficients()},
+            {constant: constant for constant in form.constants()},
         )
-        return fem.Form(bound, code, original.code, original.module)
 
-    def _subdomains(self, form: ufl.Form, code: Any) -> dict[fem.IntegralType, Any]:
+    def _subdomains(self, form: ufl.Form) -> dict[fem.IntegralType, Any]:
         subdomains = {}
         for name, marks in form.subdomain_data()[form.ufl_domain()].items():
-            kind = fem.IntegralType[name]
-            ends = (
-                code.form_integral_offsets[kind.value],
-                code.form_integral_offsets[kind.value + 1],
-            )
-            ids = sorted({code.form_integral_ids[i] for i in range(*ends)} - {-1})
+            kind, integrals = fem.IntegralType[name], form.integrals_by_type(name)
+            named = {i for each in integrals for i in np.ravel(each.subdomain_id()).tolist()}
+            ids = sorted(i for i in named if isinstance(i, int))
             tags = next((self.tags[id(tags)] for tags in marks if tags is not None), None)
             if (key := (kind, id(tags), *ids)) not in self._entities:
-                self._entities[key] = get_integration_domains(kind, tags, ids) if ids else []
+                self._entities[key] = integration_entities(kind, tags, ids)
             subdomains[kind] = self._entities[key]
         return subdomains

@@ -11,6 +11,9 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.expressions import entries, nodal_values
+from fem_inverse.fem.internals import (
+    unwrapped,
+)
 from fem_inverse.fem.spaces import components, new_vector, sizes, subspaces
 from fem_inverse.parallel import global_any
 
@@ -81,7 +84,7 @@ class Constraints:
                 self._pieces.append(nodal_values(part, value, what, entry=entry, dofs=dofs))
 
     def _add_native(self, bc: fem.DirichletBC) -> None:
-        if not self.space._cpp_object.contains(bc.function_space):
+        if not unwrapped(self.space).contains(bc.function_space):
             raise InputError("A Dirichlet condition belongs to another space than the state's.")
         dofs, work = bc.dof_indices()[0], np.zeros(self._length)
 

@@ -20,6 +20,9 @@ from fem_inverse import interrupts
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.compiler import compiled
+from fem_inverse.fem.internals import (
+    create_matrix,
+)
 from fem_inverse.fem.quadrature import without_lone_points
 from fem_inverse.fem.spaces import new_vector
 from fem_inverse.parallel import global_any, global_sum, shared_comm
@@ -146,10 +149,9 @@ class MatrixForm(_Assembler):
         elif self._latest is not None:
             into = self._latest.duplicate()
         else:
-            pattern = fem.create_sparsity_pattern(self.compiled)
-            pattern.finalize()
-            comm = shared_comm(self.compiled.mesh.comm)
-            into = take_ownership(dolfinx.cpp.la.petsc.create_matrix(comm, pattern))
+            into = take_ownership(
+                create_matrix(self.compiled, shared_comm(self.compiled.mesh.comm))
+            )
         form = self._ready()
         with interrupts.held():  # a matrix that is left half assembled can never be used again
             dolfinx.fem.petsc.assemble_matrix(into, form)

@@ -9,6 +9,9 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
+from fem_inverse.fem.internals import (
+    unwrapped,
+)
 from fem_inverse.fem.points import evaluation, evaluation_at
 from fem_inverse.fem.spaces import (
     bounding_box,
@@ -49,7 +52,7 @@ def interpolate(
     entries = entries or {i: i for i in range(len(components(source)))}
     targets, vector = components(space), new_vector(space)
     whole = entries == {i: i for i in range(len(targets))}
-    if whole and (source._cpp_object is space._cpp_object or _both_real(source, space)):
+    if whole and (unwrapped(source) is unwrapped(space) or _both_real(source, space)):
         return new_vector(space, function.x.array)
     if not global_any(space.mesh.comm, function.x.array):
         return vector
@@ -78,7 +81,7 @@ def interpolate(
 
 
 def share_mesh(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
-    return first.mesh._cpp_object is second.mesh._cpp_object
+    return unwrapped(first.mesh) is unwrapped(second.mesh)
 
 
 def _both_real(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:

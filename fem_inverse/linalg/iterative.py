@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from fem_inverse.errors import InputError, require_choice
 from fem_inverse.fem.spaces import sizes, subspaces
 from fem_inverse.linalg.multigrid import Multigrid, SchurSplit, attach_rigid_modes, has_linear_level
-from fem_inverse.linalg.solvers import Strategy, approximates, direct
+from fem_inverse.linalg.solvers import NESTED, Strategy, approximates, direct
 from fem_inverse.petsc.options import Options
 
 FACTOR_LIMIT = 6 * 2**30  # bytes; "auto" factorises up to here
@@ -99,10 +99,10 @@ class Iterative:
         elif len(fields) == 1:
             attach_rigid_modes(ksp.getOperators()[1], self.space)
             return {**options, **cycle}
-        ksp.pc.setType("python")
-        ksp.pc.setPythonContext(
+        nested = (
             Multigrid(self.space) if len(fields) == 1 else SchurSplit(self.space, ranks.index(1))
         )
+        ksp.setAttr(NESTED, nested)
         return {**options, **_prefixed("cycle_", cycle), "pressure_pc_type": "sor"}
 
     def _splits(self) -> bool:

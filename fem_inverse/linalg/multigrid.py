@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import interpolation_matrix
 from petsc4py import PETSc
 
-from fem_inverse.arrays import Array
-from fem_inverse.fem.forms import MatrixForm
+from fem_inverse.fem.forms import MatrixForm, take_ownership
 from fem_inverse.fem.spaces import bounding_box, global_indices, new_vector, sizes
 from fem_inverse.parallel import shared_comm
 from fem_inverse.petsc.algebra import times, transpose_times
@@ -46,57 +46,40 @@ def attach_rigid_modes(matrix: PETSc.Mat, space: fem.FunctionSpace) -> None:
 
 
 class Multigrid:
-    """One V-cycle on a scalar or vector space: the context of a PETSc PC of type "python"."""
+    """Makes a PC one V-cycle on a scalar or vector space."""
 
     def __init__(self, space: fem.FunctionSpace) -> None:
-        self._space = self._linear = space
-        self._cycle: PETSc.PC | None = None
-        self._prolongation: PETSc.Mat | None = None
-        self._coarse: PETSc.Mat | None = None
-        if has_linear_level(space):
-            shape = space.ufl_element().reference_value_shape or None
-            element = basix.ufl.element("P", space.mesh.basix_cell(), 1, shape=shape)
-            self._linear = fem.functionspace(space.mesh, element)
+        self._space = space
+        self._levels: tuple[PETSc.Mat, ...] | None = None  # the prolongation and the coarse matrix
 
-    def setUp(self, pc: PETSc.PC) -> None:
-        self.update(pc.getOperators()[1], pc.getOptionsPrefix())
-
-    def update(self, matrix: PETSc.Mat, prefix: str) -> None:
+    def update(self, cycle: PETSc.PC, matrix: PETSc.Mat, prefix: str) -> None:
         """Make the levels for the present entries of `matrix`."""
-        if self._cycle is None:
-            self._cycle = self._create(matrix, prefix)
-        if self._prolongation is not None:
-            matrix.ptap(self._prolongation, self._coarse)
-        self._cycle.setUp()
+        if self._levels is None:
+            cycle.setOptionsPrefix(prefix + "cycle_")
+            self._levels = self._create(cycle, matrix)
+            cycle.setFromOptions()
+        elif self._levels:
+            matrix.ptap(*self._levels)
 
-    def _create(self, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
-        cycle = PETSc.PC().create(matrix.comm)
-        cycle.setOptionsPrefix(prefix + "cycle_")
-        cycle.setOperators(matrix)
-        if self._linear is self._space:
-            attach_rigid_modes(matrix, self._space)
-        else:
-            self._prolongation = linear_prolongation(self._linear, self._space, fixed_rows(matrix))
-            self._coarse = matrix.ptap(self._prolongation)
-            attach_rigid_modes(self._coarse, self._linear)
-            cycle.setType("mg")
-            cycle.setMGLevels(2)
-            cycle.setMGInterpolation(1, self._prolongation)
-            cycle.getMGCoarseSolve().setOperators(self._coarse)
-        cycle.setFromOptions()
-        return cycle
-
-    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, out: PETSc.Vec) -> None:
-        assert self._cycle is not None
-        self._cycle.apply(residual, out)
-
-    def applyTranspose(self, pc: PETSc.PC, residual: PETSc.Vec, out: PETSc.Vec) -> None:
-        assert self._cycle is not None
-        self._cycle.applyTranspose(residual, out)
+    def _create(self, cycle: PETSc.PC, matrix: PETSc.Mat) -> tuple[PETSc.Mat, ...]:
+        space = self._space
+        if not has_linear_level(space):
+            attach_rigid_modes(matrix, space)
+            return ()
+        shape = space.ufl_element().reference_value_shape or None
+        element = basix.ufl.element("P", space.mesh.basix_cell(), 1, shape=shape)
+        linear = fem.functionspace(space.mesh, element)
+        prolongation = linear_prolongation(linear, space, fixed_rows(matrix))
+        attach_rigid_modes(coarse := matrix.ptap(prolongation), linear)
+        cycle.setType("mg")
+        cycle.setMGLevels(2)
+        cycle.setMGInterpolation(1, prolongation)
+        cycle.getMGCoarseSolve().setOperators(coarse)
+        return prolongation, coarse
 
 
 class SchurSplit:
-    """The positive definite diag(A, S) for a saddle point [[A, Bt], [B, -C]], as a PC's context.
+    """Makes a PC the positive definite diag(A, S), for a saddle point [[A, Bt], [B, -C]].
 
     A gets a V-cycle. The Schur complement S = C + B inv(A) Bt is like C plus a pressure mass
     matrix over the modulus. That mass matrix is scaled to the diagonal of B inv(diag A) Bt, and
@@ -108,18 +91,33 @@ class SchurSplit:
         scalars, self._dual = _field(space, 1 - vector_field)
         self._multigrid = Multigrid(vectors)
         self._mass = MatrixForm(ufl.TrialFunction(scalars) * ufl.TestFunction(scalars) * ufl.dx)
-        self._stiffness: PETSc.Mat | None = None
-        self._pressure = PETSc.PC().create(self._primary.comm)
-        self._work = [(new_vector(field), new_vector(field)) for field in (vectors, scalars)]
-        first = global_indices(space)[:1].sum()
-        self._places = [indices.getIndices() - first for indices in (self._primary, self._dual)]
+        self._blocks: PETSc.Mat | None = None
 
-    def setUp(self, pc: PETSc.PC) -> None:
-        matrix, u, p = pc.getOperators()[1], self._primary, self._dual
-        self._stiffness = matrix.createSubMatrix(u, u, self._stiffness)
-        diagonal = _make_positive(self._stiffness)
-        self._multigrid.update(self._stiffness, pc.getOptionsPrefix())
+    def update(self, split: PETSc.PC, matrix: PETSc.Mat, prefix: str) -> None:
+        """Make the blocks for the present entries of `matrix`."""
+        u, p, blocks = self._primary, self._dual, self._blocks
+        stiffness = matrix.createSubMatrix(u, u, blocks and blocks.getNestSubMatrix(0, 0))
+        schur = self._schur(matrix, _make_positive(stiffness))
+        if blocks is None:
+            diagonal = [[stiffness, None], [None, schur]]
+            self._blocks = blocks = PETSc.Mat().createNest(diagonal, [u, p], [u, p], matrix.comm)
+            split.setType("fieldsplit")
+            split.setFieldSplitType(PETSc.PC.CompositeType.ADDITIVE)
+            split.setFieldSplitIS(("u", u), ("p", p))
+        else:
+            schur.copy(blocks.getNestSubMatrix(1, 1))
+        blocks.assemble()
+        # So that a transposed solve takes the same sweep. Only an unsymmetric C makes it untrue.
+        blocks.getNestSubMatrix(1, 1).setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        split.setOperators(matrix, blocks)
+        split.setUp()
+        vectors, scalars = split.getFieldSplitSubKSP()
+        self._multigrid.update(vectors.pc, stiffness, prefix)
+        scalars.pc.setOptionsPrefix(prefix + "pressure_")
+        scalars.pc.setFromOptions()
 
+    def _schur(self, matrix: PETSc.Mat, diagonal: PETSc.Vec) -> PETSc.Mat:
+        u, p = self._primary, self._dual
         divergence, gradient = matrix.createSubMatrix(p, u), matrix.createSubMatrix(u, p)
         diagonal.reciprocal()
         gradient.diagonalScale(L=diagonal)
@@ -133,23 +131,7 @@ class SchurSplit:
         schur.axpy(1.0, compliance, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         for block in (divergence, gradient, product, compliance):
             block.destroy()
-        self._pressure.setOptionsPrefix(pc.getOptionsPrefix() + "pressure_")
-        self._pressure.setOperators(schur)
-        self._pressure.setFromOptions()
-        self._pressure.setUp()
-
-    def apply(
-        self, pc: PETSc.PC, residual: PETSc.Vec, out: PETSc.Vec, transpose: bool = False
-    ) -> None:
-        for places, (load, _) in zip(self._places, self._work, strict=True):
-            load.array[:] = residual.array_r[places]
-        (self._multigrid.applyTranspose if transpose else self._multigrid.apply)(pc, *self._work[0])
-        self._pressure.apply(*self._work[1])
-        for places, (_, answer) in zip(self._places, self._work, strict=True):
-            out.array[places] = answer.array_r
-
-    def applyTranspose(self, pc: PETSc.PC, residual: PETSc.Vec, out: PETSc.Vec) -> None:
-        self.apply(pc, residual, out, transpose=True)
+        return schur
 
 
 def _field(space: fem.FunctionSpace, index: int) -> tuple[fem.FunctionSpace, PETSc.IS]:
@@ -181,21 +163,19 @@ def linear_prolongation(
     linear: fem.FunctionSpace, space: fem.FunctionSpace, fixed: PETSc.Vec
 ) -> PETSc.Mat:
     """Interpolation from degree 1, which keeps fixed and free unknowns apart."""
-    nodes, block = space.dofmap.index_map.size_local, space.dofmap.index_map_bs
-    first = np.unique(space.dofmap.list, return_index=True)[1][:nodes]
-    cells, places = np.divmod(first, space.dofmap.list.shape[1])
-    shapes = linear.element.basix_element.tabulate(0, space.element.basix_element.points)
-    weights = shapes[0, places, :, 0].round(12)
-    vertices = global_indices(linear)[::block][linear.dofmap.list[cells]] // block
+    full = take_ownership(interpolation_matrix(linear, space))
+    full.assemble()
+    weights = scipy.sparse.csr_array(full.getValuesCSR()[::-1], (full.local_size[0], full.size[1]))
+    weights.data = weights.data.round(12)
 
-    def matrix(keep: Array) -> PETSc.Mat:
-        entries = (weights[keep], (np.nonzero(keep)[0], vertices[keep]))
-        scalar = scipy.sparse.coo_array(entries, shape=(nodes, linear.dofmap.index_map.size_global))
-        rows = scipy.sparse.kron(scalar, scipy.sparse.eye_array(block), format="csr")
-        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-        return PETSc.Mat().createAIJ((sizes(space), sizes(linear)), block, csr=csr, comm=fixed.comm)
+    def matrix(rows: scipy.sparse.csr_array) -> PETSc.Mat:
+        rows.eliminate_zeros()  # which DOLFINx keeps, and which would fill the coarse matrix
+        csr = rows.indptr, rows.indices, rows.data
+        return PETSc.Mat().createAIJ(
+            full.sizes, space.dofmap.index_map_bs, csr=csr, comm=fixed.comm
+        )
 
-    prolongation, injection = matrix(weights != 0), matrix(weights == 1)
+    prolongation, injection = matrix(weights), matrix((weights == 1).astype(float))
     prolongation.diagonalScale(1.0 - fixed, 1.0 - transpose_times(injection, fixed))
     injection.diagonalScale(L=fixed)
     prolongation.axpy(1.0, injection, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)

@@ -23,6 +23,9 @@ from fem_inverse.petsc.options import (
 Strategy = Callable[[PETSc.KSP, bool], Options]
 """Prepares a KSP, given whether its matrix is symmetric, and returns default options for it."""
 
+NESTED = "nested"
+"""Under this attribute of the KSP a strategy may leave what builds its PC for each new matrix."""
+
 _SINGULAR = (
     "The linear system is singular, or nearly so. Check that the boundary conditions determine "
     "the state (a body must be held against every rigid motion) and that no coefficient is zero."
@@ -145,7 +148,7 @@ class LinearSolver:
             options["mat_mumps_icntl_14"] = self._room
         if str(options.get("pc_precision")).lower() == "single" and "ksp_type" not in self._options:
             options = options | _REFINEMENT | self._options
-        if self.ksp.pc.getType() == "python":  # the strategy has built on the user's choice
+        if self.ksp.getAttr(NESTED):  # the strategy has built on the user's choice
             options.pop("pc_type", None)
         self._cholmod = (
             self._cholmod_allowed
@@ -166,6 +169,8 @@ class LinearSolver:
         self.ksp.pc.setReusePreconditioner(False)
         try:
             with raising_from_callbacks():
+                if nested := self.ksp.getAttr(NESTED):
+                    nested.update(self.ksp.pc, self.matrix, self.ksp.getOptionsPrefix())
                 self.ksp.setUp()
         except PETSc.Error as error:
             raise SolveError(f"The linear solver cannot be set up: {cause(error)}") from error

@@ -9,6 +9,9 @@ from dolfinx.mesh import GhostMode
 from mpi4py import MPI
 
 from fem_inverse.arrays import Array
+from fem_inverse.fem.internals import (
+    unwrapped,
+)
 
 FEWEST_CELLS = 50  # for each rank; a smaller mesh is not worth a graph partitioner
 
@@ -44,7 +47,7 @@ def by_ranges(starts: Array) -> Any:
         offsets = np.append(0, np.cumsum(np.bincount(senders)))
         ranks = ranks[np.argsort(senders, kind="stable")]  # the owner comes first
         listed = dolfinx.graph.adjacencylist(ranks.astype(np.int32), offsets.astype(np.int32))
-        return listed._cpp_object
+        return unwrapped(listed)
 
     return _with_ghosts(destinations)
 

@@ -15,6 +15,10 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.expressions import is_sequence
+from fem_inverse.fem.internals import (
+    share_value,
+    unwrapped,
+)
 from fem_inverse.fem.spaces import geometry_element, owned_cells
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.multilevel.mesh_transfer import MeshTransfer
@@ -72,7 +76,7 @@ class Refinement(MeshTransfer):
     def function(self, function: fem.Function) -> fem.Function:
         """The same function on the new mesh. Its ghost values must be up to date."""
         old = function.function_space
-        self._require_old(old.mesh.topology._cpp_object, f"The function '{function.name}'")
+        self._require_old(old.mesh.topology, f"The function '{function.name}'")
         result = fem.Function(self.space(old), name=function.name)
         if old.ufl_element().is_real:
             owned = function.x.array[: old.dofmap.index_map.size_local * old.dofmap.index_map_bs]
@@ -146,11 +150,11 @@ class Refinement(MeshTransfer):
     def constant(self, constant: fem.Constant) -> fem.Constant:
         """A constant of the new mesh that shares its value with the old one."""
         twin = super().constant(constant)
-        twin._cpp_object = constant._cpp_object
+        share_value(twin, constant)
         return twin
 
     def _require_old(self, topology: Any, what: str) -> None:
-        if getattr(topology, "_cpp_object", topology) is not self._old.topology._cpp_object:
+        if unwrapped(topology) is not unwrapped(self._old.topology):
             raise InputError(
                 f"{what} belongs to another mesh than the one that is refined. "
                 "Make it on the model's mesh."

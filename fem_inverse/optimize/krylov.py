@@ -1,10 +1,46 @@
-"""Truncated conjugate gradients that learn from one system for the next."""
+"""Truncated conjugate gradients, plain and with what they learn from one system for the next."""
+
+from collections.abc import Callable
+from math import inf
 
 from petsc4py import PETSc
 
-from fem_inverse.arrays import Mask
+from fem_inverse.arrays import Array, Mask
 from fem_inverse.optimize.secants import Secants
 from fem_inverse.petsc.algebra import Operator, masked
+
+
+def conjugate_gradients[V: (PETSc.Vec, Array)](
+    operator: Callable[[V], V],
+    load: V,
+    precondition: Callable[[V], V],
+    dot: Callable[[V, V], float],
+    rtol: Callable[[int], float],
+    *,
+    shift: float = 0.0,
+    max_iterations: int = 300,
+) -> tuple[V, int, bool]:
+    """Solve (A + shift M) x = load, where `precondition` is the inverse of M.
+
+    `rtol` gives the tolerance after so many iterations. Returns x, the number of products with A,
+    and whether a negative curvature ended the solve. Even then x.load > 0.
+    """
+    solution, residual, direction = 0.0 * load, load, precondition(load)
+    size = first = dot(residual, direction)
+    dual = load  # M times the direction
+    for count in range(max_iterations):
+        if not rtol(count) ** 2 * first < size < inf:
+            return solution, count, False
+        action = operator(direction) + shift * dual if shift else operator(direction)
+        if not (curvature := dot(direction, action)) > 0:
+            return (solution if count else direction), count + 1, True
+        solution += size / curvature * direction
+        residual = residual - size / curvature * action
+        smoothed = precondition(residual)
+        size, before = dot(residual, smoothed), size
+        direction = smoothed + size / before * direction
+        dual = residual + size / before * dual if shift else dual
+    return solution, max_iterations, False
 
 
 class RecyclingCG:
@@ -15,8 +51,8 @@ class RecyclingCG:
     (Morales and Nocedal, 2000). PETSc's CG does not hand those out.
     """
 
-    def __init__(self, memory: int = 100, max_iterations: int = 300) -> None:
-        self.secants, self.max_iterations = Secants(memory), max_iterations
+    def __init__(self, memory: int = 100) -> None:
+        self.secants = Secants(memory)
         self.iterations = 0
         self.indefinite = False
 
@@ -34,25 +70,20 @@ class RecyclingCG:
 
         `rough` is a number of iterations, and a looser tolerance that suffices after so many.
         """
-        improved = self.secants.inverse(precondition, free, load.comm)
-        solution, residual = 0.0 * load, masked(load, free)
-        direction = improved(residual)
-        size = first = residual.dot(direction)
-        self.indefinite = False
-        for count in range(self.max_iterations):
-            if size <= max(rtol, rough[1] * (count >= rough[0])) ** 2 * first:
-                break
+
+        def recorded(direction: PETSc.Vec) -> PETSc.Vec:
+            PETSc.garbage_cleanup(load.comm)
             action = operator(direction)
             self.iterations += 1
-            curvature = direction.dot(action)
-            if not curvature > 0:
-                self.indefinite = True
-                return solution if count else direction
-            self.secants.add(direction, action)
-            solution.axpy(size / curvature, direction)
-            residual.axpy(-size / curvature, masked(action, free))
-            smoothed = improved(residual)
-            size, before = residual.dot(smoothed), size
-            direction.aypx(size / before, smoothed)
-            PETSc.garbage_cleanup(load.comm)
+            if direction.dot(action) > 0:
+                self.secants.add(direction, action)
+            return masked(action, free)
+
+        solution, _, self.indefinite = conjugate_gradients(
+            recorded,
+            masked(load, free),
+            self.secants.inverse(precondition, free, load.comm),
+            PETSc.Vec.dot,
+            lambda count: max(rtol, rough[1] * (count >= rough[0])),
+        )
         return solution

@@ -78,11 +78,9 @@ class Model:
         self.comm = shared_comm(self.mesh.comm)
         self.state_space = state
         self.plain = parameter is None
-        parameter = 1 if parameter is None else parameter  # a number that nothing depends on
-        self.parameter_space = space = self._parameter_space(parameter)
-        self.count: int | None = space.value_size if space.ufl_element().is_real else None
-        self.name, self.positive = name, positive
-
+        self._set_parameter(
+            1 if self.plain else parameter, name, positive
+        )  # a plain PDE ignores it
         u, m = fem.Function(state, name="state"), fem.Function(self.parameter_space, name=name)
         unknowns = {"state u": u} if self.plain else {"state u": u, "parameter m": m}
         self.operators = Operators(weak_form(residual, unknowns), u, m)
@@ -90,15 +88,16 @@ class Model:
         self.initial_state = _vector(state, initial_state, "initial_state")
         self.configure(solver=solver, petsc_options=petsc_options)
 
-    def _parameter_space(self, parameter: Any) -> fem.FunctionSpace:
+    def _set_parameter(self, parameter: object, name: str, positive: bool) -> None:
         if isinstance(parameter, Integral) and int(parameter) >= 1:
             numbers = basix.ufl.real_element(self.mesh.basix_cell(), (int(parameter),))
-            return fem.functionspace(self.mesh, numbers)
+            parameter = fem.functionspace(self.mesh, numbers)
         if not isinstance(parameter, fem.FunctionSpace) or parameter.mesh is not self.mesh:
             raise InputError(
                 "parameter must be a function space on the mesh of the state, or a positive count."
             )
-        return parameter
+        self.parameter_space, self.name, self.positive = parameter, name, positive
+        self.count: int | None = parameter.value_size if parameter.ufl_element().is_real else None
 
     def configure(self, *, solver: str = "auto", petsc_options: Options | None = None) -> None:
         """Choose how the state equation is solved.

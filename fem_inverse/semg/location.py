@@ -11,9 +11,9 @@ import numpy as np
 from fem_inverse.doubts import doubt, doubting
 from fem_inverse.errors import (
     InputError,
+    optional_number,
     require_choice,
     require_count,
-    require_number,
     require_options,
 )
 from fem_inverse.parallel import collective_errors, shared_comm
@@ -182,7 +182,7 @@ def locate(
     plan = Plan(
         source=source,
         initial=initial,
-        half_length=None if half_length is None else require_number("half_length", half_length),
+        half_length=optional_number("half_length", half_length),
         shape=shape,
         max_iterations=max_iterations,
         options=options or {},

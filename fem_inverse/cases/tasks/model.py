@@ -52,16 +52,17 @@ def model_table(task: str, python: str, *other_names: str) -> Any:
     """A `ModelTable` with the names and keys of a task's PDEs. `python` is that key's meaning."""
     keys = {name: row.keys for name, row in rows(task).items()}
     own = fields(keys)
+    names: Any = Literal[(*keys, *other_names)]
     table = create_model(
         "Model",
         __base__=ModelTable,
-        name=(Literal[(*keys, *other_names)] | None, None),
+        name=(names | None, None),
         python=(PythonFunction | None, about(python)),
         **own,
     )
     table.own_keys = {name: (*given,) for name, given in keys.items()} | {"python": ("options",)}
-    table.excludes = {"name": ("python", "options"), "python": ("name", *own)}
-    table.excludes |= rivals(*(row.one_of for row in rows(task).values()))
+    alternatives = rivals(*(row.one_of for row in rows(task).values()))
+    table.excludes = {"name": ("python", "options"), "python": ("name", *own), **alternatives}
     return table
 
 

@@ -3,9 +3,8 @@
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Mask
-from fem_inverse.errors import InputError, require_choice
+from fem_inverse.errors import InputError, optional_number, require_choice
 from fem_inverse.optimize.bounds import Bounds
-from fem_inverse.optimize.checks import positive_or_none
 from fem_inverse.optimize.krylov import RecyclingCG
 from fem_inverse.optimize.protocol import Point
 from fem_inverse.optimize.spectrum import ENDS, Geometry
@@ -40,7 +39,7 @@ class Direction:
                 f"'{kind}'. Leave them out, or choose the blend."
             )
         self.kind, self.geometry, self.bounds = kind, geometry, bounds or Bounds()
-        self.threshold, self.end = positive_or_none("threshold", threshold), eigenvalue
+        self.threshold, self.end = optional_number("threshold", threshold), eigenvalue
         self.cg, self.accuracy = RecyclingCG(), 1e-9
         self._learnt_at: Point | None = None
         self._mode: PETSc.Vec | None = None

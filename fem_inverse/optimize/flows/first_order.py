@@ -4,8 +4,8 @@ from functools import partial
 
 from petsc4py import PETSc
 
+from fem_inverse.errors import optional_number
 from fem_inverse.optimize.bounds import Bounds
-from fem_inverse.optimize.checks import positive_or_none
 from fem_inverse.optimize.flows.directions import Direction
 from fem_inverse.optimize.flows.integrators import Integrator
 from fem_inverse.optimize.flows.trajectory import NO_STEP, Trajectory
@@ -45,7 +45,7 @@ def flow(
     field = Direction(
         direction, Geometry(objective, product, hessian), bounds, threshold, eigenvalue
     )
-    scheme, step = Integrator(integrator, rtol, atol), positive_or_none("step", step)
+    scheme, step = Integrator(integrator, rtol, atol), optional_number("step", step)
     path = Trajectory(field, start, stopping, monitor)
     if step is not None:
         return path.follow(scheme, step)

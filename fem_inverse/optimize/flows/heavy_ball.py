@@ -6,8 +6,8 @@ from math import factorial, sqrt
 import numpy as np
 from petsc4py import PETSc
 
+from fem_inverse.errors import optional_number
 from fem_inverse.optimize.bounds import Bounds
-from fem_inverse.optimize.checks import positive_or_none
 from fem_inverse.optimize.flows.directions import Direction, far_apart
 from fem_inverse.optimize.flows.integrators import Integrator
 from fem_inverse.optimize.flows.trajectory import NO_STEP, Trajectory
@@ -47,7 +47,7 @@ def heavy_ball(
     Polyak's method.
     """
     step, friction, gain = (
-        positive_or_none(*option)
+        optional_number(*option)
         for option in (("step", step), ("friction", friction), ("gain", gain))
     )
     given = bool(step or friction or gain)

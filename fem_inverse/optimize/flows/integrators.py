@@ -11,8 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_inverse.errors import SolveError, require_choice
-from fem_inverse.optimize.checks import positive_or_none
+from fem_inverse.errors import SolveError, optional_number, require_choice
 from fem_inverse.parallel import global_max
 
 State = NDArray[Any]
@@ -65,8 +64,8 @@ class Integrator:
     def __init__(self, name: str, rtol: float, atol: float, *others: str) -> None:
         require_choice("integrator", name, (*INTEGRATORS, *others))
         self.name, self.adaptive = name, name == "adams"
-        self.rtol = positive_or_none("rtol", rtol) or 1e-3
-        self.atol = positive_or_none("atol", atol) or 1e-6
+        self.rtol = optional_number("rtol", rtol) or 1e-3
+        self.atol = optional_number("atol", atol) or 1e-6
         self.restart()
 
     def restart(self) -> None:

@@ -3,10 +3,10 @@
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Mask
+from fem_inverse.errors import optional_number
 from fem_inverse.optimize.bounds import Bounds
-from fem_inverse.optimize.checks import positive_or_none
 from fem_inverse.optimize.flows.trajectory import NO_STEP, plunges
-from fem_inverse.optimize.krylov import RecyclingCG
+from fem_inverse.optimize.krylov import conjugate_gradients
 from fem_inverse.optimize.line_search import attempt, descends
 from fem_inverse.optimize.progress import Progress
 from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Point, Stopping
@@ -31,17 +31,19 @@ def pseudo_transient(
     curvature or fails to lower the objective is tried again with a quarter of dt. From then on,
     and from the start if no `step` is given, dt at least doubles with each success.
     """
-    geometry, step = Geometry(objective, product, hessian), positive_or_none("step", step)
+    geometry, step = Geometry(objective, product, hessian), optional_number("step", step)
     progress = Progress(objective, bounds, stopping, monitor, riesz=geometry.riesz)
     here = progress.start(start)
     if result := progress.record(here):
         return result
     dt = step or 10 / (abs(geometry.eigenpair(here, "largest", progress.free)[0]) or 1.0)
-    solver, growth = _ImplicitStep(geometry, 1e-6 if step else 0.01), 0.0 if step else 2.0
+    rtol, growth = (1e-6, 0.0) if step else (0.01, 2.0)
     while True:
-        before = solver.iterations
+        inner = 0
         for _ in range(60):
-            if (move := solver.solve(here, progress.free, dt)) is not None:
+            move, count, indefinite = _implicit_step(geometry, here, progress.free, dt, rtol)
+            inner += count
+            if not indefinite:
                 trial = progress.bounds.project(here.m + move)
                 there = None if plunges(here.m, trial) else attempt(objective, trial, here)
                 if there is not None and descends(here, there):
@@ -50,49 +52,27 @@ def pseudo_transient(
         else:
             return progress.end(NO_STEP)
         assert there is not None
-        if result := progress.record(here := there, dt, solver.iterations - before):
+        if result := progress.record(here := there, dt, inner):
             return result
         old, new = (row.gradient_norm for row in progress.history[-2:])
         dt = min(dt * max(old / new, growth), 1e100)
 
 
-class _ImplicitStep:
-    """Solves (H + M / dt) s = -g on the free entries, or gives None where that is indefinite."""
+def _implicit_step(
+    geometry: Geometry, point: Point, free: Mask, dt: float, rtol: float
+) -> tuple[PETSc.Vec, int, bool]:
+    """Solve (H + M / dt) s = -g on the free entries. The problem's M is known by its inverse."""
+    inverse_only, hessian = geometry.product == "problem", geometry.curvature(point)
 
-    def __init__(self, geometry: Geometry, rtol: float) -> None:
-        self.geometry, self.rtol, self.iterations = geometry, rtol, 0
+    def operator(dm: PETSc.Vec) -> PETSc.Vec:
+        PETSc.garbage_cleanup(dm.comm)
+        return masked(hessian(dm) if inverse_only else hessian(dm) + geometry.metric(dm) / dt, free)
 
-    def solve(self, point: Point, free: Mask, dt: float) -> PETSc.Vec | None:
-        if self.geometry.product == "problem":
-            return self._shifted_cg(point, free, dt)
-        cg, curvature = RecyclingCG(memory=0), self.geometry.curvature(point)
-        move = cg.solve(
-            lambda dm: curvature(dm) + self.geometry.metric(dm) / dt,
-            -point.derivative,
-            point.precondition,
-            free,
-            self.rtol,
-        )
-        self.iterations += cg.iterations
-        return None if cg.indefinite else move
-
-    def _shifted_cg(self, point: Point, free: Mask, dt: float) -> PETSc.Vec | None:
-        """CG where only the inverse of M is known. M times the direction has a recurrence too."""
-        move, residual = 0.0 * point.m, masked(-point.derivative, free)
-        direction, dual = self.geometry.gradient(point, residual, free), residual.copy()
-        size = first = residual.dot(direction)
-        for _ in range(300):
-            if size <= self.rtol**2 * first:
-                break
-            action = masked(self.geometry.curvature(point)(direction), free) + dual / dt
-            self.iterations += 1
-            if not (curvature := direction.dot(action)) > 0:
-                return None
-            move.axpy(size / curvature, direction)
-            residual.axpy(-size / curvature, action)
-            smoothed = self.geometry.gradient(point, residual, free)
-            size, before = residual.dot(smoothed), size
-            direction.aypx(size / before, smoothed)
-            dual.aypx(size / before, residual)
-            PETSc.garbage_cleanup(point.m.comm)
-        return move
+    return conjugate_gradients(
+        operator,
+        masked(-point.derivative, free),
+        lambda dual: masked(point.precondition(dual), free),
+        PETSc.Vec.dot,
+        lambda _: rtol,
+        shift=inverse_only / float(dt),
+    )

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
-from math import inf, isfinite, sqrt
+from math import inf, sqrt
 from typing import Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from scipy.linalg import cho_solve, lapack, qr
 
 from fem_inverse.arrays import Array, Mask
 from fem_inverse.errors import InputError
+from fem_inverse.optimize.krylov import conjugate_gradients
 from fem_inverse.optimize.line_search import ARMIJO, backtrack
 from fem_inverse.parallel import concatenate, global_any, global_max, global_sum
 from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Progress
@@ -246,18 +247,16 @@ class _Newton:
 
     def _conjugate_gradients(self, z: Array, stiffness: Array, load: Array) -> Array:
         """For many points. Over the penalty, the matrix is the identity plus one of low rank."""
-        add = self.here.sum
-        step, direction, before, goal = np.zeros_like(load), np.zeros_like(load), inf, None
-        compliance = add(1 / stiffness)
-        for _ in range(_CG_STEPS):
-            if self.fixed_mass:
-                load = load - add(load / stiffness) / compliance
-            now = add(load**2 / stiffness)
-            goal = goal or 1e-8 * now
-            if now <= goal or not isfinite(now):
-                break
-            direction, before = load / stiffness + now / before * direction, now
-            response = stiffness * direction + self._apply(z, direction)
-            length = now / add(direction * response)
-            step, load = step + length * direction, load - length * response
-        return step
+        add, compliance = self.here.sum, self.here.sum(1 / stiffness)
+
+        def balanced(force: Array) -> Array:
+            return force - add(force / stiffness) / compliance if self.fixed_mass else force
+
+        return conjugate_gradients(
+            lambda step: balanced(stiffness * step + self._apply(z, step)),
+            balanced(load),
+            lambda force: balanced(force) / stiffness,
+            lambda a, b: add(a * b),
+            lambda _: 1e-4,
+            max_iterations=_CG_STEPS,
+        )[0]

@@ -1,0 +1,106 @@
+"""A parameter that is a linear map of a few numbers, and the model of those numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fem_inverse.arrays import Array
+from fem_inverse.fem.spaces import sizes
+from fem_inverse.parallel import concatenate
+from fem_inverse.pde.model import Model
+from fem_inverse.pde.operators import Curvature, Operators
+from fem_inverse.petsc.algebra import dense_matrix, times, transpose_times
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The map from numbers q to the parameter ``origin + directions (q - nominal)``."""
+
+    origin: PETSc.Vec
+    directions: PETSc.Mat
+    nominal: Array
+
+    @property
+    def columns(self) -> Array:
+        return self.directions.getDenseArray(readonly=True)
+
+    def parameter(self, numbers: Array) -> PETSc.Vec:
+        m = self.origin.copy()
+        m.array[:] += self.columns @ (numbers - self.nominal)
+        return m
+
+    def combined(self, mixture: Array) -> "Modes":
+        """The modes of the numbers z with q = nominal + mixture z."""
+        directions = dense_matrix(self.origin, mixture.shape[1])
+        directions.getDenseArray()[:] = self.columns @ mixture
+        return Modes(self.origin, directions, np.zeros(mixture.shape[1]))
+
+
+class ModalModel(Model):
+    """The same PDE with the modes' numbers as its parameter. It compiles no form of its own."""
+
+    def __init__(self, model: Model, modes: Modes) -> None:
+        vars(self).update(vars(model))
+        self._set_parameter(len(modes.nominal), "q", positive=False)
+        self.operators = _ModalOperators(model.operators, modes, self.parameter_space)
+        self.configure(solver=model.solver, petsc_options=model.petsc_options)
+
+
+class _Product:
+    """The product of some matrices, as the context of a PETSc shell."""
+
+    def __init__(self, factors: list[tuple[PETSc.Mat, bool]]) -> None:
+        self.factors = factors  # from right to left, each with whether it is transposed
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        for matrix, transposed in self.factors:
+            x = (transpose_times if transposed else times)(matrix, x)
+        x.copy(y)
+
+    def multTranspose(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        _Product([(matrix, not flag) for matrix, flag in self.factors[::-1]]).mult(shell, x, y)
+
+
+class _ModalOperators(Operators):
+    """The operators of a model, with the chain rule through the modes."""
+
+    def __init__(self, inner: Operators, modes: Modes, space: fem.FunctionSpace) -> None:
+        self.form, self.u, self.m = inner.form, inner.u, fem.Function(space, name="q")
+        self.linear_in_state = inner.linear_in_state
+        self.linear_in_parameter = inner.linear_in_parameter
+        self._inner, self._modes = inner, modes
+        self._comm, self._numbers = modes.origin.comm.tompi4py(), sizes(space)
+        self._directions = PETSc.Mat().createDense(
+            (modes.origin.sizes, self._numbers), comm=self._comm
+        )
+        self._directions.setUp()
+        self._directions.getDenseArray()[:] = modes.columns
+        self._directions.assemble()
+
+    def _field(self, q: PETSc.Vec) -> PETSc.Vec:
+        return self._modes.parameter(concatenate(self._comm, q.array_r))
+
+    def _chained(self, matrix: PETSc.Mat, *, both: bool = False) -> PETSc.Mat:
+        factors = [(self._directions, False), (matrix, False)] + both * [(self._directions, True)]
+        shape = self._numbers if both else matrix.sizes[0], self._numbers
+        return PETSc.Mat().createPython(shape, _Product(factors), comm=self._comm).setUp()
+
+    def residual(self, u: PETSc.Vec, m: PETSc.Vec) -> PETSc.Vec:
+        return self._inner.residual(u, self._field(m))
+
+    def jacobian(self, u: PETSc.Vec, m: PETSc.Vec, into: PETSc.Mat | None = None) -> PETSc.Mat:
+        return self._inner.jacobian(u, self._field(m), into)
+
+    def dF_dm(self, u: PETSc.Vec, m: PETSc.Vec) -> PETSc.Mat:
+        return self._chained(self._inner.dF_dm(u, self._field(m)))
+
+    def gradient(self, u: PETSc.Vec, m: PETSc.Vec, w: PETSc.Vec) -> PETSc.Vec:
+        return transpose_times(self._directions, self._inner.gradient(u, self._field(m), w))
+
+    def curvature(self, u: PETSc.Vec, m: PETSc.Vec, w: PETSc.Vec) -> Curvature:
+        second = self._inner.curvature(u, self._field(m), w)
+        um = None if second.um is None else self._chained(second.um)
+        mm = None if second.mm is None else self._chained(second.mm, both=True)
+        return Curvature(second.uu, um, mm)
