@@ -8,7 +8,7 @@ from sys import float_info
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 
 class FemInverseError(Exception):
@@ -67,14 +67,14 @@ def optional_number(name: str, value: object) -> float | None:
     return None if value is None else require_number(name, value)
 
 
-def require_count(name: str, value: Any, *, least: int = 0) -> int:
+def require_count(name: str, value: object, *, least: int = 0) -> int:
     """`value` as an int, if it is a whole number of at least `least`."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def real_array(name: str, value: Any) -> NDArray[np.float64]:
+def real_array(name: str, value: ArrayLike) -> NDArray[np.float64]:
     """Numbers as floats, with NaN for masked ones. NumPy would drop masks and imaginary parts."""
     if np.iscomplexobj(value):
         raise InputError(

@@ -3,11 +3,10 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import FemInverseError
@@ -70,7 +69,7 @@ def local_slice(comm: MPI.Intracomm, count: int) -> slice:
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
-def concatenate(comm: MPI.Intracomm, part: ArrayLike) -> NDArray[Any]:
+def concatenate(comm: MPI.Intracomm, part: ArrayLike) -> Array:
     """The ranks' arrays joined along their first axis, in rank order, on every rank."""
     own = np.asarray(part)
     return np.concatenate(shared_comm(comm).allgather(own) if comm.size > 1 else [own])

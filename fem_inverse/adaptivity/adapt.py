@@ -5,6 +5,7 @@ from time import perf_counter
 from typing import Any
 
 import ufl
+from numpy.typing import ArrayLike
 
 from fem_inverse import interrupts
 from fem_inverse.adaptivity.estimator import Estimator
@@ -24,6 +25,7 @@ from fem_inverse.errors import (
     require_count,
     require_number,
 )
+from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.spaces import new_vector
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.multilevel.refinement import require_refinable
@@ -37,9 +39,9 @@ def adapt(
     objective: Functional | None = None,
     goal: Functional | None = None,
     *,
-    initial: Any = None,
-    lower: Any = None,
-    upper: Any = None,
+    initial: FieldLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
     tolerance: float | None = None,
     algorithm: str = "fully-adaptive",
     weights: str = "auto",
@@ -47,7 +49,7 @@ def adapt(
     damping: float = 1.0,
     balance: float = 0.1,
     kkt_tolerance: float | None = None,
-    max_step: Any = None,
+    max_step: ArrayLike | None = None,
     alternate: Sequence[Sequence[int]] | None = None,
     max_refinements: int | None = None,
     max_unknowns: int = 1_000_000,
@@ -160,7 +162,7 @@ def _control_forms(
     )
 
 
-def _first_point(forms: KKTForms, limits: Controls, initial: Any, weights: str) -> KKTPoint:
+def _first_point(forms: KKTForms, limits: Controls, initial: FieldLike, weights: str) -> KKTPoint:
     """State and adjoint, solved for the initial control."""
     model = forms.control_forms.model
     refined_mesh = RefinedMesh.first(forms.control_forms, model.field(initial))

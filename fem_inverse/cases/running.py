@@ -82,7 +82,7 @@ def as_changes(changes: Mapping[str, Any] | None) -> list[str]:
     return [f"{key}={as_toml(key, value)}" for key, value in (changes or {}).items()]
 
 
-def as_toml(key: str, value: Any) -> str:
+def as_toml(key: str, value: object) -> str:
     """The value of `key` as one line of TOML. Text from the command line stays as it is."""
     match value:
         case TypedText():
@@ -204,7 +204,7 @@ def fingerprint(case: Case) -> str:
         with path.open("rb") as file:
             contents[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
 
-    def essence(value: Any) -> Any:
+    def essence(value: object) -> Any:
         if isinstance(value, dict):
             kept = {k: essence(v) for k, v in value.items() if k not in _LIMITS}
             return {k: v for k, v in kept.items() if v != {}}

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -10,7 +9,7 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
-from fem_inverse.fem.expressions import entries, nodal_values
+from fem_inverse.fem.expressions import FieldLike, entries, nodal_values
 from fem_inverse.fem.internals import (
     unwrapped,
 )
@@ -28,7 +27,7 @@ class Dirichlet:
     """
 
     facets: Array
-    value: Any
+    value: FieldLike
     label: str = "the boundary"
     dim: int | None = None
 
@@ -44,7 +43,9 @@ class FixedUnknowns:
 class Constraints:
     """The unknowns that some Dirichlet conditions fix. Where two overlap, the later one holds."""
 
-    def __init__(self, space: fem.FunctionSpace, bcs: Sequence[Any]) -> None:
+    def __init__(
+        self, space: fem.FunctionSpace, bcs: Sequence[Dirichlet | fem.DirichletBC]
+    ) -> None:
         self.space, self.bcs = space, tuple(bcs)
         self._pieces: list[tuple[Array, Callable[[], Array]]] = []
         index_map = space.dofmap.index_map

@@ -1,13 +1,16 @@
 """Users' values (numbers, formulas, callables, UFL) as UFL expressions and as nodal values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from fem_inverse.arrays import Array
@@ -16,6 +19,11 @@ from fem_inverse.fem.forms import compile_expression, update_ghosts
 from fem_inverse.fem.spaces import Component, bounding_box, describe_box
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import collective_errors
+
+type Coefficient = float | str | Expr | Sequence[Coefficient] | Array
+"""A value in a weak form: a number, a formula in x, y and z, UFL, or one for each component."""
+type FieldLike = Coefficient | Callable[[Array], ArrayLike] | PETSc.Vec | Sequence[FieldLike | None]
+"""The value of a field: also a callable of points, a function on any mesh, or a vector."""
 
 
 def _indicator(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -34,18 +42,18 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def is_sequence(value: Any) -> bool:
+def is_sequence(value: object) -> TypeGuard[Sequence[Any]]:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def expression(mesh: Mesh, value: Any, what: str, shape: tuple[int, ...] = ()) -> Any:
+def expression(mesh: Mesh, value: Coefficient, what: str, shape: tuple[int, ...] = ()) -> Expr:
     """A number, a formula, a UFL expression or a sequence of these, as UFL of the given shape.
 
     All numbers become constants of the form, so changing them compiles nothing again.
     """
     if is_sequence(value):
         result = ufl.as_vector([expression(mesh, entry, what) for entry in value])
-    elif isinstance(value, ufl.core.expr.Expr):
+    elif isinstance(value, Expr):
         result = value
     elif isinstance(value, Real):
         if not np.isfinite(float(value)):
@@ -66,7 +74,7 @@ def expression(mesh: Mesh, value: Any, what: str, shape: tuple[int, ...] = ()) -
 
 
 def nodal_values(
-    component: Component, value: Any, what: str, *, entry: int = 0, dofs: Array | None = None
+    component: Component, value: FieldLike, what: str, *, entry: int = 0, dofs: Array | None = None
 ) -> tuple[Array, Callable[[], Array]]:
     """The local unknowns of a component (or those among `dofs`), and a way to get their values.
 
@@ -76,9 +84,9 @@ def nodal_values(
     """
     indices, points, cells, places = component.nodes(dofs)
     mesh = component.leaf.mesh
-    if isinstance(value, ufl.core.expr.Expr) and _is_literal(value):
+    if isinstance(value, Expr) and _is_literal(value):
         value = value((), component=[*np.ndindex(value.ufl_shape)][entry])
-    if isinstance(value, ufl.core.expr.Expr):
+    if isinstance(value, Expr):
         if set(extract_domains(value)) - {mesh.ufl_domain()}:
             raise InputError(f"{what} is an expression on another mesh than the model's.")
         compiled = compile_expression(value, component.points, mesh.comm)
@@ -119,7 +127,7 @@ def _is_literal(value: Any) -> bool:
     return not (extract_domains(value) or ufl.algorithms.analysis.extract_type(value, ufl.Constant))
 
 
-def entries(value: Any, count: int, mesh: Mesh) -> list[tuple[Any, int]]:
+def entries(value: FieldLike, count: int, mesh: Mesh) -> list[tuple[FieldLike, int]]:
     """Split a value among components: for each, the value and the entry to take from it.
 
     A number, formula or scalar expression serves `count` components; all else as many as it has.
@@ -127,7 +135,7 @@ def entries(value: Any, count: int, mesh: Mesh) -> list[tuple[Any, int]]:
     if is_sequence(value):
         rows = (entries(item, 1, mesh) if is_sequence(item) else [(item, 0)] for item in value)
         return [entry for row in rows for entry in row]
-    if isinstance(value, ufl.core.expr.Expr):
+    if isinstance(value, Expr):
         if value.ufl_shape:
             return [(value, entry) for entry in range(int(np.prod(value.ufl_shape)))]
     elif callable(value):

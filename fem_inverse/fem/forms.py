@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
 
 from fem_inverse import interrupts
@@ -75,7 +76,7 @@ def _sharing_tags(form: ufl.Form) -> ufl.Form:
     )
 
 
-def compile_expression(expression: Any, points: Array, comm: MPI.Intracomm) -> fem.Expression:
+def compile_expression(expression: Expr, points: Array, comm: MPI.Intracomm) -> fem.Expression:
     """Compile an expression for evaluation at points of the reference cell. Collective."""
     return compiled(
         comm,
@@ -84,14 +85,14 @@ def compile_expression(expression: Any, points: Array, comm: MPI.Intracomm) -> f
     )
 
 
-def update_ghosts(owner: Any) -> None:
+def update_ghosts(owner: ufl.Form | Expr) -> None:
     """Of the functions in a form or an expression. Users may have set the owned entries only."""
     known = owner.coefficients() if isinstance(owner, ufl.Form) else extract_coefficients(owner)
     for function in known:
         function.x.scatter_forward()
 
 
-def derivative(form: ufl.Form, variable: Any, direction: Any) -> ufl.Form:
+def derivative(form: ufl.Form, variable: fem.Function, direction: Expr) -> ufl.Form:
     """The Gateaux derivative, carried out so that a vanishing one is an empty form."""
     if form.empty():
         return form

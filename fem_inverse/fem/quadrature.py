@@ -10,6 +10,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.utils.sorting import canonicalize_metadata
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import warn
 
@@ -70,7 +71,7 @@ def _rule(integrals: list[ufl.Integral]) -> dict[str, Any]:
     return metadata | {"quadrature_degree": degree}
 
 
-def custom_rule(points: Any, weights: Any) -> dict[str, Any]:
+def custom_rule(points: Array, weights: Array) -> dict[str, Any]:
     return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
 
 

@@ -1,7 +1,7 @@
 """Function spaces seen as scalar components, and their coefficients as PETSc vectors."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import basix
 import numpy as np
@@ -24,7 +24,7 @@ class Component:
     entry: int
 
     @property
-    def element(self) -> Any:
+    def element(self) -> basix.finite_element.FiniteElement:
         if self.leaf.ufl_element().is_quadrature:
             raise InputError(
                 "A function on quadrature points has no values between them. Use a discontinuous "
@@ -109,7 +109,7 @@ def subspaces(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     return [space.sub(i) for i in range(space.num_sub_spaces)]
 
 
-def geometry_element(mesh: Mesh) -> Any:
+def geometry_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
     """The scalar Basix element that maps the reference cell to the cells of the mesh."""
     cmap = mesh.geometry.cmaps[0]
     variant = basix.LagrangeVariant(int(cmap.variant))
@@ -130,7 +130,7 @@ def bounding_box(mesh: Mesh) -> NDArray[np.float64]:
     return np.array([ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0)], dtype=np.float64)
 
 
-def describe_box(corners: Any) -> str:
+def describe_box(corners: Iterable[Array]) -> str:
     return " x ".join(f"[{low:g}, {high:g}]" for low, high in zip(*corners, strict=True))
 
 

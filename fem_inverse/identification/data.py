@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -141,8 +141,8 @@ class FieldData:
         function: fem.Function,
         *,
         components: Sequence[str | int] | str | None = None,
-        noise: Any = None,
-        weights: Any = None,
+        noise: float | str | Callable[[Array], ArrayLike] | None = None,
+        weights: float | str | Callable[[Array], ArrayLike] | None = None,
     ) -> None:
         if not isinstance(function, fem.Function):
             raise InputError(f"FieldData needs a DOLFINx function, not {function!r}.")

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from fem_inverse import interrupts
 from fem_inverse.doubts import doubt, doubting, ignoring_doubts
 from fem_inverse.errors import InputError, require_choice, require_count, require_number
+from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.spaces import bounding_box, sizes
 from fem_inverse.identification.continuation import coarse_start
 from fem_inverse.identification.diagnosis import FLOOR, diagnose
@@ -40,16 +41,16 @@ def identify(
     model: Model | Sequence[Model],
     data: Data | fem.Function | Sequence[Data | fem.Function],
     *,
-    initial: Any,
-    lower: Any = None,
-    upper: Any = None,
+    initial: FieldLike,
+    lower: FieldLike | None = None,
+    upper: FieldLike | None = None,
     transform: str | None = None,
     objective: str = "ols",
     loss: str = "squared",
     huber_width: float | None = None,
     regularization: str | None = None,
     weight: float | str | None = None,
-    reference: Any = None,
+    reference: FieldLike | None = None,
     tv_epsilon: float | None = None,
     scale: Sequence[float] | None = None,
     method: str = "newton-cg",
@@ -218,7 +219,7 @@ def _weight_rule(problem: InverseProblem, weight: float | str | None) -> str | N
 
 
 def _start_and_bounds(
-    problem: InverseProblem, initial: Any, lower: Any, upper: Any
+    problem: InverseProblem, initial: FieldLike, lower: FieldLike | None, upper: FieldLike | None
 ) -> tuple[PETSc.Vec, Bounds]:
     model, start = problem.model, problem.vector(initial, "initial")
     given = model.vector(initial, "initial")

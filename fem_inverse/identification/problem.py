@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError, require_choice, require_number
+from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.forms import MatrixForm
 from fem_inverse.fem.gradients import gradient
 from fem_inverse.fem.spaces import bounding_box, components, new_vector, sizes
@@ -63,9 +64,9 @@ class InverseProblem:
         huber_width: float | None = None,
         regularization: str | None = None,
         weight: float = 0.0,
-        reference: Any = None,
+        reference: FieldLike | None = None,
         tv_epsilon: float | None = None,
-        scale: Any = None,
+        scale: Sequence[float] | None = None,
         transform: str | None = None,
     ) -> None:
         cases = load_cases(model, data)
@@ -107,7 +108,9 @@ class InverseProblem:
             else self.model.field(self.model.vector(reference, "reference"))
         )
 
-    def _regularizer(self, reference: Any, epsilon: float | None) -> Quadratic | TotalVariation:
+    def _regularizer(
+        self, reference: FieldLike | None, epsilon: float | None
+    ) -> Quadratic | TotalVariation:
         kind, space = self.regularization, self.model.parameter_space
         require_choice("regularization", kind, ("h1", "l2", "tv"))
         centre = new_vector(space) if reference is None else self.vector(reference, "reference")
@@ -165,7 +168,7 @@ class InverseProblem:
         other.weight = weight
         return other
 
-    def vector(self, parameter: Any, what: str = "The parameter") -> PETSc.Vec:
+    def vector(self, parameter: FieldLike, what: str = "The parameter") -> PETSc.Vec:
         """The unknown for a parameter, given in any form that `Model.vector` takes."""
         m = self.model.vector(parameter, what)
         if global_any(self.comm, ~np.isfinite(m.array_r)):

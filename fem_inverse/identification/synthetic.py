@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_number
-from fem_inverse.fem.expressions import expression
+from fem_inverse.fem.expressions import FieldLike, expression
 from fem_inverse.fem.forms import ScalarForm
 from fem_inverse.fem.spaces import Component, components as parts_of, new_vector, subspaces
 from fem_inverse.fem.transfer import interpolate
@@ -23,7 +23,7 @@ from fem_inverse.pde.model import Model
 
 def simulate(
     model: Model,
-    truth: Any,
+    truth: FieldLike,
     *,
     fine: Model | None = None,
     points: ArrayLike | None = None,
@@ -102,7 +102,9 @@ def _in_global_order(part: Component, owned: int) -> tuple[Array, Array, int]:
     return dofs, places[first : first + len(dofs)], len(places)
 
 
-def errors(parameter: fem.Function | Array, truth: Any) -> dict[str, float]:
+def errors(
+    parameter: fem.Function | Array, truth: fem.Function | Array | Sequence[str]
+) -> dict[str, float]:
     """The norm of parameter minus truth (L2 for a field), and that over the norm of the truth.
 
     The truth of a field is a function, or a formula for each component.

@@ -9,9 +9,10 @@ from typing import Any
 from uuid import uuid4
 
 import numpy as np
-from numpy.typing import NDArray
 
-type Arrays = dict[str, NDArray[Any]]
+from fem_inverse.arrays import Array
+
+type Arrays = dict[str, Array]
 
 
 def write_archive(path: Path, contents: Mapping[str, Any]) -> None:

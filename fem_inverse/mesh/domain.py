@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from fem_inverse.arrays import Indices
 from fem_inverse.errors import InputError, real_array, require_choice
 from fem_inverse.fem.dirichlet import Dirichlet
+from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.spaces import bounding_box
 from fem_inverse.mesh.partition import partitioner
 from fem_inverse.parallel import concatenate, shared_comm
@@ -132,7 +133,7 @@ class Domain:
         index_map = self.mesh.topology.index_map(self.dim)
         return np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
 
-    def dirichlet(self, where: Name | Sequence[Name], value: Any = 0.0) -> Dirichlet:
+    def dirichlet(self, where: Name | Sequence[Name], value: FieldLike = 0.0) -> Dirichlet:
         """Prescribe the state on one boundary or several.
 
         `value` is a number, a formula, a UFL expression, a callable of x or `PointData`; or a

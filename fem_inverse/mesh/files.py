@@ -21,7 +21,7 @@ from dolfinx.io.gmsh import cell_perm_array, ufl_mesh
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from fem_inverse.arrays import Indices
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.doubts import doubt
 from fem_inverse.environment import child_environment
 from fem_inverse.errors import InputError, SetupError, unknown
@@ -29,7 +29,7 @@ from fem_inverse.mesh.domain import MAX_CELLS, Domain
 from fem_inverse.mesh.partition import partitioner
 from fem_inverse.parallel import global_any, on_root, shared_comm
 
-type Arrays = dict[str, NDArray[Any]]
+type Arrays = dict[str, Array]
 
 _HERE = Path(__file__).resolve().parent
 _HEADER = re.compile(rb"\s*(?:\$Comments.*?\$EndComments\s*)?\$MeshFormat\s+(\S+)\s+([01])\s", re.S)

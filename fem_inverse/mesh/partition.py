@@ -1,5 +1,6 @@
 """How the cells of a new mesh are dealt out to the ranks."""
 
+from collections.abc import Callable
 from typing import Any
 
 import dolfinx.graph
@@ -15,8 +16,10 @@ from fem_inverse.fem.internals import (
 
 FEWEST_CELLS = 50  # for each rank; a smaller mesh is not worth a graph partitioner
 
+type Partitioner = Callable[..., object]
 
-def partitioner(comm: MPI.Intracomm, cells: int) -> Any:
+
+def partitioner(comm: MPI.Intracomm, cells: int) -> Partitioner | None:
     """A partitioner with ghost cells for a mesh of that many cells in all. Does not communicate.
 
     ParMETIS, which DOLFINx prefers, fails on some ranks alone if a mesh is tiny, and the others
@@ -31,7 +34,7 @@ def partitioner(comm: MPI.Intracomm, cells: int) -> Any:
     return dolfinx.mesh.create_cell_partitioner(GhostMode.shared_facet, 2)
 
 
-def by_ranges(starts: Array) -> Any:
+def by_ranges(starts: Array) -> Partitioner:
     """A partitioner that gives rank r the cells from the input's number `starts[r]` on."""
 
     def owner(numbers: Array) -> Array:
@@ -52,5 +55,5 @@ def by_ranges(starts: Array) -> Any:
     return _with_ghosts(destinations)
 
 
-def _with_ghosts(graph_partitioner: Any) -> Any:
+def _with_ghosts(graph_partitioner: Any) -> Partitioner:
     return dolfinx.mesh.create_cell_partitioner(graph_partitioner, GhostMode.shared_facet, 2)

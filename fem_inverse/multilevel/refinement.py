@@ -137,7 +137,7 @@ class Refinement(MeshTransfer):
         facets, _ = self._inherit(dim, bc.facets, np.ones(len(bc.facets), dtype=np.int32))
         return replace(bc, facets=facets, value=self._value(bc.value))
 
-    def conditions(self, model: Model) -> list[Any]:
+    def conditions(self, model: Model) -> list[Dirichlet]:
         return [
             self.condition(bc) for bc in topological_bcs(model.state_space, model.constraints.bcs)
         ]

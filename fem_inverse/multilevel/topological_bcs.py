@@ -19,7 +19,9 @@ from fem_inverse.parallel import global_any, global_max
 _CREASE = np.radians(30)  # between the normals of facets that belong to different faces of a body
 
 
-def topological_bcs(space: fem.FunctionSpace, bcs: Sequence[Any]) -> list[Dirichlet]:
+def topological_bcs(
+    space: fem.FunctionSpace, bcs: Sequence[Dirichlet | fem.DirichletBC]
+) -> list[Dirichlet]:
     """Equivalent conditions, in order, that also apply to other degrees and to refined meshes.
 
     A `Dirichlet` is kept. Any other becomes one for each component that it fixes, with its

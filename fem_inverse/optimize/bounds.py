@@ -1,12 +1,11 @@
 """Lower and upper bounds on the entries of a vector."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.arrays import Mask
+from fem_inverse.arrays import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -17,7 +16,7 @@ class Bounds:
     upper: PETSc.Vec | None = None
 
     @property
-    def arrays(self) -> tuple[Any, Any]:
+    def arrays(self) -> tuple[Array | float, Array | float]:
         return (
             -np.inf if self.lower is None else self.lower.array_r,
             np.inf if self.upper is None else self.upper.array_r,

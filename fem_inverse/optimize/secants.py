@@ -1,14 +1,12 @@
 """A limited memory of curvature, and the BFGS inverse Hessian that it defines."""
 
 from collections import deque
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.linalg import solve_triangular
 
-from fem_inverse.arrays import Mask
+from fem_inverse.arrays import Array, Mask
 from fem_inverse.petsc.algebra import Operator, masked
 
 
@@ -16,7 +14,7 @@ class Secants:
     """The latest pairs of a step s and the change y = H s of the derivative along it."""
 
     def __init__(self, capacity: int) -> None:
-        self._pairs: deque[tuple[NDArray[Any], NDArray[Any]]] = deque(maxlen=capacity)
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=capacity)
 
     def __len__(self) -> int:
         return len(self._pairs)

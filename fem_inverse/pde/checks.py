@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import MeshTags
+from dolfinx.mesh import Mesh, MeshTags
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.domain import extract_domains
@@ -72,7 +72,7 @@ def weak_form(residual: Callable[..., Any], unknowns: Mapping[str, fem.Function]
     return form
 
 
-def require_ingredients(name: str, form: ufl.Form, mesh: Any) -> None:
+def require_ingredients(name: str, form: ufl.Form, mesh: Mesh) -> None:
     """All that a form refers to must be real, and its fields must lie on the mesh."""
     for known in (*form.coefficients(), *form.constants()):
         if not isinstance(known, fem.Function | fem.Constant):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
-from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -12,8 +11,8 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
-from fem_inverse.fem.dirichlet import Constraints
-from fem_inverse.fem.expressions import entries, nodal_values
+from fem_inverse.fem.dirichlet import Constraints, Dirichlet
+from fem_inverse.fem.expressions import FieldLike, entries, nodal_values
 from fem_inverse.fem.spaces import components, load, new_vector, sizes, value_components
 from fem_inverse.fem.transfer import interpolate, warn_unless_covered
 from fem_inverse.linalg.iterative import Iterative, strategy_for
@@ -66,10 +65,10 @@ class Model:
         *,
         state: fem.FunctionSpace,
         parameter: fem.FunctionSpace | int | None = None,
-        bcs: Sequence[Any] = (),
+        bcs: Sequence[Dirichlet | fem.DirichletBC] = (),
         name: str = "parameter",
         positive: bool = False,
-        initial_state: Any = 0.0,
+        initial_state: FieldLike = 0.0,
         solver: str = "auto",
         petsc_options: Options | None = None,
     ) -> None:
@@ -113,7 +112,7 @@ class Model:
             self.operators, self.constraints, strategy, self.petsc_options
         )
 
-    def vector(self, value: Any, what: str = "The parameter") -> PETSc.Vec:
+    def vector(self, value: FieldLike, what: str = "The parameter") -> PETSc.Vec:
         """A parameter as a new PETSc vector.
 
         `value` is a number, a formula in x, y and z, a callable of points, a UFL expression, a
@@ -126,7 +125,7 @@ class Model:
             raise InputError(f"{what} must be {self.count} numbers, not {value!r}.")
         return new_vector(self.parameter_space, np.array(numbers, dtype=float))
 
-    def field(self, value: Any) -> fem.Function:
+    def field(self, value: FieldLike) -> fem.Function:
         """A parameter, in any form that `vector` takes, as a new function."""
         return load(self.operators.m.copy(), self.vector(value))
 
@@ -140,11 +139,11 @@ class Model:
         """A state vector, or a change of one, as a new function."""
         return load(self.operators.u.copy(), state)
 
-    def solve(self, parameter: Any = None) -> fem.Function:
+    def solve(self, parameter: FieldLike | None = None) -> fem.Function:
         """The state, as a new function. Raises `SolveError` if there is none to be found."""
         return self.function(self.at(0.0 if self.plain else parameter).state)
 
-    def at(self, parameter: Any, *, guess: PETSc.Vec | None = None) -> Linearization:
+    def at(self, parameter: FieldLike, *, guess: PETSc.Vec | None = None) -> Linearization:
         """Solve at a parameter, and return that point with its derivatives.
 
         `guess` is a state to start a nonlinear solve from. The point stays valid whatever else is
@@ -166,7 +165,7 @@ class Model:
         return f"<Model: {kind}, {unknowns} unknowns, {parameters} values of {self.name}>"
 
 
-def _vector(space: fem.FunctionSpace, value: Any, what: str) -> PETSc.Vec:
+def _vector(space: fem.FunctionSpace, value: FieldLike, what: str) -> PETSc.Vec:
     if isinstance(value, PETSc.Vec):
         if global_any(space.mesh.comm, value.sizes != sizes(space)):
             raise InputError(f"{what} has {value.size} entries, its space {sizes(space)[1]}.")

@@ -24,7 +24,9 @@ def _forget(keys: list[str]) -> None:
             database.delValue(key)
 
 
-def apply_options(target: Any, options: Options, owner: object) -> list[str]:
+def apply_options(
+    target: PETSc.KSP | PETSc.SNES | PETSc.TAO, options: Options, owner: object
+) -> list[str]:
     """Configure a PETSc solver by options that last as long as `owner`. Returns their names."""
     prefix = f"fem_inverse_{next(_numbers)}_"
     database = PETSc.Options()

@@ -1,18 +1,22 @@
 """A steady flame: convection, diffusion and an Arrhenius reaction."""
 
-from typing import Any
-
-from ufl import SpatialCoordinate, cos, dot, exp, grad, pi
+from ufl import Form, SpatialCoordinate, cos, dot, exp, grad, pi
+from ufl.core.expr import Expr
 
 from fem_inverse.errors import InputError
-from fem_inverse.fem.expressions import expression
+from fem_inverse.fem.expressions import Coefficient, expression
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
 from fem_inverse.physics.setting import lagrange
 
 
 def combustion(
-    domain: Domain, *, velocity: Any = (40, 0), c: float = 0.2, d: float = 0.24, degree: int = 1
+    domain: Domain,
+    *,
+    velocity: Coefficient = (40, 0),
+    c: float = 0.2,
+    d: float = 0.24,
+    degree: int = 1,
 ) -> Model:
     """The model -lap(u) + velocity.grad(u) + D exp(-E / (d - u)) u (c - u) = 0.
 
@@ -30,7 +34,7 @@ def combustion(
     if not 0 < c < d:
         raise InputError(f"The combustion model needs 0 < c < d, not c = {c} and d = {d}.")
 
-    def residual(u: Any, q: Any, v: Any) -> Any:
+    def residual(u: Expr, q: Expr, v: Expr) -> Form:
         D, E = q[0], q[1]
         reaction = D * exp(-E / (limit - u)) * u * (fuel - u)
         return (dot(grad(u), grad(v)) + dot(alpha, grad(u)) * v + reaction * v) * dx

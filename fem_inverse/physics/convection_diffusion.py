@@ -1,17 +1,16 @@
 """Convection and diffusion with constant, unknown coefficients."""
 
-from typing import Any
+from ufl import Form, as_vector, dot, grad
+from ufl.core.expr import Expr
 
-from ufl import as_vector, dot, grad
-
-from fem_inverse.fem.expressions import expression
+from fem_inverse.fem.expressions import Coefficient, expression
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
 from fem_inverse.physics.setting import lagrange
 
 
 def convection_diffusion(
-    domain: Domain, *, source: Any = "exp(3*(x^2 + y^3))", degree: int = 1
+    domain: Domain, *, source: Coefficient = "exp(3*(x^2 + y^3))", degree: int = 1
 ) -> Model:
     """The model -q1 lap(u) + (q2, q3, ...).grad(u) = f, with u = 0 on the boundary.
 
@@ -29,7 +28,7 @@ def convection_diffusion(
     dx = domain.dx(degree=2 * degree + 2)
     f = expression(domain.mesh, source, "The source")
 
-    def residual(u: Any, q: Any, v: Any) -> Any:
+    def residual(u: Expr, q: Expr, v: Expr) -> Form:
         velocity = as_vector([q[1 + axis] for axis in range(domain.dim)])
         return (q[0] * dot(grad(u), grad(v)) + dot(velocity, grad(u)) * v - f * v) * dx
 

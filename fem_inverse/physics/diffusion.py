@@ -1,11 +1,11 @@
 """Scalar diffusion with an unknown coefficient."""
 
 from collections.abc import Mapping
-from typing import Any
 
-from ufl import dot, grad
+from ufl import Form, dot, grad
+from ufl.core.expr import Expr
 
-from fem_inverse.fem.expressions import expression
+from fem_inverse.fem.expressions import Coefficient, FieldLike, expression
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
 from fem_inverse.physics.setting import lagrange, loads, require_support, rule
@@ -14,9 +14,9 @@ from fem_inverse.physics.setting import lagrange, loads, require_support, rule
 def diffusion(
     domain: Domain,
     *,
-    source: Any = 0.0,
-    values: Mapping[str, Any] | None = None,
-    fluxes: Mapping[str, Any] | None = None,
+    source: Coefficient = 0.0,
+    values: Mapping[str, FieldLike] | None = None,
+    fluxes: Mapping[str, Coefficient] | None = None,
     degree: int = 1,
     parameter_degree: int = 1,
 ) -> Model:
@@ -39,7 +39,7 @@ def diffusion(
     f = expression(domain.mesh, source, "The source")
     boundary_loads = loads(domain, fluxes, "flux", (), degree)
 
-    def residual(u: Any, a: Any, v: Any) -> Any:
+    def residual(u: Expr, a: Expr, v: Expr) -> Form:
         form = a * dot(grad(u), grad(v)) * dx - f * v * domain.dx(degree=2 * degree + 3)
         return form - sum(g * v * ds for g, ds in boundary_loads)
 

@@ -1,14 +1,14 @@
 """Isotropic linear elasticity with an unknown shear modulus."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import basix.ufl
 from dolfinx import fem
-from ufl import div, dot, grad, inner, split, sym
+from ufl import Form, div, dot, grad, inner, split, sym
+from ufl.core.expr import Expr
 
 from fem_inverse.errors import InputError, require_choice
-from fem_inverse.fem.expressions import expression
+from fem_inverse.fem.expressions import Coefficient, FieldLike, expression
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
 from fem_inverse.physics.setting import element, lagrange, loads, require_support, rule
@@ -22,9 +22,9 @@ def elasticity(
     plane: str | None = None,
     poisson: float | None = None,
     lam: float | None = None,
-    body_force: Any = None,
-    displacements: Mapping[str, Any] | None = None,
-    tractions: Mapping[str, Any] | None = None,
+    body_force: Coefficient | None = None,
+    displacements: Mapping[str, FieldLike] | None = None,
+    tractions: Mapping[str, Coefficient] | None = None,
     degree: int | None = None,
     mixed: bool | None = None,
     parameter_degree: int = 1,
@@ -63,25 +63,25 @@ def elasticity(
     boundary_loads = loads(domain, tractions, "traction", shape, degree)
     known = fem.Constant(mesh, float(poisson if lam is None else lam))  # type: ignore[arg-type]
 
-    def work(v: Any) -> Any:
+    def work(v: Expr) -> Form:
         return dot(f, v) * dx + sum(dot(g, v) * ds for g, ds in boundary_loads)
 
-    def lame(mu: Any) -> Any:
+    def lame(mu: Expr) -> Expr:
         if lam is None:
             return 2 * mu * known / (1 - known if plane == "stress" else 1 - 2 * known)
         return 2 * mu * known / (known + 2 * mu) if plane == "stress" else known
 
-    def compliance(mu: Any) -> Any:
+    def compliance(mu: Expr) -> Expr:
         """1 / lambda, which stays finite at a Poisson's ratio of 0.5."""
         return (1 - 2 * known) / (2 * mu * known) if lam is None else 1 / known
 
-    def shear(mu: Any, u: Any, v: Any) -> Any:
+    def shear(mu: Expr, u: Expr, v: Expr) -> Expr:
         return 2 * mu * inner(sym(grad(u)), sym(grad(v)))
 
-    def displacement_only(u: Any, mu: Any, v: Any) -> Any:
+    def displacement_only(u: Expr, mu: Expr, v: Expr) -> Form:
         return (shear(mu, u, v) + lame(mu) * div(u) * div(v)) * dx - work(v)
 
-    def saddle_point(state: Any, mu: Any, test: Any) -> Any:
+    def saddle_point(state: Expr, mu: Expr, test: Expr) -> Form:
         (u, p), (v, q) = split(state), split(test)
         return (shear(mu, u, v) + p * div(v) + q * div(u) - compliance(mu) * p * q) * dx - work(v)
 

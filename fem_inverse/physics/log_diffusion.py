@@ -4,10 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from itertools import product
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
-from ufl import dot, exp, grad
+from ufl import Form, dot, exp, grad
+from ufl.core.expr import Expr
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
@@ -25,7 +25,7 @@ def log_diffusion(domain: Domain, *, degree: int = 1) -> Model:
     V = lagrange(domain, degree)
     dx = domain.dx(degree=3 * degree - 1)
 
-    def residual(u: Any, m: Any, v: Any) -> Any:
+    def residual(u: Expr, m: Expr, v: Expr) -> Form:
         return exp(m) * dot(grad(u), grad(v)) * dx
 
     bcs = [domain.dirichlet(["left", "right"], "x")]

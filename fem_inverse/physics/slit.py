@@ -9,7 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
-from ufl import dot, grad, pi, sin
+from ufl import Form, dot, grad, pi, sin
+from ufl.core.expr import Expr
 
 from fem_inverse.adaptivity.problem import ControlProblem
 from fem_inverse.errors import InputError, require_choice, require_count, require_number
@@ -71,16 +72,16 @@ def slit(
     x, y = ufl.SpatialCoordinate(domain.mesh)
     w = sin(pi * x) * sin(pi * y)
 
-    def residual(u: Any, q: Any, v: Any) -> Any:
+    def residual(u: Expr, q: Expr, v: Expr) -> Form:
         form = (conductivity * dot(grad(u), grad(v)) - 2 * pi**2 * w * v) * dx
         form += q[0] ** 2 * pi * sin(pi * x) * v * ds
         return form + c * u**2 * v * dx if reaction else form
 
-    def objective(u: Any, q: Any) -> Any:
+    def objective(u: Expr, q: Expr) -> Any:
         misfit = (u - w / conductivity) ** 2 / 2 * dx
         return (misfit, price / 2 * q[0] ** 2) if alpha else misfit
 
-    def goal(u: Any, q: Any) -> Any:
+    def goal(u: Expr, q: Expr) -> Any:
         return q[0] ** 2
 
     bcs = [domain.dirichlet(["left", "right", "bottom", "slit"], 0.0)]

@@ -11,10 +11,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from fem_inverse.arrays import Array
 
 logger = logging.getLogger("fem_inverse")
 
@@ -30,11 +31,11 @@ class Surface:
     or else for each point. `box` holds the lowest and the highest corner of the view.
     """
 
-    points: NDArray[Any]
-    triangles: NDArray[Any]
-    shades: NDArray[Any]
+    points: Array
+    triangles: Array
+    shades: Array
     on_cells: bool
-    box: NDArray[Any]
+    box: Array
 
 
 def render(surfaces: Sequence[Surface], colour_map: str) -> list[NDArray[np.uint8]] | None:

@@ -1,7 +1,6 @@
 """Reading signals and firing times, and averaging a raw recording over the firings."""
 
 import os
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -92,7 +91,7 @@ def _firings(table: Table) -> dict[str, Array]:
 
 
 def spike_triggered_average(
-    recording: Signals, firings: ArrayLike, *, window: Any = (-0.02, 0.03)
+    recording: Signals, firings: ArrayLike, *, window: tuple[float, float] = (-0.02, 0.03)
 ) -> Signals:
     """The mean of a raw recording around the firings [s] of one motor unit.
 

@@ -1,6 +1,6 @@
 """`locate`: from the signals of motor units to their fibres."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
@@ -8,6 +8,7 @@ from typing import Any, overload
 
 import numpy as np
 
+from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt, doubting
 from fem_inverse.errors import (
     InputError,
@@ -18,6 +19,7 @@ from fem_inverse.errors import (
 )
 from fem_inverse.parallel import collective_errors, shared_comm
 from fem_inverse.semg.curve.fit import fit_curve
+from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.fit import Fit
 from fem_inverse.semg.forward.responses import Responses
@@ -69,7 +71,7 @@ class Plan:
             return self.half_length, self.half_length
         return self.initial.lengths if self.initial and self.source else None
 
-    def require_inside(self, in_muscle: Any) -> None:
+    def require_inside(self, in_muscle: Callable[[Array], Array]) -> None:
         if self.initial is not None:
             points = self.initial.sampled(np.linspace(-1, 1, 201))
             outside = points[~in_muscle(points)]
@@ -226,7 +228,11 @@ def locate(
 
 
 def observe_all(
-    signals: Any, electrodes: Any, montage: str, exclude: Sequence[str], recorded: str | None = None
+    signals: Mapping[str, Signals],
+    electrodes: Electrodes,
+    montage: str,
+    exclude: Sequence[str],
+    recorded: str | None = None,
 ) -> dict[str, Observed]:
     """`observe` for each unit, with the unit's name in any error."""
     if not (isinstance(signals, Mapping) and signals) or not all(

@@ -1,6 +1,7 @@
 """A limb of the user's own shape, and coordinates along its skin."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -49,17 +50,18 @@ class MeshedLimb:
         *,
         axis: ArrayLike = (1, 0, 0),
         snap: float = SNAP,
-        conductivity: Any = None,
+        conductivity: Conductivity | Mapping[str, float] | None = None,
     ) -> None:
         along = np.asarray(axis, dtype=float)
         if along.shape != (3,) or not 0 < np.linalg.norm(along) < np.inf:
             raise InputError(f"The limb's axis must be a direction of 3 numbers, not {axis!r}.")
-        known = isinstance(conductivity, Conductivity)
+        if not isinstance(conductivity, Conductivity):
+            conductivity = Conductivity(**conductivity or {})
         vars(self).update(
             mesh=mesh,
             axis=along / np.linalg.norm(along),
             snap=require_number("snap", snap),
-            conductivity=conductivity if known else Conductivity(**conductivity or {}),
+            conductivity=conductivity,
         )
 
     def domain(self, comm: MPI.Intracomm) -> Domain:

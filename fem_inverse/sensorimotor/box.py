@@ -7,6 +7,7 @@ from math import inf
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
 from fem_inverse.arrays import Array
@@ -17,6 +18,9 @@ from fem_inverse.sensorimotor.parameters import Cost
 from fem_inverse.sensorimotor.system import System
 
 EXACT = 1e-6  # a J + 1 below which the global optimum is taken as found
+
+type Values = ArrayLike | Mapping[str, float]
+"""One number for all parameters, one for each, or some by name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +36,9 @@ class Box:
         return np.flatnonzero(self.lower < self.upper)
 
 
-def box(system: System, lower: Any, upper: Any, fixed: Mapping[str, float]) -> Box:
+def box(
+    system: System, lower: Values | None, upper: Values | None, fixed: Mapping[str, float]
+) -> Box:
     """The parameters' own bounds, with the user's changes."""
     low, high = _bound(system, "lower", lower), _bound(system, "upper", upper)
     for name, value in fixed.items():

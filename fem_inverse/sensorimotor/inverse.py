@@ -15,7 +15,7 @@ from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.optimize.global_search import multistart, trlwaroa
 from fem_inverse.parallel import from_root, inform, shared_comm
 from fem_inverse.sensorimotor import suitability, uncertainty
-from fem_inverse.sensorimotor.box import EXACT, BoxedObjective, box
+from fem_inverse.sensorimotor.box import EXACT, BoxedObjective, Values, box
 from fem_inverse.sensorimotor.forward import Alternation
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.objective import Objective
@@ -31,8 +31,8 @@ def identify(
     *,
     weights: Mapping[str, float] | None = None,
     fixed: Mapping[str, float] | None = None,
-    lower: Any = None,
-    upper: Any = None,
+    lower: Values | None = None,
+    upper: Values | None = None,
     method: str = "multistart",
     max_starts: int = 200,
     samples: int = 10_000,

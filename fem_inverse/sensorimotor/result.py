@@ -13,6 +13,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.parallel import on_root
 from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents
+from fem_inverse.sensorimotor.box import Values
 from fem_inverse.sensorimotor.forward import Policy
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.objective import Objective
@@ -61,7 +62,7 @@ class Inference(Result):
     history: pd.DataFrame
     timings: Mapping[str, float]
     warnings: list[str] = field(default_factory=list)
-    truth: Any = None
+    truth: Values | None = None
 
     @property
     def local_starts(self) -> int:

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
@@ -63,7 +63,7 @@ class Candidates:
         """The index of this rank's first row."""
         return int(self.matrix.getOwnershipRange()[0])
 
-    def take(self, index: ArrayLike, values: NDArray[Any] | None = None) -> NDArray[Any]:
+    def take(self, index: ArrayLike, values: Array | None = None) -> Array:
         """The rows at some indices, or the entries of another per-candidate array. Collective."""
         values = self.rows if values is None else values
         local = np.asarray(index, dtype=np.int64) - self.first

@@ -1,13 +1,16 @@
 """`place_sensors`: from a model or its sensitivities to the best places to measure."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
+from petsc4py import PETSc
 
 from fem_inverse import interrupts
 from fem_inverse.doubts import doubting
@@ -30,8 +33,12 @@ from fem_inverse.sensors.design import Design, DesignProblem
 from fem_inverse.sensors.gains import best
 from fem_inverse.sensors.layout import Layout, as_layout
 from fem_inverse.sensors.result import SensorDesign, conclude
-from fem_inverse.sensors.sensitivities import Sensitivities, as_sensitivities, sensitivities
+from fem_inverse.sensors.sensitivities import Places, Sensitivities, as_sensitivities, sensitivities
 from fem_inverse.threads import limit_threads
+
+if TYPE_CHECKING:  # a bare matrix needs no DOLFINx
+    from fem_inverse.fem.expressions import FieldLike
+    from fem_inverse.pde.model import Model
 
 METHODS: dict[str, tuple[Callable[..., CertifiedDesign], int]] = {
     "multi-pdap": (multi_pdap, 500),
@@ -45,11 +52,11 @@ METHODS: dict[str, tuple[Callable[..., CertifiedDesign], int]] = {
 
 @doubting
 def place_sensors(
-    model: Any,
-    parameter: Any = None,
+    model: Model | Sensitivities | ArrayLike | PETSc.Mat,
+    parameter: FieldLike | None = None,
     *,
-    modes: Sequence[Any] | None = None,
-    candidates: Any = None,
+    modes: Sequence[FieldLike] | None = None,
+    candidates: Places | None = None,
     component: int | str | None = None,
     names: Sequence[str] | None = None,
     criterion: str = "A",
@@ -57,7 +64,7 @@ def place_sensors(
     cost: float | None = None,
     weights: ArrayLike | None = None,
     power: int = 8,
-    region: Any = None,
+    region: Places | None = None,
     prior: ArrayLike | None = None,
     existing: Layout | ArrayLike | None = None,
     sensors: int | None = None,
@@ -199,7 +206,10 @@ def _choose_method(
 
 
 def _sensitivities(
-    model: Any, parameter: Any, choices: Mapping[str, Any], comm: MPI.Intracomm
+    model: Any,
+    parameter: FieldLike,
+    choices: Mapping[str, Any],
+    comm: MPI.Intracomm,
 ) -> Sensitivities:
     if hasattr(model, "state_space"):
         if parameter is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -29,11 +29,15 @@ from fem_inverse.sensors.matrices import (
 if TYPE_CHECKING:  # a bare matrix needs no DOLFINx
     from dolfinx.fem import Function
 
+    from fem_inverse.fem.expressions import FieldLike
     from fem_inverse.identification.result import Identification
     from fem_inverse.mesh.domain import Domain
     from fem_inverse.pde.model import Model
     from fem_inverse.sensors.layout import Layout
     from fem_inverse.sensors.response import Response
+
+type Places = str | Sequence[str] | Callable[[Array], ArrayLike] | ArrayLike
+"""Names of regions or boundaries, a condition on the coordinates, or points."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -89,7 +93,7 @@ class Sensitivities(Candidates):
             return self.of(layout) @ (np.zeros(len(self.names)) if numbers is None else numbers)
         return self._response.values_at(self._places(layout), numbers)
 
-    def mean_products(self, region: Any = None) -> Array:
+    def mean_products(self, region: Places | None = None) -> Array:
         """The mean of s s^T over a region, shape (n, n), which weighs the variance of prediction.
 
         `region` is a name, several names or an array of points. By default it is the whole mesh,
@@ -165,10 +169,10 @@ class Sensitivities(Candidates):
 
 def sensitivities(
     model: Model,
-    parameter: Any,
+    parameter: FieldLike,
     *,
-    modes: Sequence[Any] | None = None,
-    candidates: Any = None,
+    modes: Sequence[FieldLike] | None = None,
+    candidates: Places | None = None,
     component: int | str | None = None,
     names: Sequence[str] | None = None,
     domain: Domain | None = None,

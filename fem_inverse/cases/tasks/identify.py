@@ -159,7 +159,7 @@ class Identify(Task):
     def _builder(self) -> Callable[[Any, Experiment, Any], Any]:
         python = load_function(self.model.python, fi.Model) if self.model.python else None
 
-        def build(domain: Any, experiment: Experiment, data: Any) -> Any:
+        def build(domain: "fi.Domain", experiment: Experiment, data: Any) -> Any:
             if python is not None:
                 model = python(domain, experiment.model.options or {})
             else:
@@ -170,13 +170,13 @@ class Identify(Task):
 
         return build
 
-    def _truth(self, model: Any) -> Any:
+    def _truth(self, model: "fi.Model") -> Any:
         truth = self.data.truth
         if truth is None:
             return None
         return model.field(truth) if model.count is None else np.full(model.count, truth, float)
 
-    def _true_formulas(self, model: Any) -> list[str]:
+    def _true_formulas(self, model: "fi.Model") -> list[str]:
         """One for each component of a scalar or vector field, and none for any other parameter."""
         space, truth = model.parameter_space, self.data.truth
         if model.count is not None or space.ufl_element().is_mixed or len(space.value_shape) > 1:
@@ -246,7 +246,9 @@ def _all_points(data: Sequence[Any]) -> NDArray[np.float64]:
     return np.concatenate([each.points for each in data])
 
 
-def _built_in(domain: Any, experiment: Experiment, data: Any, parameter_degree: int | None) -> Any:
+def _built_in(
+    domain: "fi.Domain", experiment: Experiment, data: Any, parameter_degree: int | None
+) -> "fi.Model":
     def meaning(value: Any) -> Any:
         if isinstance(value, list):
             return [None if entry == "free" else entry for entry in value]
@@ -266,13 +268,13 @@ def _built_in(domain: Any, experiment: Experiment, data: Any, parameter_degree: 
     return physics.load()(domain, **keywords)
 
 
-def _simulate(data: Data, domain: Any, model: Any, fine: Any) -> Any:
+def _simulate(data: Data, domain: "fi.Domain", model: "fi.Model", fine: Any) -> Any:
     points = None if data.points is None else _pixels(domain, data.points)
     keywords = data.given("components", "noise", "uniform_noise", "seed")
     return fi.simulate(model, data.truth, fine=fine, points=points, **keywords)
 
 
-def _pixels(domain: Any, counts: Sequence[int]) -> NDArray[np.float64]:
+def _pixels(domain: "fi.Domain", counts: Sequence[int]) -> NDArray[np.float64]:
     """The centres of a grid of pixels over the bounding box of the mesh, shape (n, dim)."""
     from fem_inverse.fem.spaces import bounding_box
 

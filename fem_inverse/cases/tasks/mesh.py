@@ -1,6 +1,6 @@
 """The [mesh] table."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -71,7 +71,7 @@ class Mesh(Table):
         cells = self.cells or np.clip(np.round(sides / size), 1, limit).astype(int).tolist()
         return self.model_copy(update={"box": corners.tolist(), "cells": cells})
 
-    def build(self, comm: MPI.Intracomm, finer: int = 0) -> Any:
+    def build(self, comm: MPI.Intracomm, finer: int = 0) -> "fi.Domain":
         """The `Domain` of a table completed by `around`, with `finer` more refinements."""
         refine = self.refine + finer
         if self.file is not None:

@@ -189,7 +189,7 @@ class Sensors(Task):
             mesh = mesh.model_copy(update={**self.model.physics.mesh, **mesh.written()})
         return mesh.around(None)
 
-    def _sensitivities(self, comm: MPI.Intracomm) -> Any:
+    def _sensitivities(self, comm: MPI.Intracomm) -> "fi.Sensitivities":
         model, places = self.model, self.candidates or Candidates()
         if model.file is not None:
             return fi.read_sensitivities(model.file, comm=comm)

@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, unknown
 from fem_inverse.io import units
 from fem_inverse.io.tables import cells
@@ -257,11 +257,11 @@ def write_table(path: str | os.PathLike[str], columns: Mapping[str, ArrayLike]) 
             draft.unlink()
 
 
-def _as_column(values: ArrayLike) -> NDArray[Any]:
+def _as_column(values: ArrayLike) -> Array:
     return values if type(values) is np.ndarray else np.asarray(values, dtype=object)
 
 
-def _blocks(arrays: list[NDArray[Any]]) -> Iterator[str]:
+def _blocks(arrays: list[Array]) -> Iterator[str]:
     step = _BLOCK // len(arrays) + 1
     for start in range(0, len(arrays[0]), step):
         texts = [

@@ -5,16 +5,16 @@ velocity. PETSc's TS has no Adams method and SciPy's is serial, and neither proj
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError, optional_number, require_choice
 from fem_inverse.parallel import global_max
 
-State = NDArray[Any]
+State = Array
 INTEGRATORS = ("euler", "heun", "rk4", "adams")
 
 
@@ -97,7 +97,7 @@ class Integrator:
     def _adams(self, system: System, y: State, h: float) -> tuple[State, float]:
         """A step of order up to four, and its error as a multiple of what is allowed."""
 
-        def integral(times: NDArray[Any], rates: list[State]) -> State:
+        def integral(times: Array, rates: list[State]) -> State:
             powers = np.vander(times / h, increasing=True).T
             weights = np.linalg.solve(powers, h / np.arange(1, len(times) + 1))
             return system.project(y + np.tensordot(weights, rates, 1))

@@ -8,7 +8,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
-from ufl import dot, exp, grad
+from ufl import Form, dot, exp, grad
+from ufl.core.expr import Expr
 
 from fem_inverse.adaptivity.problem import ControlProblem
 from fem_inverse.errors import InputError, require_number
@@ -45,7 +46,7 @@ def summed_rule(pieces: int = 8) -> dict[str, Any]:
     }
 
 
-def profile(distance: Any, radius: Any) -> Any:
+def profile(distance: Expr, radius: Expr) -> Expr:
     """A hole's smoothed flux at a distance along the wall from its centre. Its integral is 1."""
     return exp(-((distance / radius) ** 4)) / (2 * gamma(5 / 4) * radius)
 
@@ -67,14 +68,14 @@ def control_problem(pipette: Constants, pairs: int, domain: Domain, degree: int)
     y = ufl.SpatialCoordinate(mesh)[1]
     dx, d_tip, d_wall = domain.dx(), domain.ds("tip"), domain.ds("wall")(metadata=summed_rule())
 
-    def residual(u: Any, q: Any, v: Any) -> Any:
+    def residual(u: Expr, q: Expr, v: Expr) -> Form:
         m, s = [q[k] for k in range(pairs)], [q[pairs + k] for k in range(pairs)]
         tip, *holes = (current * share for share in shares(m, s, tip_radius, wall, slope))
         form = sigma * dot(grad(u), grad(v)) * dx - tip / (2 * tip_radius) * v * d_tip
         g = sum(holes[k] * profile((y - m[k]) / cosine, s[k]) for k in range(pairs))
         return form - g * v * d_wall if pairs else form
 
-    def objective(u: Any, q: Any) -> Any:
+    def objective(u: Expr, q: Expr) -> Any:
         misfit = (u - target) ** 2 * domain.dx("region")
         return (misfit, alpha / 2 * dot(q, q)) if pairs and pipette.alpha else misfit
 

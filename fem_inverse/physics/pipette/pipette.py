@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from fem_inverse.adaptivity.adapt import adapt
 from fem_inverse.adaptivity.problem import ControlProblem
@@ -47,7 +48,7 @@ class Pipette(Constants):
     >>> design = Pipette().design([10, 20, 0.41, 0.30], tolerance=0.08)
     """
 
-    def currents(self, control: Any) -> Array:
+    def currents(self, control: ArrayLike) -> Array:
         """The current through the tip, and through one hole of each pair, from the lowest up."""
         positions, radii = holes.checked(self, "control", control).reshape(2, -1).tolist()
         fractions = shares(positions, radii, self.tip_radius, self.wall, self.slope)
@@ -72,10 +73,10 @@ class Pipette(Constants):
 
     def design(
         self,
-        initial: Any,
+        initial: ArrayLike,
         *,
-        lower: Any = None,
-        upper: Any = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         vary: str = "both",
         alternate: bool = False,
         degree: int = 1,

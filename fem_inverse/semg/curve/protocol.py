@@ -5,12 +5,12 @@ beside it that estimates the error. An exact objective reports no error and igno
 Matrices are gathered and factorised by LAPACK, so the unknowns should number hundreds.
 """
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.parallel import concatenate
 
 
@@ -76,7 +76,7 @@ class Constraint(Protocol):
         """The Hessian of the sum of the values times `weights`."""
 
 
-def gather_matrix(matrix: PETSc.Mat) -> NDArray[Any]:
+def gather_matrix(matrix: PETSc.Mat) -> Array:
     """A small matrix of any type as an array, the same on every rank."""
     if "dense" not in matrix.getType():
         matrix = matrix.convert("dense", PETSc.Mat())
