@@ -76,11 +76,25 @@ def require_count(name: str, value: object, *, least: int = 0) -> int:
 
 def real_array(name: str, value: ArrayLike) -> NDArray[np.float64]:
     """Numbers as floats, with NaN for masked ones. NumPy would drop masks and imaginary parts."""
-    if np.iscomplexobj(value):
+    try:
+        if isinstance(value, np.ma.MaskedArray) and not np.iscomplexobj(value):
+            return np.array(np.ma.filled(value.astype(np.float64), np.nan))
+        if not np.iscomplexobj(value):
+            return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
         raise InputError(
-            f"{name} is complex, but must be real. Give its real and imaginary parts as separate "
-            "components."
-        )
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(np.float64), np.nan)
-    return np.asarray(value, dtype=np.float64)
+            f"{name} must hold real numbers, in rows of equal length, not {value!r:.100}."
+        ) from None
+    raise InputError(
+        f"{name} is complex, but must be real. Give its real and imaginary parts as separate "
+        "components."
+    )
+
+
+def finite_array(name: str, value: ArrayLike) -> NDArray[np.float64]:
+    """As `real_array`, but a copy, and without NaN or infinity."""
+    array = real_array(name, value).copy()
+    if len(wrong := np.argwhere(~np.isfinite(np.atleast_1d(array)))):
+        found = np.atleast_1d(array)[tuple(wrong[0])]
+        raise InputError(f"{name} must be finite, but its entry {wrong[0].tolist()} is {found}.")
+    return array

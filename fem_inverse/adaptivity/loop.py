@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from math import nan
 from time import perf_counter
+from typing import NoReturn
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -40,6 +41,10 @@ _NO_MINIMUM = (
     "the objective has no minimum: it keeps falling as the control grows. Give bounds, or add a "
     "cost of the control"
 )
+
+
+class _End(Exception):
+    """Raised with whether the run has converged, and why it ends."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,7 +86,14 @@ class AdaptiveLoop:
 
     def run(self) -> tuple[bool, str]:
         """Whether it converged, and why it ended."""
-        converged, reason = self._run()
+        try:
+            self._algorithm()
+        except _End as end:
+            converged, reason = end.args
+        except SolveError as error:
+            if not self.history:
+                raise
+            converged, reason = False, str(error).rstrip(".")
         if self.point.goal_unseen:
             doubt(self._comm, _UNSEEN)
         if reason in (interrupts.REASON, _STOPPED, _NO_MINIMUM):
@@ -93,72 +105,74 @@ class AdaptiveLoop:
             self._doubt_the_estimate()
         return converged, reason
 
-    def _run(self) -> tuple[bool, str]:
-        options, resumed = self.settings, self._resume()
-        newton = Newton(self.point, self.controls, options.damping, feasible=True)
-        while True:
-            try:
-                if reason := not resumed and self._iterate(newton):
-                    return False, reason
-            except SolveError as error:
-                if not self.history:
-                    raise
-                return False, str(error).rstrip(".")
-            resumed, self._finished = False, self.point
-            if self.refinements == 1 and self._unbounded():
-                return False, _NO_MINIMUM
-            if self._is_small(self.history[-1]):
-                self._review()
-            self.restart.finish(self.point, [*map(asdict, self.history)])
-            if interrupts.requested(self._comm):
-                return False, interrupts.REASON
-            if self.point.goal_unseen:
-                inform(self._comm, "No quadrature point sees the goal, so all cells are refined.")
-            move = Move.last(self.history)
-            claimed = self._within_tolerance() and not (self.point.goal_unseen or move.growing)
-            if claimed and not move.hints_at_more_than(options.tolerance or 0.0):
-                return True, "the estimate is within the tolerance"
-            if options.max_refinements is not None and self.refinements >= options.max_refinements:
-                done = f"the limit of {self.refinements} refinements was reached"
-                return options.tolerance is None, done
-            finer = self._refined(everywhere=claimed or self.point.goal_unseen)
-            if sizes(finer.space)[1] > options.max_unknowns:
-                return False, f"the next mesh would exceed {options.max_unknowns} unknowns"
-            try:
-                newton = Newton(self._carried(finer), self.controls, options.damping)
-            except SolveError as error:
-                return False, f"the next mesh fails: {str(error).rstrip('.')}"
-            self.refinements += 1
+    def _algorithm(self) -> NoReturn:
+        """The fully adaptive Newton method of Carraro, Dörsam, Frei and Schwarz.
 
-    def _iterate(self, newton: Newton) -> str | None:
-        """Newton steps until a refinement is due. Returns why the run must end, if it must."""
-        options, comm = self.settings, self.point.kkt.zero.comm
+        Its two rivals estimate only once Newton's method has converged, and so refine only then.
+        """
+        due = self._resume()
+        newton = Newton(self.point, self.controls, self.settings.damping, feasible=True)
         while True:
-            PETSc.garbage_cleanup(comm)
-            newton.advance()
-            self.solves += 1
-            converged = newton.converged(options.kkt_tolerance)
-            last = len(self.history) + 1 >= options.max_iterations
-            wanted = options.algorithm == "fully-adaptive" or (converged and self._needs_estimate())
-            estimate = self.estimator(newton.point, newton.plan().free) if wanted else None
-            self.point, self.estimate, self.solves = newton.point, estimate, self.solves + wanted
-            if self._record(newton):
-                return _STOPPED
-            balanced = (
-                estimate is not None
-                and newton.regular
-                and not newton.plan().indefinite
-                and abs(estimate.iteration) <= options.balance * abs(estimate.mesh)
-            )
-            finished = self.refinements == options.max_refinements
-            if last and not (converged and finished):
-                return f"the limit of {options.max_iterations} Newton steps was reached"
-            if converged or balanced:
-                return None
-            if newton.steps % _MANY_STEPS == 0 and self._unbounded():
-                return _NO_MINIMUM
-            if interrupts.requested(comm.tompi4py()):
-                return interrupts.REASON
+            while not due:
+                newton.advance()
+                converged = newton.converged(self.settings.kkt_tolerance)
+                self._estimate_errors(newton, converged)
+                due = converged or self._mesh_error_dominates(newton)
+                self._end_at_a_limit(newton, converged, due)
+            self._finish_mesh()
+            doubtful = self._end_if_accurate()
+            newton, due = self._newton_on(self._refined(everywhere=doubtful)), False
+
+    def _estimate_errors(self, newton: Newton, converged: bool) -> None:
+        """One dual solve gives the mesh's and the iteration's part of the error in the goal."""
+        PETSc.garbage_cleanup(newton.point.w.u.comm)
+        self.solves += 1
+        wanted = self.settings.algorithm == "fully-adaptive" or (
+            converged and self._needs_estimate()
+        )
+        estimate = self.estimator(newton.point, newton.plan().free) if wanted else None
+        self.point, self.estimate, self.solves = newton.point, estimate, self.solves + wanted
+        if self._record(newton):
+            raise _End(False, _STOPPED)
+
+    def _mesh_error_dominates(self, newton: Newton) -> bool:
+        if self.estimate is None or not newton.regular or newton.plan().indefinite:
+            return False
+        return abs(self.estimate.iteration) <= self.settings.balance * abs(self.estimate.mesh)
+
+    def _end_at_a_limit(self, newton: Newton, converged: bool, due: bool) -> None:
+        limit = self.settings.max_iterations
+        finished = self.refinements == self.settings.max_refinements
+        if len(self.history) >= limit and not (converged and finished):
+            raise _End(False, f"the limit of {limit} Newton steps was reached")
+        if not due and newton.steps % _MANY_STEPS == 0 and self._unbounded():
+            raise _End(False, _NO_MINIMUM)
+        if not due and interrupts.requested(self._comm):
+            raise _End(False, interrupts.REASON)
+
+    def _finish_mesh(self) -> None:
+        """Review an estimate that may count, and keep the progress."""
+        self._finished = self.point
+        if self.refinements == 1 and self._unbounded():
+            raise _End(False, _NO_MINIMUM)
+        if self._is_small(self.history[-1]):
+            self._review()
+        self.restart.finish(self.point, [*map(asdict, self.history)])
+        if interrupts.requested(self._comm):
+            raise _End(False, interrupts.REASON)
+
+    def _end_if_accurate(self) -> bool:
+        """Otherwise, tell whether the estimate may be blind to where the error lies."""
+        options, move, unseen = self.settings, Move.last(self.history), self.point.goal_unseen
+        if unseen:
+            inform(self._comm, "No quadrature point sees the goal, so all cells are refined.")
+        claimed = self._within_tolerance() and not (unseen or move.growing)
+        if claimed and not move.hints_at_more_than(options.tolerance or 0.0):
+            raise _End(True, "the estimate is within the tolerance")
+        if options.max_refinements is not None and self.refinements >= options.max_refinements:
+            reason = f"the limit of {self.refinements} refinements was reached"
+            raise _End(options.tolerance is None, reason)
+        return claimed or unseen
 
     def _needs_estimate(self) -> bool:
         return self.settings.algorithm != "global" or self.settings.tolerance is not None
@@ -255,11 +269,19 @@ class AdaptiveLoop:
         self.restart.mark(kkt.refined_mesh.mesh, marked)
         return DiscreteKKT(kkt.forms, kkt.refined_mesh.refined(marked))
 
-    def _carried(self, finer: DiscreteKKT) -> KKTPoint:
+    def _newton_on(self, finer: DiscreteKKT) -> Newton:
+        """From the present iterate, carried to the finer mesh."""
         kkt, w, refinement = self.point.kkt, self.point.w, finer.refined_mesh.refinement
         assert refinement is not None
+        if sizes(finer.space)[1] > (most := self.settings.max_unknowns):
+            raise _End(False, f"the next mesh would exceed {most} unknowns")
         u, lam = (
             new_vector(finer.space, refinement.function(kkt.function(field)).x.array)
             for field in (w.u, w.lam)
         )
-        return KKTPoint(finer, finer.admit(KKTVector(u, w.q, lam)))
+        try:
+            start = KKTPoint(finer, finer.admit(KKTVector(u, w.q, lam)))
+        except SolveError as error:
+            raise _End(False, f"the next mesh fails: {str(error).rstrip('.')}") from None
+        self.refinements += 1
+        return Newton(start, self.controls, self.settings.damping)

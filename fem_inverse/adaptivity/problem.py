@@ -116,13 +116,10 @@ def controls(
 
 
 def _numbers(name: str, value: Any, count: int) -> Array:
-    try:
-        numbers = np.broadcast_to(real_array(name, value), count).copy()
-    except (TypeError, ValueError):
-        numbers = np.array([np.nan])
-    if np.isnan(numbers).any():
+    numbers = real_array(name, value)
+    if numbers.shape not in ((), (1,), (count,)) or np.isnan(numbers).any():
         raise InputError(f"{name} must be one number or {count}, one a control, not {value!r}.")
-    return numbers
+    return np.broadcast_to(numbers, count).copy()
 
 
 def _groups(alternate: Any, free: Array) -> list[Array]:

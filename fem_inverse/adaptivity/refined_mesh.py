@@ -14,10 +14,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.forms import compile_form
-from fem_inverse.fem.internals import (
-    integration_entities,
-    without_data,
-)
+from fem_inverse.fem.internals import integration_entities, without_data
 from fem_inverse.fem.transfer import require_transferable
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.multilevel.refinement import Refinement

@@ -10,9 +10,7 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.expressions import FieldLike, entries, nodal_values
-from fem_inverse.fem.internals import (
-    unwrapped,
-)
+from fem_inverse.fem.internals import unwrapped
 from fem_inverse.fem.spaces import components, new_vector, sizes, subspaces
 from fem_inverse.parallel import global_any
 

@@ -21,9 +21,7 @@ from fem_inverse import interrupts
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.compiler import compiled
-from fem_inverse.fem.internals import (
-    create_matrix,
-)
+from fem_inverse.fem.internals import create_matrix
 from fem_inverse.fem.quadrature import without_lone_points
 from fem_inverse.fem.spaces import new_vector
 from fem_inverse.parallel import global_any, global_sum, shared_comm

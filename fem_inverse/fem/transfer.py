@@ -9,9 +9,7 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
-from fem_inverse.fem.internals import (
-    unwrapped,
-)
+from fem_inverse.fem.internals import unwrapped
 from fem_inverse.fem.points import evaluation, evaluation_at
 from fem_inverse.fem.spaces import (
     bounding_box,

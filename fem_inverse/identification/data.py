@@ -161,12 +161,7 @@ class FieldData:
 
 
 def _columns(given: ArrayLike, what: str) -> Array:
-    try:
-        array = real_array(what, given)
-    except InputError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must be an array of numbers: {error}") from error
+    array = real_array(what, given)
     if array.ndim not in (1, 2):
         raise InputError(f"{what} must have one row for each point, not shape {array.shape}.")
     return array[:, None] if array.ndim == 1 else array

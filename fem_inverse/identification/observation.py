@@ -22,13 +22,7 @@ from fem_inverse.fem.spaces import (
 from fem_inverse.fem.transfer import share_mesh, values_at, warn_unless_covered
 from fem_inverse.identification.data import VECTOR, FieldData, PointData, component_index
 from fem_inverse.io.formulas import Formula
-from fem_inverse.parallel import (
-    collective_errors,
-    gather_rows,
-    global_any,
-    global_sum,
-    local_slice,
-)
+from fem_inverse.parallel import collective_errors, gather_rows, global_any, global_sum, local_slice
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import times, transpose_times
 

@@ -229,16 +229,6 @@ class ProblemPoint:
         self.misfit_scale = sum(term.scale for term in self.terms)
         self.resolution = 1e-21 * self.misfit_scale
 
-        # What was measured for the preconditioner is handed on until the iterates have moved away.
-        self._anchor: PETSc.Vec = self.parameter
-        self._curvature: float | None = None
-        self._inverse: Operator | None = None
-        if near and (self.parameter - near._anchor).norm() < 0.2 * near._anchor.norm():
-            self._anchor, self._curvature = near._anchor, near._curvature
-            constant = isinstance(problem.regularizer, Quadratic) and problem.model.count is None
-            if constant and problem.weight == near.problem.weight:
-                self._inverse = near._inverse
-
     def _chain(self, vector: PETSc.Vec) -> PETSc.Vec:
         """Times the derivative of the parameter by the unknown, which is diagonal."""
         return vector * self.parameter if self.problem.logarithmic else vector
@@ -270,14 +260,10 @@ class ProblemPoint:
     def gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
         return self._misfit_gauss_newton(dm) + self.problem.weight * self.penalty.gauss_newton(dm)
 
-    @property
+    @cached_property
     def misfit_curvature(self) -> float:
-        """The misfit's curvature along the problem's probe, here or nearby."""
-        if self._curvature is None:
-            self._curvature = abs(
-                self.problem.probe.dot(self._misfit_gauss_newton(self.problem.probe))
-            )
-        return self._curvature
+        """Along the problem's probe."""
+        return abs(self.problem.probe.dot(self._misfit_gauss_newton(self.problem.probe)))
 
     def response_to_factor(self) -> float:
         """The misfit's curvature along a common factor on the parameter."""
@@ -308,10 +294,9 @@ class ProblemPoint:
         return np.asarray(tiny & unsteady)
 
     def precondition(self, dual: PETSc.Vec) -> PETSc.Vec:
-        if self._inverse is None:
-            self._inverse = self._preconditioner()
-        return self._inverse(dual)
+        return self._preconditioner(dual)
 
+    @cached_property
     def _preconditioner(self) -> Operator:
         problem, model = self.problem, self.problem.model
         if model.count is not None:

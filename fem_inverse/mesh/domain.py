@@ -209,10 +209,7 @@ def box(
 
 
 def _corners(corners: ArrayLike) -> NDArray[np.float64]:
-    try:
-        points = real_array("corners", corners).copy()
-    except (TypeError, ValueError):
-        points = np.empty(0)
+    points = real_array("The corners of a box", corners).copy()
     if points.shape == (2,):
         points = points[:, None]
     if points.shape not in [(2, 1), (2, 2), (2, 3)] or not np.isfinite(points).all():

@@ -10,9 +10,7 @@ from dolfinx.mesh import GhostMode
 from mpi4py import MPI
 
 from fem_inverse.arrays import Array
-from fem_inverse.fem.internals import (
-    unwrapped,
-)
+from fem_inverse.fem.internals import unwrapped
 
 FEWEST_CELLS = 50  # for each rank; a smaller mesh is not worth a graph partitioner
 

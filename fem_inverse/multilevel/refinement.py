@@ -15,10 +15,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.expressions import is_sequence
-from fem_inverse.fem.internals import (
-    share_value,
-    unwrapped,
-)
+from fem_inverse.fem.internals import share_value, unwrapped
 from fem_inverse.fem.spaces import geometry_element, owned_cells
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.multilevel.mesh_transfer import MeshTransfer

@@ -2,25 +2,21 @@
 
 from petsc4py import PETSc
 
-from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.line_search import line_search
 from fem_inverse.optimize.progress import STALLED, Progress
-from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Point, Stopping
+from fem_inverse.optimize.protocol import Minimum, Point
 from fem_inverse.optimize.secants import Secants
 from fem_inverse.petsc.algebra import masked
 
 
 def lbfgs(
-    objective: Objective,
+    progress: Progress,
     start: PETSc.Vec,
     *,
-    bounds: Bounds | None = None,
-    stopping: Stopping | None = None,
-    monitor: Monitor | None = None,
     memory: int = 150,
 ) -> Minimum:
     """Minimise from values and derivatives, with the preconditioner as first inverse Hessian."""
-    progress, secants = Progress(objective, bounds, stopping, monitor), Secants(memory)
+    objective, secants = progress.objective, Secants(memory)
     here, step, scale = progress.start(start), 0.0, 1.0
 
     def search(here: Point, scale: float) -> tuple[Point, float] | None:

@@ -2,12 +2,11 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from functools import partial
 from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 from fem_inverse.errors import require_choice, require_options
-from fem_inverse.optimize.protocol import HESSIANS, Minimum
+from fem_inverse.optimize.protocol import HESSIANS, Minimum, Objective
 
 type Method = Callable[..., Minimum]
 
@@ -30,14 +29,24 @@ METHODS = {
 }
 
 
-_COMMON = ("objective", "start", "bounds", "stopping", "monitor", "hessian")
+_SHARED = ("bounds", "stopping", "monitor")
 
 
 def choose_method(name: str, hessian: str, options: Mapping[str, Any]) -> tuple[Method, int]:
-    """An optimiser with its options filled in, and its usual limit on iterations."""
+    """An optimiser with its options filled in, and its usual limit on iterations.
+
+    Call it with an objective and a start, and with `bounds`, `stopping` and `monitor` if need be.
+    """
+    from fem_inverse.optimize.progress import Progress
+
     require_choice("method", name, METHODS)
     require_choice("Hessian", hessian, HESSIANS)
     method = resolve_name(f"fem_inverse.optimize.{METHODS[name].function}")
-    require_options(name, method, options, _COMMON)
+    require_options(name, method, options, ("progress", "start", "hessian"))
     chosen = {"hessian": hessian} if "hessian" in inspect.signature(method).parameters else {}
-    return partial(method, **chosen, **options), METHODS[name].max_iterations
+
+    def minimize(objective: Objective, start: Any, **keywords: Any) -> Minimum:
+        progress = Progress(objective, *(keywords.pop(key, None) for key in _SHARED))
+        return method(progress, start, **{**chosen, **options, **keywords})
+
+    return minimize, METHODS[name].max_iterations

@@ -1,15 +1,16 @@
 """The inexact Newton method with conjugate gradients, within bounds."""
 
+from contextlib import suppress
 from math import inf
 
 from petsc4py import PETSc
 
-from fem_inverse.errors import SolveError, require_choice
+from fem_inverse.errors import SolveError
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.krylov import RecyclingCG
 from fem_inverse.optimize.line_search import backtrack, line_search
 from fem_inverse.optimize.progress import STALLED, Progress
-from fem_inverse.optimize.protocol import HESSIANS, Minimum, Monitor, Objective, Stopping
+from fem_inverse.optimize.protocol import Minimum, Point
 from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import Operator, masked
 
@@ -17,65 +18,69 @@ from fem_inverse.petsc.algebra import Operator, masked
 # many iterations at least, and until its residual has fallen by this factor.
 _ENOUGH = (12, 0.1)
 _ROUNDS = 6  # of pinning entries to their bounds, in one step
+_LEAP = 0.3  # a relative fall of the objective, after which what CG has learnt misleads
+_SLOW, _NEAR = 0.03, 1e-4  # of the last excess over the minimum, and of the objective
 
 
 def newton_cg(
-    objective: Objective,
+    progress: Progress,
     start: PETSc.Vec,
     *,
-    bounds: Bounds | None = None,
-    stopping: Stopping | None = None,
-    monitor: Monitor | None = None,
     hessian: str = "auto",
     memory: int = 100,
 ) -> Minimum:
     """Minimise by Newton steps from truncated CG, with a projected line search.
 
     `hessian` is "gauss-newton", "full", or "auto": Gauss-Newton until its linear convergence
-    shows or its steps fail, and then the full Hessian for as long as that does well. Where the
-    full Hessian turns out indefinite, the step is Gauss-Newton's. `memory` Hessian actions are
-    kept to precondition later steps.
+    shows, and then the full Hessian for as long as its whole steps are accepted. Where the full
+    Hessian turns out indefinite, the step is Gauss-Newton's. `memory` Hessian actions are kept to
+    precondition later steps.
     """
-    require_choice("Hessian", hessian, HESSIANS)
-    progress, cg = Progress(objective, bounds, stopping, monitor), RecyclingCG(memory)
+    cg, choice = RecyclingCG(memory), _HessianChoice(hessian)
     here, step, inner = progress.start(start), 0.0, 0
-    full, excess, slow_steps, damped = hessian == "full", inf, 0, 0
-    poor = False
     while (result := progress.record(here, step, inner)) is None:
-        if hessian == "auto":
-            slow = 0.03 * excess < progress.excess < 1e-4 * abs(here.value)
-            slow_steps = slow_steps + 1 if slow else 0
-            damped = damped + 1 if 0 < step < 0.3 else 0
-            poor |= damped >= 3  # Gauss-Newton's model is, so even a cut Newton step does better
-            full = step == 1 if full else slow_steps % 3 == 2 or damped >= 3
-        before, excess = cg.iterations, progress.excess
-        direction = _full_step(progress, cg, cut=poor) if full else None
-        if direction is None:
-            if full:
-                cg.secants.clear()
-            direction, full = newton_step(progress, here.gauss_newton, cg), hessian == "full"
-        found = line_search(objective, here, direction, progress.bounds)
-        if found is None:
-            cg.secants.clear()
-            found = line_search(
-                objective, here, -here.precondition(progress.slope), progress.bounds
-            )
-        if found is None:
+        before = cg.iterations
+        direction = choice.direction(progress, cg)
+        found = line_search(progress.objective, here, direction, progress.bounds)
+        if (found := found or _steepest_descent(progress, cg)) is None:
             return progress.end(STALLED)
-        if here.value - found[0].value > 0.3 * abs(found[0].value):
-            cg.secants.clear()  # after such a leap, what was learnt of the Hessian misleads
+        if here.value - found[0].value > _LEAP * abs(found[0].value):
+            cg.secants.clear()
         (here, step), inner = found, cg.iterations - before
     return result
 
 
-def _full_step(progress: Progress, cg: RecyclingCG, *, cut: bool) -> PETSc.Vec | None:
-    """The step of the exact Hessian. With `cut`, also one that a negative curvature has ended."""
-    before = cg.iterations
-    try:
-        step = newton_step(progress, progress.point.hessian, cg)
-    except SolveError:  # it is not finite
-        return None
-    return step if not cg.indefinite or (cut and cg.iterations >= before + 3) else None
+class _HessianChoice:
+    """Decides for each step between Gauss-Newton's Hessian and the full one."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._full, self._excess, self._slow_steps = name, False, inf, 0
+
+    def direction(self, progress: Progress, cg: RecyclingCG) -> PETSc.Vec:
+        stalled = self._gauss_newton_has_stalled(progress)
+        doing_well = progress.history[-1].step == 1
+        automatic = self._name == "auto" and (doing_well if self._full else stalled)
+        if self._name == "full" or automatic:
+            with suppress(SolveError):  # it is not finite
+                direction = newton_step(progress, progress.point.hessian, cg)
+                if not cg.indefinite:
+                    self._full = True
+                    return direction
+        self._full = False
+        return newton_step(progress, progress.point.gauss_newton, cg)
+
+    def _gauss_newton_has_stalled(self, progress: Progress) -> bool:
+        """After two steps near the minimum that gain only linearly, and after every third more."""
+        slow = _SLOW * self._excess < progress.excess < _NEAR * abs(progress.point.value)
+        self._excess, self._slow_steps = progress.excess, (self._slow_steps + 1) * slow
+        return self._slow_steps % 3 == 2
+
+
+def _steepest_descent(progress: Progress, cg: RecyclingCG) -> tuple[Point, float] | None:
+    """The last resort, where Newton's direction has failed."""
+    cg.secants.clear()
+    direction = -progress.point.precondition(progress.slope)
+    return line_search(progress.objective, progress.point, direction, progress.bounds)
 
 
 def newton_step(progress: Progress, operator: Operator, cg: RecyclingCG) -> PETSc.Vec:

@@ -15,9 +15,9 @@ STALLED = "the line search found no lower value"
 
 
 class Progress:
-    """Records iterates. After each, `free`, `slope` and `excess` describe the latest one.
+    """What an optimiser is given: the `objective`, its `bounds`, and a place to `record` iterates.
 
-    Gradients are measured by `riesz`, which is the objective's own by default.
+    After each, `free`, `slope` and `excess` describe it. Gradients are measured by `riesz`.
     """
 
     def __init__(
@@ -26,12 +26,10 @@ class Progress:
         bounds: Bounds | None,
         stopping: Stopping | None,
         monitor: Monitor | None,
-        *,
-        riesz: Operator | None = None,
     ) -> None:
         self.objective, self._monitor = objective, monitor
         self.bounds, self.stopping = bounds or Bounds(), stopping or Stopping()
-        self._riesz = riesz or objective.riesz
+        self.riesz: Operator = objective.riesz
         self.history: list[Iteration] = []
 
     def start(self, m: PETSc.Vec) -> Point:
@@ -85,7 +83,7 @@ class Progress:
         return tolerance and tolerance * abs(self.point.value) + self.point.resolution
 
     def _measure(self, slope: PETSc.Vec) -> tuple[float, float]:
-        norm = sqrt(abs(slope.dot(self._riesz(slope))))
+        norm = sqrt(abs(slope.dot(self.riesz(slope))))
         return norm, abs(slope.dot(self.point.precondition(slope))) / 2
 
     def _convergence(self, norm: float, excess: float) -> str | None:

@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fem_inverse.errors import require_choice
-from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.line_search import attempt
 from fem_inverse.optimize.progress import Progress
-from fem_inverse.optimize.protocol import HESSIANS, Minimum, Monitor, Objective, Point, Stopping
+from fem_inverse.optimize.protocol import Minimum, Point
 from fem_inverse.petsc.options import (
     apply_options,
     raising_from_callbacks,
@@ -20,12 +18,9 @@ from fem_inverse.petsc.options import (
 
 
 def tao(
-    objective: Objective,
+    progress: Progress,
     start: PETSc.Vec,
     *,
-    bounds: Bounds | None = None,
-    stopping: Stopping | None = None,
-    monitor: Monitor | None = None,
     hessian: str = "auto",
     petsc_options: Mapping[str, Any] | None = None,
 ) -> Minimum:
@@ -33,8 +28,6 @@ def tao(
 
     The objective's preconditioner and the stopping test of the other optimisers are used.
     """
-    require_choice("Hessian", hessian, HESSIANS)
-    progress = Progress(objective, bounds, stopping, monitor)
     bridge = _Bridge(progress, progress.start(start), full=hessian == "full")
     x = bridge.here.m / bridge.length
     matrix = PETSc.Mat().createPython((x.sizes, x.sizes), bridge, comm=x.comm)

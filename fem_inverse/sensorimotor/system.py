@@ -7,7 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import InputError, real_array, require_choice, require_count, require_number
+from fem_inverse.errors import (
+    InputError,
+    finite_array,
+    require_choice,
+    require_count,
+    require_number,
+)
 from fem_inverse.sensorimotor.forward import Policy, solve
 from fem_inverse.sensorimotor.parameters import Cost, Noise, Parameter
 from fem_inverse.sensorimotor.terms import Terms
@@ -59,7 +65,7 @@ class System:
             if self.names.count(name) > 1:
                 raise InputError(f"Two parameters are called '{name}'. Rename one.")
 
-        mean = _numbers("start", start)
+        mean = finite_array("start", start)
         if mean.ndim != 1:
             raise InputError(f"start has the shape {mean.shape}. Give one number for each state.")
         n = len(mean)
@@ -112,7 +118,7 @@ class System:
 
     def _matrix(self, what: str, value: Any, rows: int | None, columns: int | None) -> Array:
         """With a first axis of time, of length 1 if it is constant."""
-        given = _numbers(what, value)
+        given = finite_array(what, value)
         matrix = given[None] if given.ndim == 2 else given
         if (
             matrix.ndim != 3
@@ -146,7 +152,7 @@ class System:
                 require_choice("parameter", name, self.names)
             known = {p.name: p.lower for p in self.parameters if p.lower == p.upper}
             theta = [{**known, **theta}.get(name, 0.0) for name in self.names]
-        values = _numbers("theta", theta)
+        values = finite_array("theta", theta)
         if values.shape != (len(self.names),):
             raise InputError(
                 f"theta needs {len(self.names)} numbers, not the shape {values.shape}."
@@ -165,15 +171,3 @@ class System:
             f"<System: {len(self.terms.start)} states, {self.steps} steps, "
             f"{len(self.names)} parameters, measuring {', '.join(self.measured)}>"
         )
-
-
-def _numbers(what: str, value: Any) -> Array:
-    try:
-        array = real_array("A matrix", value).copy()
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{what} must be an array of numbers, with rows of equal length."
-        ) from None
-    if not np.isfinite(array).all():
-        raise InputError(f"{what} must be finite.")
-    return array

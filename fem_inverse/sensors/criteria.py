@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import svd
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import InputError, real_array, require_choice, require_count
+from fem_inverse.errors import InputError, finite_array, require_choice, require_count
 
 CRITERIA = ("A", "D", "determinant", "E", "prediction")
 
@@ -207,10 +207,7 @@ def prior_root(prior: ArrayLike | None, n: int) -> Array:
 
 
 def _matrix(name: str, value: Any, n: int, *, square: bool = True) -> Array:
-    try:
-        matrix = real_array(name, value)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must hold numbers, in rows of equal length.") from None
+    matrix = finite_array(name, value)
     rows = len(matrix) if matrix.ndim == 2 and not square else n
     if matrix.shape not in ((), (n,), (rows, n)):
         kind = f"{n} x {n} matrix" if square else f"matrix of {n} columns, a row for each quantity"
@@ -218,8 +215,6 @@ def _matrix(name: str, value: Any, n: int, *, square: bool = True) -> Array:
             f"{name} has shape {matrix.shape}. For {n} parameters, give {n} numbers for a "
             f"diagonal, or a {kind}."
         )
-    if not np.isfinite(matrix).all():
-        raise InputError(f"{name} must be finite.")
     return matrix if matrix.ndim == 2 else np.eye(n) * matrix
 
 

@@ -1,13 +1,10 @@
 """Exchange search for the best places of m equal sensors, after Fedorov, from many starts."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import count
 from math import inf
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -18,9 +15,7 @@ from fem_inverse.sensors.clusters import located
 from fem_inverse.sensors.criteria import Determinant, LogDeterminant, SmoothedE
 from fem_inverse.sensors.design import Design, squared_norms
 from fem_inverse.sensors.precision import efficiency
-
-if TYPE_CHECKING:
-    from fem_inverse.sensors.sensitivities import Sensitivities
+from fem_inverse.sensors.sensitivities import Sensitivities
 
 DIGITS = 6  # numbers that agree so far are tied, whatever the rounding errors
 GOOD = 0.99  # an efficiency that no search could raise by much

@@ -18,10 +18,10 @@ from fem_inverse.sensors.design import Design, squared_norms
 from fem_inverse.sensors.layout import Layout
 from fem_inverse.sensors.matrices import as_numbers
 from fem_inverse.sensors.precision import Precision, require_level
+from fem_inverse.sensors.sensitivities import Sensitivities
 
 if TYPE_CHECKING:
     from fem_inverse.identification.result import Identification
-    from fem_inverse.sensors.sensitivities import Sensitivities
 
 _METHODS = ("linearized", "identify")
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array, Indices
-from fem_inverse.errors import InputError, real_array
+from fem_inverse.errors import InputError, finite_array
 from fem_inverse.io.tables import Table, read_table
 from fem_inverse.parallel import from_root
 
@@ -114,20 +114,8 @@ def _from_table(table: Table) -> Layout:
         raise InputError(f"{table.path}: {error}") from None
 
 
-def _numbers(value: ArrayLike, name: str) -> Array:
-    try:
-        if np.iscomplexobj(value):
-            raise TypeError
-        array = real_array(name, value).copy()
-    except (TypeError, ValueError):
-        raise InputError(f"A layout's {name} must be an array of real numbers.") from None
-    if not np.isfinite(array).all():
-        raise InputError(f"A layout's {name} must be finite. Remove the sensors that have none.")
-    return array
-
-
 def _points(value: ArrayLike) -> Array:
-    points = _numbers(value, "points")
+    points = finite_array("A layout's points", value)
     if points.ndim == 1:
         points = points[:, None]
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
@@ -139,14 +127,14 @@ def _points(value: ArrayLike) -> Array:
 
 
 def _rows(value: ArrayLike) -> Indices:
-    rows = _numbers(value, "rows")
+    rows = finite_array("A layout's rows", value)
     if rows.ndim != 1 or ((rows < 0) | (rows > 2**53) | (rows != rows.round())).any():
         raise InputError("A layout's rows must be a list of whole numbers, counted from 0.")
     return rows.astype(np.int64)
 
 
 def _weights(value: ArrayLike, count: int) -> Array:
-    weights = _numbers(value, "weights")
+    weights = finite_array("A layout's weights", value)
     if weights.shape not in ((), (count,)):
         raise InputError(
             f"The layout has {count} sensors, but weights of the shape {weights.shape}. "

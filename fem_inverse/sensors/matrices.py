@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
-from fem_inverse.errors import InputError, real_array
+from fem_inverse.errors import InputError, finite_array, real_array
 from fem_inverse.io.tables import read_table
 from fem_inverse.parallel import from_root
 
@@ -33,10 +33,7 @@ def parameter_names(names: Sequence[str] | None, count: int) -> Names:
 
 def as_numbers(given: ArrayLike, count: int, what: str) -> Array:
     """`count` finite numbers, as a new array."""
-    try:
-        numbers = np.array(real_array(what, given), ndmin=1)
-    except (TypeError, ValueError):
-        numbers = np.full(count, np.nan)
+    numbers = np.array(real_array(what, given), ndmin=1)
     if numbers.shape != (count,) or not np.isfinite(numbers).all():
         raise InputError(f"{what} must be {count} finite numbers, not {given!r:.200}.")
     return numbers
@@ -44,16 +41,11 @@ def as_numbers(given: ArrayLike, count: int, what: str) -> Array:
 
 def as_points(given: Any, dim: int) -> Array:
     """Finite points with shape (k, dim). One point may be flat, and so may many on a line."""
-    try:
-        points = real_array("points", given).copy()
-    except (TypeError, ValueError):
-        raise InputError(f"Points must be rows of {dim} numbers, not {given!r:.200}.") from None
+    points = finite_array("Points", given)
     if points.ndim == 1 and (dim == 1 or len(points) in (0, dim)):
         points = points.reshape(-1, dim)
     if points.ndim != 2 or points.shape[1] < dim or points[:, dim:].any():
         raise InputError(f"Points must have the shape (k, {dim}), not {points.shape}.")
-    if (wrong := ~np.isfinite(points).all(axis=1)).any():
-        raise InputError(f"Points must be finite, but one is {points[wrong][0].tolist()}.")
     return points[:, :dim]
 
 

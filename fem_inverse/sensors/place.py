@@ -16,6 +16,7 @@ from fem_inverse import interrupts
 from fem_inverse.doubts import doubting
 from fem_inverse.errors import (
     InputError,
+    optional_number,
     require_choice,
     require_count,
     require_number,
@@ -123,8 +124,7 @@ def place_sensors(
     limit_threads()
     if (cost is None) == (budget is None):
         raise InputError("Give either cost or budget: the price of a unit of weight, or their sum.")
-    cost = None if cost is None else require_number("cost", cost)
-    budget = None if budget is None else require_number("budget", budget)
+    cost, budget = optional_number("cost", cost), optional_number("budget", budget)
     require_choice("criterion", criterion, CRITERIA)
     if region is not None and criterion != "prediction":
         raise InputError("region belongs to the criterion 'prediction'. Did you mean candidates?")

@@ -276,16 +276,12 @@ def conclude(
     certified: CertifiedDesign,
     certificate: Design,
     *,
-    criterion: str,
-    method: str,
     sensors: int | None,
     cluster_radius: float | None,
     compare: Layout | ArrayLike | None,
-    existing: Layout | None,
-    cost_threshold: float | None,
-    timings: Mapping[str, float],
+    **known: Any,
 ) -> SensorDesign:
-    """The result of a search. `existing` is in its prior already, and is only drawn. Collective."""
+    """The result of a search, with its attributes that are `known` already. Collective."""
     optimum, support = sorted_support(sensitivities, certified.design)
     clusters, membership = cluster(sensitivities, support, optimum, cluster_radius)
     history = pd.DataFrame(
@@ -300,22 +296,18 @@ def conclude(
         converged=certified.converged,
         reason=certified.reason,
         iterations=certified.history[-1].iteration if certified.history else 0,
-        criterion=criterion,
-        method=method,
         objective=certified.design.objective,
         gap=certified.gap,
         mass=optimum.mass,
         level=optimum.level,
-        cost_threshold=cost_threshold,
         support=support,
         clusters=clusters,
         membership=membership,
-        existing=existing,
         history=history,
-        timings=timings,
         sensitivities=sensitivities,
         optimum=optimum,
         certificate=certificate,
+        **known,
     )
     if cluster_radius and (kept := result.evaluate(clusters).efficiency) < EFFICIENT:
         doubt(

@@ -1,9 +1,6 @@
 """From weights to a whole number of equal sensors."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +12,7 @@ from fem_inverse.sensors.design import Design, unseen
 from fem_inverse.sensors.exchange import DIGITS, GOOD, exchange_search
 from fem_inverse.sensors.layout import Layout
 from fem_inverse.sensors.precision import Evaluation, efficiency
-
-if TYPE_CHECKING:
-    from fem_inverse.sensors.sensitivities import Sensitivities
+from fem_inverse.sensors.sensitivities import Sensitivities
 
 _MOST = 10**12
 

@@ -13,6 +13,7 @@ import fem_inverse as fi
 from fem_inverse import sensorimotor as sm
 from fem_inverse.sensorimotor.box import BoxedObjective, box
 from fem_inverse.sensorimotor.forward import Alternation
+from fem_inverse.sensorimotor.kernels import sweep
 from fem_inverse.sensorimotor.objective import Objective
 from fem_inverse.sensorimotor.reach import PAPER_THETA
 
@@ -239,3 +240,23 @@ def test_matrices_of_the_wrong_shape_are_refused_by_name(change, words):
 def test_no_finite_elements_are_loaded():
     program = "import sys, fem_inverse.sensorimotor; sys.exit('dolfinx' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program], timeout=60).returncode == 0
+
+
+def test_the_compiled_sweep_is_the_recursion_of_its_docstring():
+    system, theta = general()
+    side, (Q, R, c, d, X, E) = system.terms.controller, system.terms.weights(theta)[0]
+    filters = np.random.default_rng(0).normal(size=(system.steps, 3, 2)) / 3
+    Ls, Xs, Es, _ = sweep(side, system.terms.weights(theta)[0], np.ascontiguousarray(filters.mT))
+    for t in reversed(range(system.steps)):
+        A, B, H, K = side.A[t], side.B[t], side.H[t], filters[t]
+        T = (
+            R[0]
+            + B.T @ X @ B
+            + sum(w * C.T @ (X + E) @ C for w, C in zip(c, side.C[:, t], strict=True))
+        )
+        L = np.linalg.solve(T, B.T @ X @ A)
+        noise = sum(w * (K @ D).T @ E @ (K @ D) for w, D in zip(d, side.D[:, t], strict=True))
+        X = Q[t] + A.T @ X @ A - L.T @ T @ L + noise
+        E = L.T @ T @ L + (A - K @ H).T @ E @ (A - K @ H)
+        for compiled, plain in (Ls[t], L), (Xs[t], X), (Es[t], E):
+            np.testing.assert_allclose(compiled, plain, rtol=1e-10, atol=1e-13)

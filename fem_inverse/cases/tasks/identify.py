@@ -25,10 +25,7 @@ from fem_inverse.cases.tasks.identify_tables import (
     Solver,
 )
 from fem_inverse.cases.tasks.mesh import Mesh
-from fem_inverse.cases.tasks.model import (
-    ModelTable,
-    require_keys,
-)
+from fem_inverse.cases.tasks.model import ModelTable, require_keys
 from fem_inverse.errors import InputError
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import inform

@@ -20,12 +20,7 @@ from fem_inverse.cases.schema import (
 )
 from fem_inverse.cases.source import spell
 from fem_inverse.cases.tasks.mesh import Counts, Refinements
-from fem_inverse.cases.tasks.model import (
-    fields,
-    model_table,
-    rivals,
-    rows,
-)
+from fem_inverse.cases.tasks.model import fields, model_table, rivals, rows
 from fem_inverse.errors import require_choice
 from fem_inverse.optimize.methods import METHODS
 

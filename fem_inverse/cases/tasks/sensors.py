@@ -26,10 +26,7 @@ from fem_inverse.cases.source import spell
 from fem_inverse.cases.task import Outcome, Task
 from fem_inverse.cases.tasks.identify_tables import Component
 from fem_inverse.cases.tasks.mesh import Mesh
-from fem_inverse.cases.tasks.model import (
-    model_table,
-    rows,
-)
+from fem_inverse.cases.tasks.model import model_table, rows
 from fem_inverse.errors import InputError
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import inform

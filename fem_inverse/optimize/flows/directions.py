@@ -27,7 +27,7 @@ class Direction:
         self,
         kind: str,
         geometry: Geometry,
-        bounds: Bounds | None,
+        bounds: Bounds,
         threshold: float | None = None,
         eigenvalue: str = "smallest",
     ) -> None:
@@ -38,7 +38,7 @@ class Direction:
                 "The options threshold and eigenvalue belong to the blended direction, not to "
                 f"'{kind}'. Leave them out, or choose the blend."
             )
-        self.kind, self.geometry, self.bounds = kind, geometry, bounds or Bounds()
+        self.kind, self.geometry, self.bounds = kind, geometry, bounds
         self.threshold, self.end = optional_number("threshold", threshold), eigenvalue
         self.cg, self.accuracy = RecyclingCG(), 1e-9
         self._learnt_at: Point | None = None

@@ -5,12 +5,12 @@ from functools import partial
 from petsc4py import PETSc
 
 from fem_inverse.errors import optional_number
-from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.flows.directions import Direction
 from fem_inverse.optimize.flows.integrators import Integrator
 from fem_inverse.optimize.flows.trajectory import NO_STEP, Trajectory
 from fem_inverse.optimize.line_search import descends, rounding
-from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Stopping
+from fem_inverse.optimize.progress import Progress
+from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.optimize.spectrum import Geometry
 
 # The steps with which the integrators damp y' = -y most.
@@ -20,12 +20,9 @@ _BEST_STEP = {"euler": 1.0, "heun": 1.0, "rk4": 1.596, "adams": 0.1}
 def flow(
     direction: str,
     /,
-    objective: Objective,
+    progress: Progress,
     start: PETSc.Vec,
     *,
-    bounds: Bounds | None = None,
-    stopping: Stopping | None = None,
-    monitor: Monitor | None = None,
     hessian: str = "auto",
     product: str = "problem",
     integrator: str = "euler",
@@ -42,11 +39,10 @@ def flow(
     `rtol` and `atol` are those of the "adams" integrator, and `threshold` and `eigenvalue` those
     of the blend.
     """
-    field = Direction(
-        direction, Geometry(objective, product, hessian), bounds, threshold, eigenvalue
-    )
+    geometry = Geometry(progress.objective, product, hessian)
+    field = Direction(direction, geometry, progress.bounds, threshold, eigenvalue)
     scheme, step = Integrator(integrator, rtol, atol), optional_number("step", step)
-    path = Trajectory(field, start, stopping, monitor)
+    path = Trajectory(field, progress, start)
     if step is not None:
         return path.follow(scheme, step)
     field.accuracy = min(scheme.rtol, 0.01) if scheme.adaptive else 0.01

@@ -7,12 +7,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.errors import optional_number
-from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.flows.directions import Direction, far_apart
 from fem_inverse.optimize.flows.integrators import Integrator
 from fem_inverse.optimize.flows.trajectory import NO_STEP, Trajectory
 from fem_inverse.optimize.line_search import rounding
-from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Stopping
+from fem_inverse.optimize.progress import Progress
+from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.optimize.spectrum import Geometry
 
 # Each integrator's order, and the friction and gain that put the roots of
@@ -21,12 +21,9 @@ _DEADBEAT = {"euler": (1, 2.0, 1.0), "heun": (2, 2.0, 2.0), "rk4": (4, 3.4589, 3
 
 
 def heavy_ball(
-    objective: Objective,
+    progress: Progress,
     start: PETSc.Vec,
     *,
-    bounds: Bounds | None = None,
-    stopping: Stopping | None = None,
-    monitor: Monitor | None = None,
     hessian: str = "auto",
     product: str = "problem",
     direction: str = "gradient",
@@ -46,18 +43,16 @@ def heavy_ball(
     and a ball that climbs is stopped. The default integrator is then "semi-implicit", which is
     Polyak's method.
     """
-    step, friction, gain = (
-        optional_number(*option)
-        for option in (("step", step), ("friction", friction), ("gain", gain))
+    step, friction, gain = map(
+        optional_number, ("step", "friction", "gain"), (step, friction, gain)
     )
     given = bool(step or friction or gain)
     if integrator is None:
         integrator = "euler" if given else "semi-implicit"
     scheme = Integrator(integrator, rtol, atol, "semi-implicit")
-    field = Direction(
-        direction, Geometry(objective, product, hessian), bounds, threshold, eigenvalue
-    )
-    path = Trajectory(field, start, stopping, monitor, inertia=True)
+    geometry = Geometry(progress.objective, product, hessian)
+    field = Direction(direction, geometry, progress.bounds, threshold, eigenvalue)
+    path = Trajectory(field, progress, start, inertia=True)
     if not given:
         field.accuracy = min(scheme.rtol, 0.01) if scheme.adaptive else 0.01
         return path.result or _roll(path, scheme)

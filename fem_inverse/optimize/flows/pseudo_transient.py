@@ -4,23 +4,19 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Mask
 from fem_inverse.errors import optional_number
-from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.flows.trajectory import NO_STEP, plunges
 from fem_inverse.optimize.krylov import conjugate_gradients
 from fem_inverse.optimize.line_search import attempt, descends
 from fem_inverse.optimize.progress import Progress
-from fem_inverse.optimize.protocol import Minimum, Monitor, Objective, Point, Stopping
+from fem_inverse.optimize.protocol import Minimum, Point
 from fem_inverse.optimize.spectrum import Geometry
 from fem_inverse.petsc.algebra import masked
 
 
 def pseudo_transient(
-    objective: Objective,
+    progress: Progress,
     start: PETSc.Vec,
     *,
-    bounds: Bounds | None = None,
-    stopping: Stopping | None = None,
-    monitor: Monitor | None = None,
     hessian: str = "auto",
     product: str = "problem",
     step: float | None = None,
@@ -31,8 +27,9 @@ def pseudo_transient(
     curvature or fails to lower the objective is tried again with a quarter of dt. From then on,
     and from the start if no `step` is given, dt at least doubles with each success.
     """
-    geometry, step = Geometry(objective, product, hessian), optional_number("step", step)
-    progress = Progress(objective, bounds, stopping, monitor, riesz=geometry.riesz)
+    objective, step = progress.objective, optional_number("step", step)
+    geometry = Geometry(objective, product, hessian)
+    progress.riesz = geometry.riesz
     here = progress.start(start)
     if result := progress.record(here):
         return result

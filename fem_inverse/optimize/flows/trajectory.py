@@ -8,7 +8,7 @@ from fem_inverse.optimize.flows.directions import Direction
 from fem_inverse.optimize.flows.integrators import Integrator, State
 from fem_inverse.optimize.line_search import rounding
 from fem_inverse.optimize.progress import Progress
-from fem_inverse.optimize.protocol import Minimum, Monitor, Point, Stopping
+from fem_inverse.optimize.protocol import Minimum, Point
 from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import as_vector
 
@@ -33,19 +33,10 @@ class Trajectory:
     """
 
     def __init__(
-        self,
-        direction: Direction,
-        start: PETSc.Vec,
-        stopping: Stopping | None,
-        monitor: Monitor | None,
-        *,
-        inertia: bool = False,
+        self, direction: Direction, progress: Progress, start: PETSc.Vec, *, inertia: bool = False
     ) -> None:
-        geometry = direction.geometry
-        self.direction, self.comm = direction, start.comm.tompi4py()
-        self.progress = Progress(
-            geometry.objective, direction.bounds, stopping, monitor, riesz=geometry.riesz
-        )
+        self.direction, self.progress, self.comm = direction, progress, start.comm.tompi4py()
+        progress.riesz = direction.geometry.riesz
         self.friction = self.gain = 1.0
         self.here = self._latest = self.progress.start(start)
         self.y = np.zeros((1 + inertia, start.local_size))

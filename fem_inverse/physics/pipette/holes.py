@@ -92,10 +92,7 @@ def _bound(name: str, value: Any, count: int) -> Array:
 
 
 def _numbers(name: str, value: Any) -> Array:
-    try:
-        numbers = real_array(name, value).copy()
-    except (TypeError, ValueError):
-        numbers = np.array(np.nan)
+    numbers = real_array(name, value).copy()
     if numbers.ndim != 1 or not np.isfinite(numbers).all():
         raise InputError(
             f"{name} must list finite numbers, all positions and then all radii, not {value!r}."

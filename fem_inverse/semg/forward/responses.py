@@ -16,13 +16,7 @@ from fem_inverse.fem.spaces import cell_geometry, global_indices, owned_cells
 from fem_inverse.io.archives import Arrays
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.mesh.files import find_mesh
-from fem_inverse.parallel import (
-    concatenate,
-    from_root,
-    inform,
-    on_root,
-    shared_comm,
-)
+from fem_inverse.parallel import concatenate, from_root, inform, on_root, shared_comm
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.forward.block_solvers import solve_block

@@ -10,23 +10,12 @@ import pandas as pd
 from scipy.optimize import least_squares
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import (
-    InputError,
-    SolveError,
-    require_choice,
-    require_count,
-    require_number,
-)
+from fem_inverse.errors import InputError, SolveError, require_choice, require_count, require_number
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.fit import Fit
 from fem_inverse.semg.forward.responses import Responses
 from fem_inverse.semg.observed import Observed
-from fem_inverse.semg.recording.guess import (
-    first_guesses,
-    move_ends_or_junction,
-    peak_time,
-    shifted_fibres,
-)
+from fem_inverse.semg.recording.guess import first_guesses, move_ends_or_junction, peak_time
 from fem_inverse.semg.recording.misfit import (
     ANGLES,
     DEPTH,
@@ -210,22 +199,13 @@ class _Descent:
         return _Descent(min(self.max_iterations, _TRIAL_STEPS), 1e-2).descend(run, bounds)
 
     def finish(self, run: _Run, bounds: Array) -> _Run:
-        """Descend, and leave each minimum for as long as moving the fibre finds a better one."""
-        for escape in (move_ends_or_junction, self.shift_fibre):
-            while len(run.history) <= self.max_iterations:
-                better = escape(run.trial, bounds)
-                if better is run.trial:
-                    break
-                run = replace(self, tolerance=1e-3).descend(run.to(better), bounds)
+        """Descend, and leave each minimum for as long as moving an end or the junction pays."""
+        while len(run.history) <= self.max_iterations:
+            better = move_ends_or_junction(run.trial, bounds)
+            if better is run.trial:
+                break
+            run = replace(self, tolerance=1e-3).descend(run.to(better), bounds)
         return self.descend(run, bounds)
-
-    def shift_fibre(self, trial: Trial, bounds: Array) -> Trial:
-        """A better minimum of the whole fibre, if one is near. Coarse cells make many."""
-        for unknowns in shifted_fibres(trial, bounds):
-            found = self.explore(_Run.at(trial.misfit.at(unknowns)), bounds).trial
-            if found.objective < 0.99 * trial.objective:
-                return move_ends_or_junction(found, bounds)
-        return trial
 
     def keep_in_muscle(self, run: _Run, bounds: Array) -> _Run:
         """Widen the margin until the whole fibre is in the muscle."""

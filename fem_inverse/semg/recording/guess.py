@@ -11,7 +11,6 @@ from fem_inverse.semg.observed import Observed
 from fem_inverse.semg.recording.misfit import (
     ANGLES,
     BACK,
-    DEPTH,
     FORTH,
     JUNCTION,
     LENGTHS,
@@ -134,16 +133,6 @@ def move_ends_or_junction(trial: Trial, bounds: Array) -> Trial:
         best = min(map(trial.misfit.at, rows), key=lambda t: t.objective, default=trial)
         trial = best if best.objective < (1 - 1e-3) * trial.objective else trial
     return trial
-
-
-def shifted_fibres(trial: Trial, bounds: Array) -> Iterator[Array]:
-    """The same fibre, moved either way along, across and down by a part of its depth."""
-    unknowns = trial.unknowns
-    distance = max(unknowns[DEPTH] / 4, 0.002)
-    for step in distance * np.vstack([np.eye(3), -np.eye(3)]):
-        row = unknowns.copy()
-        row[JUNCTION] = trial.misfit.muscle.clip(row[JUNCTION] + step)
-        yield row.clip(*bounds)
 
 
 def _spacing(unknowns: Array) -> float:

@@ -105,10 +105,7 @@ class Selection:
 
 def _rows(label: Any, given: ArrayLike, names: Sequence[str]) -> Array:
     wanted = f"Trial {label} must be an array of numbers with the columns t, {', '.join(names)}"
-    try:
-        rows = real_array("A trial", given)
-    except (TypeError, ValueError):
-        raise InputError(f"{wanted}.") from None
+    rows = real_array(f"Trial {label}", given)
     if rows.size and (rows.ndim != 2 or rows.shape[1] != 1 + len(names)):
         raise InputError(f"{wanted}, but it has the shape {rows.shape}.")
     return rows.reshape(-1, 1 + len(names))
