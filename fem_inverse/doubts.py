@@ -56,8 +56,7 @@ def with_doubts[R](result: R, doubts: list[str]) -> R:
     given: Any = result
     sentences = concatenate(given.comm, [*doubts, *given.warnings, ""]).tolist()
     merged = [*filter(None, dict.fromkeys(sentences))]
-    found: R = given if merged == given.warnings else replace(given, warnings=merged)
-    return found
+    return given if merged == given.warnings else replace(given, warnings=merged)
 
 
 def doubting[**P, R](task: Callable[P, R]) -> Callable[P, R]:

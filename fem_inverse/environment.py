@@ -55,3 +55,10 @@ def child_environment() -> dict[str, str]:
         folders = [*map(str, drivers), "/etc/glvnd/egl_vendor.d", "/usr/share/glvnd/egl_vendor.d"]
         variables.setdefault("__EGL_VENDOR_LIBRARY_DIRS", ":".join(folders))
     return variables
+
+
+def shipped(name: str) -> Path:
+    """The folder "problems" or "meshes": inside an installed package, or else in the checkout."""
+    package = Path(__file__).resolve().parent
+    installed = package / f"_{name}"
+    return installed if installed.is_dir() else package.parent / name

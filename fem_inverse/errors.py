@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 from numbers import Integral, Real
+from reprlib import repr as brief
 from sys import float_info
 from typing import Any
 
@@ -83,7 +84,7 @@ def real_array(name: str, value: ArrayLike) -> NDArray[np.float64]:
             return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(
-            f"{name} must hold real numbers, in rows of equal length, not {value!r:.100}."
+            f"{name} must be an array of numbers, in rows of equal length, not {brief(value)}."
         ) from None
     raise InputError(
         f"{name} is complex, but must be real. Give its real and imaginary parts as separate "

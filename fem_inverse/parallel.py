@@ -60,8 +60,7 @@ def from_root[T](comm: MPI.Intracomm, task: Callable[[], T]) -> T:
     """Run `task` on rank 0, and give its value or its failure to every rank."""
     if comm.size == 1:
         return task()
-    value: T = shared_comm(comm).bcast(on_root(comm, task), root=0)
-    return value
+    return shared_comm(comm).bcast(on_root(comm, task), root=0)
 
 
 def local_slice(comm: MPI.Intracomm, count: int) -> slice:

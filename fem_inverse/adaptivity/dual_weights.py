@@ -15,7 +15,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.forms import take_ownership
 from fem_inverse.fem.spaces import load, new_vector, subspaces
-from fem_inverse.petsc.algebra import times, transpose_times
+from fem_inverse.petsc.algebra import shell, times, transpose_times
 from fem_inverse.petsc.options import raising_from_callbacks
 
 type Dual = Callable[[KKTPoint], KKTVector]
@@ -104,17 +104,18 @@ class DualWeights:
     def _on_bubbles(self, matrix: PETSc.Mat, product: Any, load: PETSc.Vec) -> PETSc.Vec:
         """A rough solve. On the bubbles the matrix is well conditioned on any mesh."""
         clear, (project, transposed) = self._rich.constraints.clear, self._projection
-        operator = _Shell(lambda x: clear(transposed(product(matrix, clear(project(x))))))
-        shell = PETSc.Mat().createPython(matrix.sizes, operator, comm=load.comm)
+        operator = shell(
+            matrix.sizes, load.comm, lambda x: clear(transposed(product(matrix, clear(project(x)))))
+        )
         ksp, solution = PETSc.KSP().create(load.comm), load.duplicate()
-        ksp.setOperators(shell, matrix)
+        ksp.setOperators(operator, matrix)
         ksp.setType("gmres")
         ksp.pc.setType("jacobi")
         ksp.setTolerances(rtol=1e-2, atol=0.0, max_it=30)
         with raising_from_callbacks():
             ksp.solve(clear(transposed(load)), solution)
         ksp.destroy()
-        shell.destroy()
+        operator.destroy()
         return clear(project(solution))
 
     @cached_property
@@ -134,14 +135,6 @@ class DualWeights:
             lambda x: x - times(up, times(down, x)),
             lambda x: x - transpose_times(down, transpose_times(up, x)),
         )
-
-
-class _Shell:
-    def __init__(self, operator: Callable[[PETSc.Vec], PETSc.Vec]) -> None:
-        self._operator = operator
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._operator(x).copy(y)
 
 
 def _each(action: Callable[[PETSc.Vec], PETSc.Vec], w: KKTVector) -> KKTVector:

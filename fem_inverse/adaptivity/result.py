@@ -90,7 +90,6 @@ class Adaptation(Result):
         )
 
     def key_figures(self) -> dict[str, Any]:
-        """The task's own entries of the summary. Does not communicate."""
         names = (
             "reason goal estimate mesh_estimate iteration_estimate margin objective control "
             "nodes unknowns refinements kkt_solves"
@@ -98,7 +97,6 @@ class Adaptation(Result):
         return {**{name: getattr(self, name) for name in names.split()}, **self.details}
 
     def gather(self) -> Contents | None:
-        """The pictures, tables and fields on rank 0, and None elsewhere. Collective."""
         fields = {"state": self.state, "adjoint": self.adjoint, "indicators": self.indicators}
         grid = gather_grid(fields)
         return on_root(self.comm, lambda: self._contents(grid) if grid else None)

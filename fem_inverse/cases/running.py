@@ -139,8 +139,7 @@ def run_case(
             home, result = progress.folder(comm), outcome.result
             if from_root(comm, lambda: _stamp(home)) not in (earlier, None):
                 home = _elsewhere(home, comm)
-            options = {"case": text, "setup_time": outcome.setup_time, "figures": figures}
-            result.save(home, force=True, **options)
+            result.save(home, force=True, case=text, setup_time=outcome.setup_time, figures=figures)
             if result.converged or not progress.current:
                 on_root(comm, lambda: remove_archive(home / CHECKPOINT))
     return outcome, home

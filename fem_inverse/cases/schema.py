@@ -20,7 +20,8 @@ from pydantic import (
     model_validator,
 )
 
-from fem_inverse.cases.source import TypedText, shipped, spell
+from fem_inverse.cases.source import TypedText, spell
+from fem_inverse.environment import shipped
 from fem_inverse.errors import unknown
 from fem_inverse.io.formulas import Formula
 from fem_inverse.io.text import file_and_part
@@ -192,6 +193,7 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Natural = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_whole)]
 Count = Annotated[int, Field(ge=1, lt=2**31), BeforeValidator(_whole)]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 File = Annotated[str, readable()]
 Expression = Annotated[Any, AfterValidator(formula)]
 ParameterValue = Annotated[Any, AfterValidator(_parameter_value)]

@@ -8,19 +8,13 @@ from typing import Any
 
 import tomli_w
 
+from fem_inverse.environment import shipped
 from fem_inverse.errors import InputError, unknown
 from fem_inverse.io.text import read_text
 
 
 class TypedText(str):
     """Text from the command line. As a path it starts from the working folder."""
-
-
-def shipped(name: str) -> Path:
-    """The folder "problems" or "meshes": inside an installed package, or else in the checkout."""
-    package = Path(__file__).resolve().parents[1]
-    installed = package / f"_{name}"
-    return installed if installed.is_dir() else package.parent / name
 
 
 def built_in_cases() -> dict[str, Path]:

@@ -1,9 +1,9 @@
 """What the command needs from a task: settings that check and run themselves."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -11,31 +11,18 @@ from fem_inverse.cases.schema import Count, Table
 from fem_inverse.doubts import collecting_doubts, with_doubts
 from fem_inverse.io.checkpoints import CheckpointLike
 
+if TYPE_CHECKING:
+    from fem_inverse.results.base import Result
+
 FORMAT = 1
-
-
-class Result(Protocol):
-    """The part that all of the library's results share."""
-
-    @property
-    def converged(self) -> bool: ...
-
-    @property
-    def iterations(self) -> int: ...
-
-    @property
-    def reason(self) -> Any: ...
-
-    @property
-    def save(self) -> Callable[..., Any]:
-        """Called as save(folder, force=, case=, setup_time=); returns the folder."""
 
 
 @dataclass(frozen=True)
 class Outcome:
     """A finished run."""
 
-    result: Result
+    result: "Result"
+    """Which also has a `reason` for its end."""
     figures: Mapping[str, Any]
     """The few numbers that the command shows at the end."""
     settings: Mapping[str, Any]

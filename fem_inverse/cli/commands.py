@@ -3,7 +3,7 @@
 import logging
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -41,6 +41,12 @@ def _show_version(wanted: bool) -> None:
     if wanted:
         say(f"fem-inverse {__version__}")
         raise typer.Exit
+
+
+def _end(folder: Path | None, converged: bool = True) -> None:
+    say(f"Report: {folder}/report.html", "bold")
+    if not converged:
+        raise KeyboardInterrupt if interrupts.requested(world()) else typer.Exit(NOT_CONVERGED)
 
 
 @app.callback()
@@ -114,20 +120,15 @@ def run(
         outcome, folder = run_case(loaded, out, force=force, resume=resume, comm=comm)
     if outcome is None:
         say("This run has converged already.", "green")
-        say(f"Report: {folder / 'report.html'}", "bold")
-        return
-    result = outcome.result
+        return _end(folder)
+    result: Any = outcome.result
     ending = f"after {result.iterations} iterations: {result.reason}."
     if result.converged:
         say(f"Converged {ending}", "green")
     else:
         say(f"Not converged {ending} The last iterate is saved.", "yellow")
     show(outcome.figures)
-    say(f"Report: {folder / 'report.html'}", "bold")
-    if interrupts.requested(comm) and not result.converged:
-        raise KeyboardInterrupt
-    if not result.converged:
-        raise typer.Exit(NOT_CONVERGED)
+    _end(folder, result.converged)
 
 
 @app.command()
@@ -165,11 +166,7 @@ def sweep(
         say(f"{study.name(index)}: {failure}", "red")
     say(f"Runs: {result.reason}.", "green" if result.converged else "yellow")
     say(f"Table: {result.folder}/results.csv")
-    say(f"Report: {result.folder}/report.html", "bold")
-    if interrupts.requested(comm) and not result.converged:
-        raise KeyboardInterrupt
-    if not result.converged:
-        raise typer.Exit(NOT_CONVERGED)
+    _end(result.folder, result.converged)
 
 
 @app.command()
@@ -192,7 +189,7 @@ def reproduce(
         )
     verdicts = ", ".join(f"{result.published[verdict]} {verdict}" for verdict in result.counts)
     say(f"Of {result.published.total()} published values: {verdicts}.")
-    say(f"Report: {folder / 'report.html'}", "bold")
+    _end(folder)
 
 
 @app.command()

@@ -102,8 +102,7 @@ def inverse(jacobians: Array) -> Array:
 def cell_jacobians(mesh: Mesh, reference: Array) -> Array:
     """dx/dX at reference points in each owned cell, shape (cells, points, gdim, tdim)."""
     slopes = geometry_element(mesh).tabulate(1, reference)[1:, :, :, 0].transpose(1, 0, 2)
-    jacobians: Array = (slopes @ cell_geometry(mesh, owned_cells(mesh))[:, None]).swapaxes(2, 3)
-    return jacobians
+    return (slopes @ cell_geometry(mesh, owned_cells(mesh))[:, None]).swapaxes(2, 3)
 
 
 def sparse_rows(
@@ -292,5 +291,4 @@ def _tabulate(part: Component, cells: Array, reference: Array) -> Array:
         slopes = geometry_element(mesh).tabulate(1, reference)[1:, :, :, 0]
         jacobian = np.einsum("tnk,nkd->ndt", slopes, cell_geometry(mesh, cells), order="C")
         table = part.element.push_forward(table, jacobian, determinant(jacobian), inverse(jacobian))
-    values: Array = table[:, :, part.entry]
-    return values
+    return table[:, :, part.entry]

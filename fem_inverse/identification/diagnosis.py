@@ -30,10 +30,11 @@ _SMOOTH_STEP = (
 )
 
 
-def diagnose(minimum: Minimum, start: PETSc.Vec, bounds: Bounds) -> Minimum:
+def diagnose(
+    minimum: Minimum[ProblemPoint], start: PETSc.Vec, bounds: Bounds
+) -> Minimum[ProblemPoint]:
     """Raise the doubts about a last iterate. The reason gains what the data do not determine."""
     point = minimum.point
-    assert isinstance(point, ProblemPoint)
     model = point.problem.model
     if model.positive and global_any(model.comm, point.parameter.array_r <= 0):
         doubt(

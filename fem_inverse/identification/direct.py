@@ -40,8 +40,7 @@ class _Tabulated(Linearization):
                 f"The sensitivities of {point.state.size} unknowns to {count} parameters are too "
                 "many to hold. Use the adjoint method."
             )
-        identity = dense_matrix(point.parameter, count)
-        identity.getDenseArray()[:] = np.eye(last - first, count, first)
+        identity = dense_matrix(np.eye(last - first, count, first), point.parameter.comm)
         self._table = point.sensitivities(identity).getDenseArray(True).copy()
 
     def tangent(self, dm: PETSc.Vec) -> PETSc.Vec:

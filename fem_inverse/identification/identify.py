@@ -146,7 +146,9 @@ def identify(
     before = _counts(problem)
     restart = Restart(problem, Checkpoint.of(checkpoint))
 
-    def solve(weight: float, start: PETSc.Vec, tolerance: float = stopping.tolerance) -> Minimum:
+    def solve(
+        weight: float, start: PETSc.Vec, tolerance: float = stopping.tolerance
+    ) -> Minimum[ProblemPoint]:
         def monitor(step: Iteration, point: Point) -> bool | None:
             if not restart.record({**asdict(step), "weight": weight}, point):
                 return False
@@ -254,7 +256,7 @@ def _counts(problem: InverseProblem) -> dict[str, int]:
 
 
 def _result(
-    minimum: Minimum,
+    minimum: Minimum[ProblemPoint],
     method: str,
     history: pd.DataFrame,
     trials: pd.DataFrame | None,
@@ -262,7 +264,6 @@ def _result(
     counts: dict[str, int],
 ) -> Identification:
     point = minimum.point
-    assert isinstance(point, ProblemPoint)
     problem, model = point.problem, point.problem.model
     cases = list(zip(problem.observations, point.terms, strict=True))
     states = tuple(observation.model.function(term.state) for observation, term in cases)

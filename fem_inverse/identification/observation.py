@@ -141,8 +141,7 @@ class Observation:
         return self.measured.shape
 
     def predict(self, state: PETSc.Vec) -> Array:
-        values: Array = times(self.matrix, state).array_r.reshape(self.shape).copy()
-        return values
+        return times(self.matrix, state).array_r.reshape(self.shape).copy()
 
     def apply_transpose(self, values: Array) -> PETSc.Vec:
         """The transpose of `predict`."""

@@ -38,6 +38,7 @@ from fem_inverse.petsc.algebra import Operator, dense, gather, scatter, times
 
 _FACTORABLE = {1: 10**7, 2: 10**6, 3: 40_000}  # unknowns, by dimension, for `factored_hessian`
 _LARGEST_DENSE = 10_000
+_NEARBY = 0.2  # the relative distance within which points share a preconditioner
 _MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12, "ksp_atol": 0.0}
 
 
@@ -229,6 +230,16 @@ class ProblemPoint:
         self.misfit_scale = sum(term.scale for term in self.terms)
         self.resolution = 1e-21 * self.misfit_scale
 
+        # What was measured for the preconditioner is handed on until the iterates have moved away.
+        self._anchor: PETSc.Vec = self.parameter
+        self._curvature: float | None = None
+        self._inverse: Operator | None = None
+        if near and (self.parameter - near._anchor).norm() < _NEARBY * near._anchor.norm():
+            self._anchor, self._curvature = near._anchor, near._curvature
+            constant = isinstance(problem.regularizer, Quadratic) and problem.model.count is None
+            if constant and problem.weight == near.problem.weight:
+                self._inverse = near._inverse
+
     def _chain(self, vector: PETSc.Vec) -> PETSc.Vec:
         """Times the derivative of the parameter by the unknown, which is diagonal."""
         return vector * self.parameter if self.problem.logarithmic else vector
@@ -260,10 +271,14 @@ class ProblemPoint:
     def gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
         return self._misfit_gauss_newton(dm) + self.problem.weight * self.penalty.gauss_newton(dm)
 
-    @cached_property
+    @property
     def misfit_curvature(self) -> float:
-        """Along the problem's probe."""
-        return abs(self.problem.probe.dot(self._misfit_gauss_newton(self.problem.probe)))
+        """The misfit's curvature along the problem's probe, here or nearby."""
+        if self._curvature is None:
+            self._curvature = abs(
+                self.problem.probe.dot(self._misfit_gauss_newton(self.problem.probe))
+            )
+        return self._curvature
 
     def response_to_factor(self) -> float:
         """The misfit's curvature along a common factor on the parameter."""
@@ -294,9 +309,10 @@ class ProblemPoint:
         return np.asarray(tiny & unsteady)
 
     def precondition(self, dual: PETSc.Vec) -> PETSc.Vec:
-        return self._preconditioner(dual)
+        if self._inverse is None:
+            self._inverse = self._preconditioner()
+        return self._inverse(dual)
 
-    @cached_property
     def _preconditioner(self) -> Operator:
         problem, model = self.problem, self.problem.model
         if model.count is not None:

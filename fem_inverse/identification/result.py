@@ -86,7 +86,6 @@ class Identification(Result):
         )
 
     def key_figures(self) -> dict[str, Any]:
-        """The task's own entries of the summary. Does not communicate."""
         numbers = {} if isinstance(self.parameter, Function) else {"parameter": self.parameter}
         return {
             "reason": self.reason,
@@ -101,7 +100,6 @@ class Identification(Result):
         }
 
     def gather(self) -> Contents | None:
-        """The pictures, tables and fields on rank 0, and None elsewhere. Collective."""
         fields = {"parameter": self.parameter, "truth": self.truth}
         fields |= {f"state_case{i}" if i else "state": u for i, u in enumerate(self.states)}
         grid = gather_grid({name: u for name, u in fields.items() if isinstance(u, Function)})

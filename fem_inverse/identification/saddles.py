@@ -14,14 +14,13 @@ from fem_inverse.parallel import concatenate
 from fem_inverse.petsc.algebra import dense, masked, scatter
 
 
-def escape_from_saddle(minimum: Minimum, bounds: Bounds) -> PETSc.Vec | None:
+def escape_from_saddle(minimum: Minimum[ProblemPoint], bounds: Bounds) -> PETSc.Vec | None:
     """A clearly better point than a converged one, along a negative curvature. Collective.
 
     Gauss-Newton steps cannot leave a point where the state is stationary in the parameter, as it
     is at q = 0 for a coefficient 1 + q^2. Only such points are examined.
     """
     here = minimum.point
-    assert isinstance(here, ProblemPoint)
     if not minimum.converged or here.problem.objective != "ols" or here.value <= here.resolution:
         return None
     try:

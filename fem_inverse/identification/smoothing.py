@@ -71,5 +71,4 @@ def _regress(basis: Array, closeness: Array, ridge: Array, values: Array) -> Arr
         misfit = abs(values - (basis @ coefficients)[..., 0])
         typical = (closeness * np.sqrt(misfit)).sum(1) ** 2 / closeness.sum(1) ** 2
         weights = closeness / (1 + (misfit / (4 * typical[:, None] + 1e-300)) ** 2)
-    constants: Array = coefficients[:, 0, 0]
-    return constants
+    return coefficients[:, 0, 0]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
 from fem_inverse import interrupts
@@ -15,7 +16,7 @@ from fem_inverse.identification.regularization import TotalVariation
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import concatenate, global_sum, inform
 
-Solve = Callable[[float, PETSc.Vec, float], Minimum]
+Solve = Callable[[float, PETSc.Vec, float], Minimum[ProblemPoint]]
 """Minimises with a weight from a start, to a tolerance."""
 
 _DECADES = 12  # how far from the first weight a search goes
@@ -64,15 +65,14 @@ class WeightSearch:
         self._starts = {weight: start}
         self.trials: list[Trial] = []
 
-    def _minimize(self, weight: float, tolerance: float) -> Minimum:
+    def _minimize(self, weight: float, tolerance: float) -> Minimum[ProblemPoint]:
         nearest = min(self._starts, key=lambda known: abs(log(known / weight)))
         result = self._solve(weight, self._starts[nearest], tolerance)
         self._starts[weight] = result.point.m
         return result
 
-    def _noting(self, weight: float, result: Minimum) -> Minimum:
+    def _noting(self, weight: float, result: Minimum[ProblemPoint]) -> Minimum[ProblemPoint]:
         point = result.point
-        assert isinstance(point, ProblemPoint)
         penalty, regularizer = point.penalty.value, point.problem.regularizer
         if isinstance(regularizer, TotalVariation):  # without its value for a flat field
             penalty -= regularizer.at(regularizer.reference).value
@@ -81,7 +81,7 @@ class WeightSearch:
             inform(point.problem.comm, "weight %.3e: RMS residual %.4e", weight, trial.rms_residual)
         return result
 
-    def _gap(self, weight: float, target: float) -> tuple[Minimum, float]:
+    def _gap(self, weight: float, target: float) -> tuple[Minimum[ProblemPoint], float]:
         """The solution, and log(residual / noise) - target, exactly enough to trust its sign.
 
         An excess e of the objective J leaves an error of about sqrt(e J) in the misfit.
@@ -90,7 +90,6 @@ class WeightSearch:
         while True:
             result = self._minimize(weight, tolerance)
             point = result.point
-            assert isinstance(point, ProblemPoint)
             gap = log(max(rms_residual(point, in_noise=True), 1e-100)) - target
             allowed = 0.1 * min(max(abs(gap), _MET), 1) * point.misfit / (point.value or 1.0)
             needed = max(min(allowed**2, self._tolerance if abs(gap) < _MET else 1), 1e-15)
@@ -98,7 +97,7 @@ class WeightSearch:
                 return self._noting(weight, result), gap
             tolerance = needed / 4
 
-    def discrepancy(self) -> Minimum:
+    def discrepancy(self) -> Minimum[ProblemPoint]:
         """The weight at which the residual is as large as the noise, to 0.1 %."""
         result, gaps = self._meet(0.0)
         if not result.converged or abs(gaps[-1]) < _MET:
@@ -110,7 +109,6 @@ class WeightSearch:
             note = "the residual jumps past the noise as the weight changes. Give the weight"
             return replace(result, converged=False, reason=note)
         # N draws of noise have an RMS that is off by 1 / sqrt(2 N), and no fit removes all of it.
-        assert isinstance(result.point, ProblemPoint)
         values = sum(o.used * len(o.which) for o in result.point.problem.observations)
         if (least := min(gaps)) < 3 * (chance := 1 / sqrt(2 * values)):
             result, _ = self._meet(least + chance / 2)
@@ -126,28 +124,28 @@ class WeightSearch:
         )
         return replace(result, converged=False, reason=note)
 
-    def _meet(self, target: float) -> tuple[Minimum, list[float]]:
-        """By decades until the target is passed, and then by the Illinois rule."""
-        x = log(self._first)
-        sides: dict[bool, list[float]] = {}  # the latest x and gap above and below the target
-        gaps: list[float] = []
-        while True:
-            result, gap = self._gap(exp(x), target)
-            if len(sides) == 2 and (gap > 0) == (gaps[-1] > 0):
-                sides[gap < 0][1] /= 2
-            sides[gap > 0] = [x, gap]
-            gaps.append(gap)
-            if not result.converged or abs(gap) < _MET or len(gaps) == 40:
-                return result, gaps
-            if len(sides) == 2:
-                (a, below), (b, above) = sides[False], sides[True]
-                x = a - below * (b - a) / (above - below)
-            elif len(gaps) > 6 if gap < 0 else len(gaps) > _DECADES or _levels_off(gaps):
-                return result, gaps
-            else:
-                x -= np.sign(gap) * log(10)
+    def _meet(self, target: float) -> tuple[Minimum[ProblemPoint], list[float]]:
+        """By decades until the target is passed, and then by Brent's method."""
+        gaps: dict[float, float] = {}
+        latest: list[Minimum[ProblemPoint]] = []
 
-    def l_curve(self) -> Minimum:
+        def miss(x: float) -> float:
+            """Zero ends the search."""
+            if x not in gaps:
+                result, gaps[x] = self._gap(exp(x), target)
+                latest[:] = [result]
+            return gaps[x] if latest[0].converged and abs(gaps[x]) >= _MET else 0.0
+
+        x = first = log(self._first)
+        while (gap := miss(x)) * gaps[first] > 0:
+            if len(gaps) > 6 if gap < 0 else len(gaps) > _DECADES or _levels_off([*gaps.values()]):
+                break
+            x -= np.sign(gap) * log(10)
+        if gap * gaps[first] < 0:
+            brentq(miss, *[*gaps][-2:], xtol=1e-6, maxiter=30, disp=False)
+        return latest[0], [*gaps.values()]
+
+    def l_curve(self) -> Minimum[ProblemPoint]:
         """The weight of largest curvature of log misfit against log regulariser."""
         for step in range(2 * _DECADES):
             weight = self._first * 10 ** (-step / 2)

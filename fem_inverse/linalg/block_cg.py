@@ -12,7 +12,7 @@ from fem_inverse.linalg.block_products import BlockMatrix, GaussSeidel
 from fem_inverse.linalg.multigrid import fixed_rows, linear_prolongation
 from fem_inverse.linalg.solvers import LinearSolver, Strategy
 from fem_inverse.parallel import global_max
-from fem_inverse.petsc.algebra import dense_matrix
+from fem_inverse.petsc.algebra import zero_columns
 from fem_inverse.petsc.options import raising_from_callbacks, reason_name
 
 BLOCK_BYTES = 2**28  # on one rank; the solver holds six blocks
@@ -93,7 +93,7 @@ class _TwoLevel:
         linear = fem.functionspace(space.mesh, ("P", 1))
         prolongation = linear_prolongation(linear, space, fixed_rows(matrix))
         self._coarse = LinearSolver(matrix.ptap(prolongation), strategy)
-        self._coarse_loads = dense_matrix(prolongation.createVecRight(), width)
+        self._coarse_loads = zero_columns(prolongation.createVecRight(), width)
         self._coarse.solve_many(self._coarse_loads).destroy()  # fails here, not inside PETSc's CG
         self._fine = GaussSeidel(matrix, width)
         self._up = BlockMatrix(prolongation, width)

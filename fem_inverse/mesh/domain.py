@@ -281,5 +281,4 @@ def _values(kind: str, groups: Groups, names: Sequence[Name]) -> set[int]:
 
 
 def _find(tags: MeshTags, values: set[int]) -> Indices:
-    found: Indices = tags.indices[np.isin(tags.values, list(values))]
-    return found
+    return tags.indices[np.isin(tags.values, list(values))]

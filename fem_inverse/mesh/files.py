@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.doubts import doubt
-from fem_inverse.environment import child_environment
+from fem_inverse.environment import child_environment, shipped
 from fem_inverse.errors import InputError, SetupError, unknown
 from fem_inverse.mesh.domain import MAX_CELLS, Domain
 from fem_inverse.mesh.partition import partitioner
@@ -40,20 +40,19 @@ _SYSTEM_LIBRARIES = "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxre
 def find_mesh(path: str | Path) -> Path:
     """The file at `path`, or else the shipped mesh of that name. Does not communicate."""
     file = Path(path)
-    installed = _HERE.parent / "_meshes"
-    folder = installed if installed.is_dir() else _HERE.parents[1] / "meshes"
-    shipped = sorted(source.name for source in folder.glob("*.geo"))
+    folder = shipped("meshes")
+    names = sorted(source.name for source in folder.glob("*.geo"))
     try:
         file = file.expanduser()
         if file.is_file():
             return file
     except (OSError, RuntimeError) as error:
         raise _refusal(file, f"{error}. Check the path and its permissions.") from None
-    if str(path) in shipped:
+    if str(path) in names:
         return folder / path
     if file.exists():
         raise _refusal(file, "it is not a file. Name a .msh or .geo file.")
-    hint = f", or use a shipped mesh: {', '.join(shipped)}" if str(path) == file.name else ""
+    hint = f", or use a shipped mesh: {', '.join(names)}" if str(path) == file.name else ""
     raise InputError(f"The mesh file '{path}' does not exist. Check the path{hint}.")
 
 

@@ -253,8 +253,7 @@ def bend(points: Array, parents: Array, kind: int) -> Array:
         miss = points[:, :dim, None] - corners.mT @ basis(linear(kind), reference)
         jacobian = corners.mT @ basis(linear(kind), reference, "GradLagrange")[..., :dim]
         reference[:, :dim] += np.linalg.solve(jacobian, miss)[..., 0]
-    curved: Array = (parents.mT @ basis(kind, reference))[..., 0]
-    return curved
+    return (parents.mT @ basis(kind, reference))[..., 0]
 
 
 def straighten(x: Array, cells: Elements, facets: Elements) -> tuple[Array, Elements, Elements]:

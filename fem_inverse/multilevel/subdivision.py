@@ -55,8 +55,7 @@ def cell_entities(mesh: Mesh, dim: int) -> Array:
     topology.create_entities(dim)
     topology.create_connectivity(topology.dim, dim)
     width = len(basix.topology(mesh.basix_cell())[dim])
-    entities: Array = topology.connectivity(topology.dim, dim).array.reshape(-1, width)
-    return entities
+    return topology.connectivity(topology.dim, dim).array.reshape(-1, width)
 
 
 def summed(mesh: Mesh, dim: int, values: Array) -> Array:
@@ -74,8 +73,7 @@ def vertex_points(mesh: Mesh) -> Array:
     """The coordinates of the local vertices of a mesh of straight cells."""
     nodes = np.empty(entity_count(mesh, 0), dtype=np.int32)
     nodes[cell_entities(mesh, 0)] = mesh.geometry.dofmaps[0]
-    points: Array = mesh.geometry.x[nodes, : mesh.geometry.dim]
-    return points
+    return mesh.geometry.x[nodes, : mesh.geometry.dim]
 
 
 def centres(mesh: Mesh, dim: int, points: Array) -> Array:
@@ -86,8 +84,7 @@ def centres(mesh: Mesh, dim: int, points: Array) -> Array:
 def _vertices(mesh: Mesh, dim: int) -> Array:
     mesh.topology.create_entities(dim)
     width = len(basix.topology(mesh.basix_cell())[dim][0])
-    vertices: Array = mesh.topology.connectivity(dim, 0).array.reshape(-1, width)
-    return vertices
+    return mesh.topology.connectivity(dim, 0).array.reshape(-1, width)
 
 
 def halve(mesh: Mesh) -> Subdivision:

@@ -98,8 +98,7 @@ class _Support:
 
     def _closures(self, dim: int) -> Array:
         """The unknowns on each entity of each cell, shape (cells, entities, unknowns)."""
-        closures: Array = self._dofs[:, self._element.entity_closure_dofs[dim]]
-        return closures
+        return self._dofs[:, self._element.entity_closure_dofs[dim]]
 
     def _whole(self, dim: int, flags: Array) -> Array:
         """Whether all unknowns of each entity are flagged."""
@@ -124,8 +123,7 @@ class _Support:
         outside = self._closures(top - 1)[self._exterior[cell_entities(self._mesh, top - 1)]]
         inner = self._count(self._dofs[~whole]) + self._count(outside) == 0
         core = self._count(self._dofs[inner[self._dofs].any(axis=1)]) > 0
-        solid: Array = whole & core[self._dofs].any(axis=1)
-        return solid
+        return whole & core[self._dofs].any(axis=1)
 
     def _intended(self, whole: Array) -> Array:
         """Of fixed facets with no unknown of their own, those that do not just span a corner."""

@@ -54,5 +54,4 @@ class Bounds:
     def free(self, m: PETSc.Vec, derivative: PETSc.Vec) -> Mask:
         """This rank's entries that descent does not press against a bound."""
         (lower, upper), x, slope = self.arrays, m.array_r, derivative.array_r
-        free: Mask = ~(((x <= lower) & (slope >= 0)) | ((x >= upper) & (slope <= 0)))
-        return free
+        return ~(((x <= lower) & (slope >= 0)) | ((x >= upper) & (slope <= 0)))

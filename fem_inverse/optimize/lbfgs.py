@@ -9,12 +9,7 @@ from fem_inverse.optimize.secants import Secants
 from fem_inverse.petsc.algebra import masked
 
 
-def lbfgs(
-    progress: Progress,
-    start: PETSc.Vec,
-    *,
-    memory: int = 150,
-) -> Minimum:
+def lbfgs(progress: Progress, start: PETSc.Vec, *, memory: int = 150) -> Minimum:
     """Minimise from values and derivatives, with the preconditioner as first inverse Hessian."""
     objective, secants = progress.objective, Secants(memory)
     here, step, scale = progress.start(start), 0.0, 1.0

@@ -19,22 +19,19 @@ from fem_inverse.petsc.algebra import Operator, masked
 _ENOUGH = (12, 0.1)
 _ROUNDS = 6  # of pinning entries to their bounds, in one step
 _LEAP = 0.3  # a relative fall of the objective, after which what CG has learnt misleads
+_SHORT = 0.3  # a step that the line search has cut to less
 _SLOW, _NEAR = 0.03, 1e-4  # of the last excess over the minimum, and of the objective
 
 
 def newton_cg(
-    progress: Progress,
-    start: PETSc.Vec,
-    *,
-    hessian: str = "auto",
-    memory: int = 100,
+    progress: Progress, start: PETSc.Vec, *, hessian: str = "auto", memory: int = 100
 ) -> Minimum:
     """Minimise by Newton steps from truncated CG, with a projected line search.
 
     `hessian` is "gauss-newton", "full", or "auto": Gauss-Newton until its linear convergence
-    shows, and then the full Hessian for as long as its whole steps are accepted. Where the full
-    Hessian turns out indefinite, the step is Gauss-Newton's. `memory` Hessian actions are kept to
-    precondition later steps.
+    shows or its steps fail, and then the full Hessian for as long as that does well. Where the
+    full Hessian turns out indefinite, the step is Gauss-Newton's. `memory` Hessian actions are
+    kept to precondition later steps.
     """
     cg, choice = RecyclingCG(memory), _HessianChoice(hessian)
     here, step, inner = progress.start(start), 0.0, 0
@@ -54,7 +51,8 @@ class _HessianChoice:
     """Decides for each step between Gauss-Newton's Hessian and the full one."""
 
     def __init__(self, name: str) -> None:
-        self._name, self._full, self._excess, self._slow_steps = name, False, inf, 0
+        self._name, self._full, self._excess = name, False, inf
+        self._slow_steps = self._short_steps = 0
 
     def direction(self, progress: Progress, cg: RecyclingCG) -> PETSc.Vec:
         stalled = self._gauss_newton_has_stalled(progress)
@@ -70,10 +68,14 @@ class _HessianChoice:
         return newton_step(progress, progress.point.gauss_newton, cg)
 
     def _gauss_newton_has_stalled(self, progress: Progress) -> bool:
-        """After two steps near the minimum that gain only linearly, and after every third more."""
+        """After three short steps in a row, or after two near the minimum that gain only linearly.
+
+        If the full Hessian then fails, it gets another try after every three slow steps.
+        """
         slow = _SLOW * self._excess < progress.excess < _NEAR * abs(progress.point.value)
         self._excess, self._slow_steps = progress.excess, (self._slow_steps + 1) * slow
-        return self._slow_steps % 3 == 2
+        self._short_steps = (self._short_steps + 1) * (0 < progress.history[-1].step < _SHORT)
+        return self._short_steps >= 3 or self._slow_steps % 3 == 2
 
 
 def _steepest_descent(progress: Progress, cg: RecyclingCG) -> tuple[Point, float] | None:

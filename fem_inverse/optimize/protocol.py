@@ -83,10 +83,10 @@ class Iteration:
 
 
 @dataclass(frozen=True, slots=True)
-class Minimum:
+class Minimum[P: Point]:
     """The last iterate of a run, which is finite even if the run failed, and why it ended."""
 
-    point: Point
+    point: P
     converged: bool
     reason: str
     history: tuple[Iteration, ...]

@@ -59,7 +59,7 @@ def tao(
     solver.setConvergenceTest(bridge.test)
     if (ksp := solver.getKSP()) and not any("pc_type" in key for key in petsc_options or {}):
         ksp.pc.setType("python")
-        ksp.pc.setPythonContext(_Preconditioner(bridge))
+        ksp.pc.setPythonContext(bridge)
     with raising_from_callbacks():
         solver.solve()
     if len(progress.history) > 1:
@@ -118,6 +118,9 @@ class _Bridge:
         self.restrict(self.length**2 / self.height * operator(self.extend(x)), y)
         y.axpy(self._shift, x)
 
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.restrict(self.height / self.length**2 * self.here.precondition(self.extend(x)), y)
+
     def shift(self, matrix: PETSc.Mat, amount: float) -> None:
         self._shift += amount
 
@@ -135,13 +138,3 @@ class _Bridge:
 
     def restrict(self, whole: PETSc.Vec, out: PETSc.Vec) -> None:
         out.array[:] = whole.array_r[... if out.size == whole.size else self.free]
-
-
-class _Preconditioner:
-    def __init__(self, bridge: _Bridge) -> None:
-        self._bridge = bridge
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        bridge = self._bridge
-        scale = bridge.height / bridge.length**2
-        bridge.restrict(scale * bridge.here.precondition(bridge.extend(x)), y)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.pde.operators import Curvature, Operators, finite
 from fem_inverse.pde.steady import SteadyEquation
-from fem_inverse.petsc.algebra import dense_matrix, times, transpose_times
+from fem_inverse.petsc.algebra import times, transpose_times, zero_columns
 
 
 class Linearization:
@@ -51,7 +51,7 @@ class Linearization:
 
     def sensitivities(self, directions: PETSc.Mat) -> PETSc.Mat:
         """`tangent` for each column of a dense matrix, by one block solve."""
-        loads = dense_matrix(self.state, directions.size[1])
+        loads = zero_columns(self.state, directions.size[1])
         columns, dm = loads.getDenseArray(), self.parameter.duplicate()
         # Not matMult, which crashes when a rank owns no entry of the parameter.
         for column, direction in zip(columns.T, directions.getDenseArray(True).T, strict=True):

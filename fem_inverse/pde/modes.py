@@ -11,7 +11,7 @@ from fem_inverse.fem.spaces import sizes
 from fem_inverse.parallel import concatenate
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.operators import Curvature, Operators
-from fem_inverse.petsc.algebra import dense_matrix, times, transpose_times
+from fem_inverse.petsc.algebra import dense_matrix, shell, times, transpose_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +33,7 @@ class Modes:
 
     def combined(self, mixture: Array) -> "Modes":
         """The modes of the numbers z with q = nominal + mixture z."""
-        directions = dense_matrix(self.origin, mixture.shape[1])
-        directions.getDenseArray()[:] = self.columns @ mixture
+        directions = dense_matrix(self.columns @ mixture, self.origin.comm)
         return Modes(self.origin, directions, np.zeros(mixture.shape[1]))
 
 
@@ -48,21 +47,6 @@ class ModalModel(Model):
         self.configure(solver=model.solver, petsc_options=model.petsc_options)
 
 
-class _Product:
-    """The product of some matrices, as the context of a PETSc shell."""
-
-    def __init__(self, factors: list[tuple[PETSc.Mat, bool]]) -> None:
-        self.factors = factors  # from right to left, each with whether it is transposed
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        for matrix, transposed in self.factors:
-            x = (transpose_times if transposed else times)(matrix, x)
-        x.copy(y)
-
-    def multTranspose(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        _Product([(matrix, not flag) for matrix, flag in self.factors[::-1]]).mult(shell, x, y)
-
-
 class _ModalOperators(Operators):
     """The operators of a model, with the chain rule through the modes."""
 
@@ -72,20 +56,19 @@ class _ModalOperators(Operators):
         self.linear_in_parameter = inner.linear_in_parameter
         self._inner, self._modes = inner, modes
         self._comm, self._numbers = modes.origin.comm.tompi4py(), sizes(space)
-        self._directions = PETSc.Mat().createDense(
-            (modes.origin.sizes, self._numbers), comm=self._comm
-        )
-        self._directions.setUp()
-        self._directions.getDenseArray()[:] = modes.columns
-        self._directions.assemble()
+        self._directions = dense_matrix(modes.columns, self._comm, self._numbers)
 
     def _field(self, q: PETSc.Vec) -> PETSc.Vec:
         return self._modes.parameter(concatenate(self._comm, q.array_r))
 
-    def _chained(self, matrix: PETSc.Mat, *, both: bool = False) -> PETSc.Mat:
-        factors = [(self._directions, False), (matrix, False)] + both * [(self._directions, True)]
-        shape = self._numbers if both else matrix.sizes[0], self._numbers
-        return PETSc.Mat().createPython(shape, _Product(factors), comm=self._comm).setUp()
+    def _chained(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """The product of a matrix and the modes."""
+        return shell(
+            (matrix.sizes[0], self._numbers),
+            self._comm,
+            lambda dq: times(matrix, times(self._directions, dq)),
+            multTranspose=lambda w: transpose_times(self._directions, transpose_times(matrix, w)),
+        )
 
     def residual(self, u: PETSc.Vec, m: PETSc.Vec) -> PETSc.Vec:
         return self._inner.residual(u, self._field(m))
@@ -102,5 +85,9 @@ class _ModalOperators(Operators):
     def curvature(self, u: PETSc.Vec, m: PETSc.Vec, w: PETSc.Vec) -> Curvature:
         second = self._inner.curvature(u, self._field(m), w)
         um = None if second.um is None else self._chained(second.um)
-        mm = None if second.mm is None else self._chained(second.mm, both=True)
+        mm = (
+            None
+            if second.mm is None
+            else self._chained(PETSc.Mat().createTranspose(self._chained(second.mm)))
+        )
         return Curvature(second.uu, um, mm)

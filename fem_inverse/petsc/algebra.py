@@ -1,6 +1,8 @@
 """Products that return new vectors, and small vectors and operators as arrays on every rank."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,12 +34,17 @@ def dense(operator: Operator, like: PETSc.Vec) -> Array:
     return np.column_stack(columns)
 
 
-def dense_matrix(like: PETSc.Vec, columns: int) -> PETSc.Mat:
-    """A matrix of zeros whose columns are distributed as `like` is."""
-    matrix = PETSc.Mat().createDense((like.sizes, (PETSc.DECIDE, columns)), comm=like.comm)
-    matrix.setUp()
+def dense_matrix(rows: Array, comm: PETSc.Comm, columns: Any = None) -> PETSc.Mat:
+    """The matrix of which this rank holds `rows`. `columns` are its local and global width."""
+    sizes = (len(rows), PETSc.DETERMINE), columns or (PETSc.DECIDE, rows.shape[1])
+    matrix = PETSc.Mat().createDense(sizes, comm=comm).setUp()
+    matrix.getDenseArray()[:] = rows
     matrix.assemble()
     return matrix
+
+
+def zero_columns(like: PETSc.Vec, count: int) -> PETSc.Mat:
+    return dense_matrix(np.broadcast_to(0.0, (like.local_size, count)), like.comm)
 
 
 def times(matrix: PETSc.Mat, vector: PETSc.Vec) -> PETSc.Vec:
@@ -64,3 +71,12 @@ def masked(vector: PETSc.Vec, keep: Mask) -> PETSc.Vec:
     result = vector.copy()
     result.array[~keep] = 0.0
     return result
+
+
+def shell(sizes: tuple[Any, Any], comm: PETSc.Comm, mult: Operator, **more: Operator) -> PETSc.Mat:
+    """A matrix that is known by its products: `mult`, and maybe `multTranspose`."""
+    context = {
+        name: lambda _, x, y, product=product: product(x).copy(y)
+        for name, product in {"mult": mult, **more}.items()
+    }
+    return PETSc.Mat().createPython(sizes, SimpleNamespace(**context), comm=comm).setUp()

@@ -45,8 +45,7 @@ def sine_prior(count: int, scale: float) -> Array:
 
 
 def _sine(i: int, j: int, x: Array) -> Array:
-    values: Array = np.sin(np.pi * i * x[0]) * np.sin(np.pi * j * x[1])
-    return values
+    return np.sin(np.pi * i * x[0]) * np.sin(np.pi * j * x[1])
 
 
 def _frequencies(count: int) -> list[tuple[int, int]]:

@@ -53,7 +53,6 @@ class Reproduction(Result):
         return Counter(row.verdict for row in rows if row.published is not None)
 
     def key_figures(self) -> dict[str, Any]:
-        """The task's own entries of the summary. Does not communicate."""
         counts = {verdict.name.lower(): count for verdict, count in self.counts.items()}
         skipped = [finding.what for finding in self.findings if isinstance(finding, Skipped)]
         return {
@@ -64,7 +63,6 @@ class Reproduction(Result):
         }
 
     def gather(self) -> Contents | None:
-        """The pictures and tables on rank 0, and None elsewhere. Collective."""
         return on_root(self.comm, self._contents)
 
     def _contents(self) -> Contents:

@@ -93,8 +93,7 @@ def summarise(
         "versions": {"python": platform.python_version(), **versions},
     }
     own = {key: value for key, value in figures.items() if key not in head and key not in tail}
-    summary: dict[str, Any] = _plain(head | own | tail)
-    return summary
+    return _plain(head | own | tail)
 
 
 def write_summary(stage: Path, summary: Mapping[str, Any]) -> None:

@@ -123,7 +123,6 @@ class MotorUnit(Fit, Result):
         return place | asdict(self.source)
 
     def key_figures(self) -> dict[str, Any]:
-        """The task's own entries of the summary. Does not communicate."""
         errors = {}
         if self.truth is not None:
             gaps = 1e3 * self.distances_from(self.truth)
@@ -176,7 +175,6 @@ class MotorUnit(Fit, Result):
         }
 
     def gather(self) -> Contents | None:
-        """The pictures and tables on rank 0, and None elsewhere. Collective."""
         return on_root(self.comm, self._contents)
 
     def _contents(self) -> Contents:
@@ -222,7 +220,6 @@ class MotorUnits(Result):
         return {"units": list(self.units), **lists, "reason": self.reason}
 
     def gather(self) -> Contents | None:
-        """The pictures and tables on rank 0, and None elsewhere. Collective."""
         return on_root(self.comm, self._contents)
 
     def _contents(self) -> Contents:

@@ -104,10 +104,7 @@ class Policy:
             spread += sum(term @ second @ term.T for term in sources[1:])
             means.append(mean)
             spreads.append(spread)
-        names, entries = (
-            tuple(self._measured),
-            np.array([*self._measured.values()], int),
-        )
+        names, entries = (tuple(self._measured), np.array([*self._measured.values()], int))
         times = self._dt * np.arange(len(means))
         return Moments(
             names,

@@ -13,7 +13,7 @@ for the parameters. The matrices are small, so a step allocates nothing: `room` 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, uintp
+from numba import njit
 
 from fem_inverse.arrays import Array
 from fem_inverse.jit import kernel
@@ -72,31 +72,11 @@ def _is_sparse(matrix: Array) -> bool:
 @part
 def _product(out: Array, left: Array, right: Array) -> None:
     """out = left' right."""
-    if left.size * right.shape[1] <= _WORTH_BLAS:
-        _small_product(out, left, right)
-    elif _is_sparse(left):
+    if left.size * right.shape[1] <= _WORTH_BLAS or _is_sparse(left):
         _clear(out)
         _add(out, 1.0, left, right)
     else:
         np.dot(left.T, right, out)
-
-
-@part
-def _small_product(out: Array, left: Array, right: Array) -> None:
-    last_row, last_column = len(out) - 1, out.shape[1] - 1
-    for i in range(0, last_row + 1, 2):  # two rows by four columns at a time, in registers
-        f, g = uintp(i), uintp(min(i + 1, last_row))  # unsigned, to spare the test of the sign
-        for j in range(0, last_column + 1, 4):
-            a, b = uintp(j), uintp(min(j + 1, last_column))
-            c, d = uintp(min(j + 2, last_column)), uintp(min(j + 3, last_column))
-            fa = fb = fc = fd = ga = gb = gc = gd = 0.0
-            for k in range(len(left)):
-                x, y = left[k, f], left[k, g]
-                p, q, r, s = right[k, a], right[k, b], right[k, c], right[k, d]
-                fa, fb, fc, fd = fa + x * p, fb + x * q, fc + x * r, fd + x * s
-                ga, gb, gc, gd = ga + y * p, gb + y * q, gc + y * r, gd + y * s
-            out[f, a], out[f, b], out[f, c], out[f, d] = fa, fb, fc, fd
-            out[g, a], out[g, b], out[g, c], out[g, d] = ga, gb, gc, gd
 
 
 @part

@@ -99,7 +99,6 @@ class Inference(Result):
         )
 
     def key_figures(self) -> dict[str, Any]:
-        """The task's own entries of the summary. Does not communicate."""
         names, trials = self.system.names, self.data.trials
         return {
             "reason": self.reason,
@@ -117,7 +116,6 @@ class Inference(Result):
         }
 
     def gather(self) -> Contents | None:
-        """The pictures and tables on rank 0, and None elsewhere. Collective."""
         return on_root(self.comm, self._contents)
 
     def _contents(self) -> Contents:

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from fem_inverse.arrays import Array
 from fem_inverse.parallel import concatenate, local_slice, shared_comm
+from fem_inverse.petsc.algebra import dense_matrix
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,7 +48,7 @@ class Candidates:
             "names": tuple(f"q{i + 1}" for i in range(rows.shape[1])),
             "volumes": np.full(len(mine), 1 / len(rows)),
         }
-        return cls(matrix=distributed(mine, comm), **(defaults | known))
+        return cls(matrix=dense_matrix(mine, shared_comm(comm)), **(defaults | known))
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -70,13 +71,3 @@ class Candidates:
         mine = np.flatnonzero((local >= 0) & (local < len(values)))
         order = np.argsort(concatenate(self.comm, mine))
         return concatenate(self.comm, values[local[mine]])[order]
-
-
-def distributed(rows: Array, comm: MPI.Intracomm) -> PETSc.Mat:
-    """The dense matrix of which this rank holds the given rows. Collective."""
-    sizes = (len(rows), PETSc.DETERMINE), (PETSc.DECIDE, rows.shape[1])
-    matrix = PETSc.Mat().createDense(sizes, comm=shared_comm(comm))
-    matrix.setUp()
-    matrix.getDenseArray()[:] = rows
-    matrix.assemble()
-    return matrix

@@ -14,7 +14,7 @@ from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import collective_errors, concatenate
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.modes import Modes
-from fem_inverse.petsc.algebra import dense_matrix
+from fem_inverse.petsc.algebra import dense_matrix, zero_columns
 from fem_inverse.sensors.sites import tidy
 
 MAX_NODAL_VALUES = 1000
@@ -32,7 +32,7 @@ def modes_of(model: Model, parameter: Any, modes: Sequence[Any] | None) -> Modes
         raise InputError(f"modes must be a list, such as ['1', 'x', 'y'], not {modes!r}.")
     if not (modes := list(modes)):
         raise InputError("modes is empty. Give at least one.")
-    directions, sample = dense_matrix(origin, len(modes)), _Sampler(model)
+    directions, sample = zero_columns(origin, len(modes)), _Sampler(model)
     for k, (column, mode) in enumerate(zip(directions.getDenseArray().T, modes, strict=True)):
         column[:] = sample(mode, f"modes[{k}]")
     with collective_errors(model.comm):
@@ -48,8 +48,7 @@ def _entries(model: Model, origin: PETSc.Vec) -> Modes:
             f"{MAX_NODAL_VALUES} can be parameters. Give modes, such as ['1', 'x', 'y']."
         )
     order = np.arange(origin.size) if model.count else _by_place(model, origin.local_size)
-    directions = dense_matrix(origin, origin.size)
-    directions.getDenseArray()[:] = np.arange(*origin.getOwnershipRange())[:, None] == order
+    directions = dense_matrix(np.arange(*origin.getOwnershipRange())[:, None] == order, origin.comm)
     return Modes(origin, directions, concatenate(model.comm, origin.array_r)[order])
 
 

@@ -206,10 +206,7 @@ def _choose_method(
 
 
 def _sensitivities(
-    model: Any,
-    parameter: FieldLike,
-    choices: Mapping[str, Any],
-    comm: MPI.Intracomm,
+    model: Any, parameter: FieldLike, choices: Mapping[str, Any], comm: MPI.Intracomm
 ) -> Sensitivities:
     if hasattr(model, "state_space"):
         if parameter is None:

@@ -17,9 +17,8 @@ from fem_inverse.fem.spaces import bounding_box, components, describe_box, subsp
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import concatenate, global_any, local_slice
 from fem_inverse.pde.model import Model
-from fem_inverse.petsc.algebra import times, transpose_times
+from fem_inverse.petsc.algebra import dense_matrix, times, transpose_times
 from fem_inverse.sensors import sites
-from fem_inverse.sensors.candidates import distributed
 from fem_inverse.sensors.matrices import as_points, parameter_names
 from fem_inverse.sensors.modes import modes_of
 
@@ -84,7 +83,7 @@ class Response:
         volumes, spacing = sites.node_sizes(space, part, dofs)
         matrix = self.table
         if global_any(self.comm, len(dofs) < matrix.local_size[0]):
-            matrix = distributed(matrix.getDenseArray(readonly=True)[dofs], self.comm)
+            matrix = dense_matrix(matrix.getDenseArray(readonly=True)[dofs], self.comm)
         return {
             "matrix": matrix,
             "points": points,
@@ -99,7 +98,7 @@ class Response:
             raise InputError("The list of candidates is empty. Give at least one point.")
         mine = local_slice(self.comm, len(points))
         return {
-            "matrix": distributed(self._applied(self.observer(points)), self.comm),
+            "matrix": dense_matrix(self._applied(self.observer(points)), self.comm),
             "points": points[mine],
             "volumes": np.full(len(points), 1 / len(points))[mine],
             "spacing": sites.separations(points)[mine],

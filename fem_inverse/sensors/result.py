@@ -184,7 +184,6 @@ class SensorDesign(Result, Precision):
         return experiment.simulate(trials, level, seed, method, truth)
 
     def key_figures(self) -> dict[str, Any]:
-        """The task's own entries of the summary. Does not communicate."""
         figures = {
             "reason": self.reason,
             "criterion": self.criterion,
@@ -212,7 +211,6 @@ class SensorDesign(Result, Precision):
         return figures
 
     def gather(self) -> Contents | None:
-        """The pictures, tables and fields on rank 0, and None elsewhere. Collective."""
         source, grid = self.sensitivities, None
         if source.state is not None:
             from fem_inverse.results.fields import gather_grid  # a bare matrix needs no DOLFINx

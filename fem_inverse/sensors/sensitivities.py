@@ -16,7 +16,8 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import collective_errors, concatenate, shared_comm
-from fem_inverse.sensors.candidates import Candidates, distributed
+from fem_inverse.petsc.algebra import dense_matrix
+from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.matrices import (
     as_numbers,
     as_points,
@@ -100,8 +101,7 @@ class Sensitivities(Candidates):
         or the candidates themselves if these are a list of points or the rows of a bare matrix.
         """
         if region is None and self.neighbours is None:
-            products: Array = self.comm.allreduce(self.rows.T @ self.rows) / self.matrix.size[0]
-            return products
+            return self.comm.allreduce(self.rows.T @ self.rows) / self.matrix.size[0]
         if self._response is None:
             raise InputError("A bare matrix has no regions. Leave out region, to use all its rows.")
         return self._response.mean_products(region)
@@ -253,4 +253,4 @@ def _from_petsc(matrix: PETSc.Mat) -> Sensitivities:
     with collective_errors(comm):
         require_finite(rows, names, matrix.getOwnershipRange()[0])
     volumes = np.full(len(rows), 1 / matrix.size[0])
-    return Sensitivities(matrix=distributed(rows, comm), names=names, volumes=volumes)
+    return Sensitivities(matrix=dense_matrix(rows, comm), names=names, volumes=volumes)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import fem_inverse as fi
 from fem_inverse.cases.case import load_case
 from fem_inverse.cases.running import run_case
-from fem_inverse.cases.source import shipped
+from fem_inverse.environment import shipped
 
 long = pytest.mark.long
 OWN = 'task = "adapt"\nmodel.python = "own.py:make"\nadapt.max_refinements = 1\n'

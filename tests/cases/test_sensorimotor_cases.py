@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from fem_inverse.cases.case import load_case
 from fem_inverse.cases.running import run_case
-from fem_inverse.cases.source import shipped
+from fem_inverse.environment import shipped
 from fem_inverse.errors import InputError
 from fem_inverse.sensorimotor.files import write_moments
 from fem_inverse.sensorimotor.reach import PAPER_THETA, planar_reach

@@ -22,7 +22,7 @@ from fem_inverse.fem.spaces import new_vector
 from fem_inverse.linalg import iterative
 from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.parallel import global_max
-from fem_inverse.petsc.algebra import dense_matrix, times
+from fem_inverse.petsc.algebra import times, zero_columns
 
 both = pytest.mark.parallel([1, 2])
 BUMP = "(1 + 9*exp(-20*((x - 0.5)**2 + (y - 0.5)**2)))"
@@ -128,7 +128,7 @@ def test_a_block_solve_solves_each_column():
     model = MODELS["scalar"]()
     model.configure(solver="iterative")
     solver = model.at(BUMP).solver
-    loads = dense_matrix(model.initial_state, 3)
+    loads = zero_columns(model.initial_state, 3)
     exact = np.random.default_rng(model.comm.rank).normal(size=loads.getDenseArray().shape)
     exact[:, 1] = 0.0
     for load, column in zip(loads.getDenseArray().T, exact.T, strict=True):

@@ -103,7 +103,8 @@ def test_unknown_names_are_listed_beside_the_known():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (([[0, 0], [1]], 2), "two corners"),
+        (([[0, 0], [1]], 2), "rows of equal length"),
+        (([[0, 0], [1, 1], [2, 2]], 2), "two corners"),
         (([[0, 0], [1, np.inf]], 2), "finite"),
         (([[0, 1], [0, 1]], 2), "is empty"),
         (([[0, 0], [1, 1]], [2, 2, 2]), "one for each axis"),

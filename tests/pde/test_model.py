@@ -7,7 +7,7 @@ from ufl import dot, dx, grad
 import fem_inverse as fi
 from fem_inverse.fem.forms import ScalarForm
 from fem_inverse.parallel import concatenate, global_max
-from fem_inverse.petsc.algebra import dense_matrix
+from fem_inverse.petsc.algebra import zero_columns
 
 from dolfinx import fem  # isort: skip
 
@@ -63,7 +63,7 @@ def test_a_few_numbers_as_parameter_and_a_matrix_that_turns_unsymmetric():
 def test_sensitivities_are_the_derivatives_of_the_closed_form():
     model, x = transport()
     point = model.at([1.0, 2.0])
-    directions = dense_matrix(point.parameter, 2)
+    directions = zero_columns(point.parameter, 2)
     directions.getDenseArray()[:] = np.eye(2)[slice(*point.parameter.getOwnershipRange())]
     block = point.sensitivities(directions)
     peclet = ufl.variable(fem.Constant(model.mesh, 2.0))

@@ -98,7 +98,7 @@ def test_a_failure_at_any_rename_leaves_the_earlier_result(tmp_path, monkeypatch
 KILLED = """
 import os, pathlib, sys
 from mpi4py import MPI
-from fem_inverse.io.results import staged, write_summary
+from fem_inverse.results.folders import staged, write_summary
 rename = pathlib.Path.rename
 pathlib.Path.rename = lambda a, b: os._exit(9) if b.name == sys.argv[2] else rename(a, b)
 with staged(sys.argv[1], MPI.COMM_SELF, force=True) as stage:

@@ -1,5 +1,7 @@
 """Which builds are taken, and what the package takes from the machine."""
 
+import importlib
+
 import dolfinx
 import numpy as np
 import pytest
@@ -30,7 +32,7 @@ def test_another_build_is_refused_on_first_use(monkeypatch, name, value, words):
     stack.load_dolfinx.cache_clear()
     monkeypatch.setattr(dolfinx, name, value)
     with pytest.raises(fi.SetupError, match=words):
-        fi.box([[0], [1]], 2)
+        importlib.reload(importlib.import_module("fem_inverse.fem"))  # as any first use of a mesh
     assert fi.read_result  # needs no DOLFINx
 
 

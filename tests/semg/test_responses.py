@@ -85,7 +85,7 @@ def test_the_store_ignores_comments_layout_and_the_solver(responses, folder, tmp
     script = find_mesh("limb.geo").read_text()
     edited = tmp_path / "limb.geo"
     edited.write_bytes(f"/* new */{script}// more".replace("\n", " \r\n").encode())
-    monkeypatch.setattr(semg.responses, "find_mesh", lambda _: edited)
+    monkeypatch.setattr(semg.forward.responses, "find_mesh", lambda _: edited)
     forbid_meshing(monkeypatch)
     again = semg.impulse_responses(LIMB, GRID, size=SIZE, solver="iterative", store=folder)
     assert np.array_equal(signals(again), signals(responses))

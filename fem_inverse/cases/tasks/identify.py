@@ -281,5 +281,4 @@ def _pixels(domain: "fi.Domain", counts: Sequence[int]) -> NDArray[np.float64]:
             f"data.points needs a count for each axis of the mesh, such as {[32] * len(low)}."
         )
     centres = np.indices(counts).reshape(len(counts), -1).T + 0.5
-    points: NDArray[np.float64] = low + centres / counts * (high - low)
-    return points
+    return low + centres / counts * (high - low)

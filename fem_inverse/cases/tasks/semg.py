@@ -10,12 +10,14 @@ import numpy as np
 from mpi4py import MPI
 from pydantic import Field, model_validator
 
+import fem_inverse as fi
 from fem_inverse.cases.schema import (
     Count,
     File,
     Natural,
     NonNegative,
     Options,
+    Pair,
     Positive,
     Table,
     about,
@@ -26,7 +28,6 @@ from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import inform
 
 Triple = Annotated[list[float], Field(min_length=3, max_length=3)]
-Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 _CYLINDER = ("length", "radius", "fat", "bone_radius", "bone_offset")
 _REGULAR = ("rows", "cols", "spacing")
 _SYNTHETIC = ("noise", "seed", "samples", "height")
@@ -166,15 +167,13 @@ class Semg(Task):
         return {"electrodes": len(setup.electrodes), "motor units": len(setup.signals) or 1}
 
     def run(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
-        from fem_inverse import semg
-
         start = time.perf_counter()
         setup, options = self._set_up(comm), self.responses.written()
-        responses = semg.impulse_responses(setup.limb, setup.electrodes, **options, comm=comm)
+        responses = fi.semg.impulse_responses(setup.limb, setup.electrodes, **options, comm=comm)
         signals = setup.signals or {"": self._simulate(setup, responses, comm)}
         setup_time = time.perf_counter() - start
         given = signals if len(signals) > 1 else next(iter(signals.values()))
-        result: Any = semg.locate(responses, given, **setup.keywords)
+        result: Any = fi.semg.locate(responses, given, **setup.keywords)
         if setup.truth is not None:
             result = replace(result, truth=setup.truth)
         summary = result.key_figures()
@@ -184,20 +183,21 @@ class Semg(Task):
         return Outcome(result, figures, self.written(), setup_time)
 
     def _set_up(self, comm: MPI.Intracomm) -> Setup:
-        from fem_inverse import semg
         from fem_inverse.semg.fibre import reference_fibre
         from fem_inverse.semg.location import Plan, observe_all
         from fem_inverse.semg.placement import place
 
         tissue = self.limb.written()
         limb: Any = (
-            semg.MeshedLimb(tissue.pop("mesh"), **tissue) if self.limb.mesh else semg.Limb(**tissue)
+            fi.semg.MeshedLimb(tissue.pop("mesh"), **tissue)
+            if self.limb.mesh
+            else fi.semg.Limb(**tissue)
         )
         grid, radius = self.grid, self.grid.electrode_radius
         if grid.file is None:
-            electrodes = semg.Electrodes.grid(**grid.given(*_REGULAR), radius=radius)
+            electrodes = fi.semg.Electrodes.grid(**grid.given(*_REGULAR), radius=radius)
         else:
-            electrodes = semg.read_electrodes(grid.file, radius, comm=comm)
+            electrodes = fi.semg.read_electrodes(grid.file, radius, comm=comm)
         on_skin = electrodes if self.limb.mesh else place(limb, electrodes)
 
         keywords = self._keywords()
@@ -223,13 +223,11 @@ class Semg(Task):
         return (self.source and self.source.half_length) or 0.038
 
     def _source(self) -> Any:
-        from fem_inverse import semg
-
-        return semg.Source(**(self.source or Source()).given("velocity", "onset", "width", "gain"))
+        return fi.semg.Source(
+            **(self.source or Source()).given("velocity", "onset", "width", "gain")
+        )
 
     def _keywords(self) -> dict[str, Any]:
-        from fem_inverse import semg
-
         line = self.fit.initial
         known = self.source and self.source.half_length
         if self.source and line and not known:
@@ -237,7 +235,8 @@ class Semg(Task):
         return {
             "source": self.source and self._source(),
             "half_length": known or None,
-            "initial": line and semg.Fibre.straight(line.center, line.direction, self._half_length),
+            "initial": line
+            and fi.semg.Fibre.straight(line.center, line.direction, self._half_length),
             "shape": self.fit.shape,
             "montage": self.data.montage or ("monopolar" if self.source else "average"),
             "exclude": self.data.exclude,
@@ -246,27 +245,23 @@ class Semg(Task):
         }
 
     def _read(self, comm: MPI.Intracomm) -> dict[str, Any]:
-        from fem_inverse import semg
-
         data = self.data
         paths = data.files or ([data.file] if data.file else [])
         stems = [Path(path).stem for path in paths]
         names = stems if len(set(stems)) == len(stems) else paths
-        signals = {n: semg.read_signals(p, comm=comm) for n, p in zip(names, paths, strict=True)}
+        signals = {n: fi.semg.read_signals(p, comm=comm) for n, p in zip(names, paths, strict=True)}
         if data.firings is None:
             return signals
         return {
-            name: semg.spike_triggered_average(signals[names[0]], times, **data.given("window"))
-            for name, times in semg.read_firings(data.firings, comm=comm).items()
+            name: fi.semg.spike_triggered_average(signals[names[0]], times, **data.given("window"))
+            for name, times in fi.semg.read_firings(data.firings, comm=comm).items()
         }
 
     def _simulate(self, setup: Setup, responses: Any, comm: MPI.Intracomm) -> Any:
-        from fem_inverse import semg
-
         inform(comm, "Simulating the data on another mesh")
         options = self.responses.written() | {"size": 0.93 * responses.size}
         options["degree"] = max(options["degree"], 2)
-        other = semg.impulse_responses(setup.limb, setup.electrodes, **options, comm=comm)
+        other = fi.semg.impulse_responses(setup.limb, setup.electrodes, **options, comm=comm)
         (first, last), count = self.data.window or (0.0, 0.02), self.data.samples or 200
         times = first + (last - first) * (np.arange(count) + 0.5) / count
         noise: dict[str, Any] = {"noise": 0.05} | self.data.given("noise", "seed")

@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from mpi4py import MPI
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, model_validator
 
 from fem_inverse.cases.python_model import PythonFunction, load_function, user_code
 from fem_inverse.cases.schema import (
@@ -16,6 +16,7 @@ from fem_inverse.cases.schema import (
     Natural,
     NonNegative,
     Options,
+    Pair,
     Positive,
     Table,
     about,
@@ -39,7 +40,6 @@ def _by_parameter(value: Any) -> Any:
 
 
 ByParameter = Annotated[Any, AfterValidator(_by_parameter)]
-Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
 class Model(Table):

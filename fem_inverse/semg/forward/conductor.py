@@ -18,7 +18,7 @@ from fem_inverse.fem.spaces import new_vector
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.mesh.files import read_mesh
 from fem_inverse.parallel import local_slice, shared_comm
-from fem_inverse.petsc.algebra import dense_matrix, transpose_times
+from fem_inverse.petsc.algebra import transpose_times, zero_columns
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.limb import Conductivity, Limb
 
@@ -70,7 +70,7 @@ def _sampled(space: fem.FunctionSpace, discs: Array) -> PETSc.Mat:
     count, samples, _ = discs.shape
     mine = local_slice(space.mesh.comm, count * samples)
     values = evaluation(space, discs.reshape(-1, 3)[mine], [0], extend=True).matrix
-    loads, weights = dense_matrix(new_vector(space), count), values.createVecLeft()
+    loads, weights = zero_columns(new_vector(space), count), values.createVecLeft()
     for k, column in enumerate(loads.getDenseArray().T):
         weights.array[:] = (np.arange(mine.start, mine.stop) // samples == k) / samples
         column[:] = transpose_times(values, weights).array_r
@@ -79,7 +79,7 @@ def _sampled(space: fem.FunctionSpace, discs: Array) -> PETSc.Mat:
 
 def _split(load: PETSc.Vec, space: fem.FunctionSpace, centres: Array) -> PETSc.Mat:
     """A column for each disc, divided by its meshed area. No two discs share a node."""
-    loads, used = dense_matrix(load, len(centres)), np.flatnonzero(load.array_r)
+    loads, used = zero_columns(load, len(centres)), np.flatnonzero(load.array_r)
     whose = KDTree(centres).query(space.tabulate_dof_coordinates()[used])[1]
     areas = shared_comm(space.mesh.comm).allreduce(
         np.bincount(whose, load.array_r[used], len(centres))

@@ -70,13 +70,7 @@ class Responses:
             raise InputError(str(error)) from None
 
     def simulate(
-        self,
-        fibre: Fibre,
-        source: Source,
-        times: ArrayLike,
-        *,
-        noise: float = 0.0,
-        seed: int = 0,
+        self, fibre: Fibre, source: Source, times: ArrayLike, *, noise: float = 0.0, seed: int = 0
     ) -> Signals:
         """The signals of a motor unit, with normal noise of `noise` times their RMS."""
         t, noise = checked_times(times), require_number("noise", noise, zero=True)

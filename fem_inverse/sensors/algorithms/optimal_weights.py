@@ -15,17 +15,13 @@ _UNRESOLVED = 1e-10  # a relative decrease that the objective cannot confirm
 
 
 def optimal_weights(design: Design, gap: float, allowed: float, *, exact: bool) -> Design:
-    """The best weights, as accurately as the `gap` calls for, and without those that are zero."""
-    # Many points make a Newton step dearer than a sweep, so their weights only keep pace.
-    steps = 50 if exact or len(design.index) <= _MANY else 1
-    return improve(design, gap, max(allowed / 10, gap * (1e-6 if exact else 1e-3)), steps).support()
-
-
-def improve(design: Design, gap: float, goal: float, steps: int) -> Design:
-    """Newton steps until the gap on the design's own points is below `goal`.
+    """Newton steps until the gap on the design's own points is small, without weights of zero.
 
     `gap` is the last one known over all candidates. While that is wide the steps are damped.
     """
+    # Many points make a Newton step dearer than a sweep, so their weights only keep pace.
+    steps = 50 if exact or len(design.index) <= _MANY else 1
+    goal = max(allowed / 10, gap * (1e-6 if exact else 1e-3))
     for _ in range(steps):
         own = max(design.gap(0.0), design.imbalance)
         if own <= goal:
@@ -38,7 +34,7 @@ def improve(design: Design, gap: float, goal: float, steps: int) -> Design:
         if better is design:
             break
         design = better
-    return design
+    return design.support()
 
 
 def rebalance(design: Design) -> Design:
