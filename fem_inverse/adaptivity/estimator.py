@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from mpi4py import MPI
 
 from fem_inverse.adaptivity.dual_weights import WEIGHTS, Dual, DualWeights, richer
@@ -14,7 +14,7 @@ from fem_inverse.adaptivity.quadrature import interfaces, missed, slivers
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError, require_choice
 from fem_inverse.fem.forms import VectorForm
-from fem_inverse.fem.spaces import load, owned_cells
+from fem_inverse.fem.spaces import accumulated, load, owned_cells
 from fem_inverse.parallel import global_max, global_sum
 
 _JUMP_NOISE = 0.15  # of the cells' errors of quadrature, which the finer rule still has at a jump
@@ -146,9 +146,7 @@ def _kinks(volume: Array, stiffness: Array, softness: Array, work: Array) -> Arr
 
 def _from_vertices(shares: fem.Function) -> Array:
     """For each cell of this rank, its part of the sizes of its vertices' shares. Collective."""
-    space, counts = shares.function_space, shares.copy().x
-    corners = space.dofmap.list[owned_cells(space.mesh)]
-    counts.array[:] = np.bincount(corners.ravel(), minlength=len(counts.array))
-    counts.scatter_reverse(la.InsertMode.add)
-    counts.scatter_forward()
-    return (abs(shares.x.array[corners]) / counts.array[corners]).sum(axis=1)
+    corners = shares.function_space.dofmap.list[owned_cells(shares.function_space.mesh)]
+    work = shares.copy().x
+    counts = accumulated(work, np.bincount(corners.ravel(), minlength=len(work.array)))
+    return (abs(shares.x.array[corners]) / counts[corners]).sum(axis=1)

@@ -24,7 +24,7 @@ from fem_inverse.fem.compiler import compiled
 from fem_inverse.fem.internals import create_matrix
 from fem_inverse.fem.quadrature import without_lone_points
 from fem_inverse.fem.spaces import new_vector
-from fem_inverse.parallel import global_any, global_sum, shared_comm
+from fem_inverse.parallel import global_any, global_sum
 
 Compiler = Callable[[ufl.Form], fem.Form]
 
@@ -148,9 +148,7 @@ class MatrixForm(_Assembler):
         elif self._latest is not None:
             into = self._latest.duplicate()
         else:
-            into = take_ownership(
-                create_matrix(self.compiled, shared_comm(self.compiled.mesh.comm))
-            )
+            into = take_ownership(create_matrix(self.compiled))
         form = self._ready()
         with interrupts.held():  # a matrix that is left half assembled can never be used again
             dolfinx.fem.petsc.assemble_matrix(into, form)

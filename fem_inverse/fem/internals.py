@@ -8,10 +8,10 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.forms import CompiledForm, get_integration_domains
 from dolfinx.mesh import MeshTags
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.parallel import shared_comm
 
 
 def unwrapped(thing: Any) -> Any:
@@ -23,11 +23,11 @@ def share_value(twin: fem.Constant, constant: fem.Constant) -> None:
     twin._cpp_object = constant._cpp_object
 
 
-def create_matrix(form: fem.Form, comm: MPI.Intracomm) -> PETSc.Mat:
+def create_matrix(form: fem.Form) -> PETSc.Mat:
     """As DOLFINx's own, but on a communicator that outlives the mesh."""
     pattern = fem.create_sparsity_pattern(form)
     pattern.finalize()
-    return dolfinx.cpp.la.petsc.create_matrix(comm, pattern)
+    return dolfinx.cpp.la.petsc.create_matrix(shared_comm(form.mesh.comm), pattern)
 
 
 def without_data(form: ufl.Form, compiled: fem.Form) -> CompiledForm:

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
@@ -122,7 +121,7 @@ def cell_geometry(mesh: Mesh, cells: Array) -> Array:
     return points
 
 
-def bounding_box(mesh: Mesh) -> NDArray[np.float64]:
+def bounding_box(mesh: Mesh) -> Array:
     """The lowest and the highest corner around the nodes, shape (2, gdim). Collective."""
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     corners = [x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]
@@ -165,3 +164,11 @@ def load(function: fem.Function, vector: PETSc.Vec) -> fem.Function:
     function.x.array[: vector.local_size] = vector.array_r
     function.x.scatter_forward()
     return function
+
+
+def accumulated(work: la.Vector, values: Array) -> Array:
+    """For each local entry, the sum of the `values` of all ranks that hold it. Collective."""
+    work.array[:] = values
+    work.scatter_reverse(la.InsertMode.add)
+    work.scatter_forward()
+    return np.array(work.array)

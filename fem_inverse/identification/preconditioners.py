@@ -10,7 +10,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.fem.spaces import bounding_box, components
 from fem_inverse.linalg.solvers import LinearSolver, Strategy
 from fem_inverse.pde.model import Model
-from fem_inverse.petsc.algebra import Operator, gather, scatter, times
+from fem_inverse.petsc.algebra import Operator, as_vector, gather, scatter, times
 
 
 def smooth_probe(model: Model) -> PETSc.Vec:
@@ -70,9 +70,7 @@ def factored_hessian(
 
     def inverse(dual: PETSc.Vec) -> PETSc.Vec:
         load.array[tail] = -dual.array_r
-        result = dual.duplicate()
-        result.array[:] = solver.solve(load).array_r[tail]
-        return result
+        return as_vector(solver.solve(load).array_r[tail], dual)
 
     inverse(regularizer.getDiagonal())  # a singular system fails here, and not in mid-run
     return inverse

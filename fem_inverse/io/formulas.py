@@ -12,8 +12,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, unknown
 
 MAX_LENGTH = 10_000
@@ -93,7 +94,7 @@ class Formula:
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
 
-    def __call__(self, x: ArrayLike) -> NDArray[np.float64]:
+    def __call__(self, x: ArrayLike) -> Array:
         """The values, of shape (n,), at points of shape (dim, n). All of them must be finite."""
         points = np.asarray(x, dtype=float)
         if points.ndim != 2:

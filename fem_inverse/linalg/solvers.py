@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fem_inverse.errors import SolveError
 from fem_inverse.parallel import global_any, global_sum
-from fem_inverse.petsc.algebra import times, transpose_times
+from fem_inverse.petsc.algebra import as_vector, times, transpose_times
 from fem_inverse.petsc.options import (
     Options,
     apply_options,
@@ -197,8 +197,7 @@ class LinearSolver:
 
     def _check_regularity(self) -> None:
         """A singular matrix may factorise, and suit some loads, but not an arbitrary one."""
-        load = self._probes[0].duplicate()
-        load.array[:] = self._row_scale * (1.0 + self._probes[0].array_r)
+        load = as_vector(self._row_scale * (1.0 + self._probes[0].array_r), self._probes[0])
         counts, defect = (self.solves, self.iterations), load.copy()
         try:
             # An iteration stops by a norm of its own, so it gets its defect back a few times.
@@ -240,8 +239,7 @@ class LinearSolver:
         return solution
 
     def _apply(self, load: PETSc.Vec, transpose: bool) -> PETSc.Vec:
-        solution = load.duplicate()
-        solution.zeroEntries()
+        solution = as_vector(0.0, load)
         if transpose:
             self.ksp.solveTranspose(load, solution)
         elif self.ksp.getType() == "minres":  # which takes a large solution for a converged one

@@ -12,13 +12,13 @@ import ufl
 from dolfinx import la
 from dolfinx.mesh import CellType, Mesh, MeshTags
 from mpi4py import MPI
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from fem_inverse.arrays import Indices
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError, real_array, require_choice
 from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.expressions import FieldLike
-from fem_inverse.fem.spaces import bounding_box
+from fem_inverse.fem.spaces import accumulated, bounding_box
 from fem_inverse.mesh.partition import partitioner
 from fem_inverse.parallel import concatenate, shared_comm
 
@@ -208,7 +208,7 @@ def box(
     return Domain.from_mesh(mesh)
 
 
-def _corners(corners: ArrayLike) -> NDArray[np.float64]:
+def _corners(corners: ArrayLike) -> Array:
     points = real_array("The corners of a box", corners).copy()
     if points.shape == (2,):
         points = points[:, None]
@@ -255,12 +255,8 @@ def _tag(mesh: Mesh, dim: int, groups: Mapping[str, Indices]) -> tuple[MeshTags,
     flags = la.vector(mesh.topology.index_map(dim), dtype=np.int32)
     member = np.zeros((len(flags.array), len(groups)), dtype=bool)
     for column, name in enumerate(groups):
-        flags.array[:] = 0
-        flags.array[groups[name]] = 1
-        flags.scatter_reverse(la.InsertMode.add)
-        flags.scatter_forward()
-        member[:, column] = flags.array > 0
-
+        member[groups[name], column] = True
+        member[:, column] = accumulated(flags, member[:, column]) > 0
     entities = np.flatnonzero(member.any(axis=1)).astype(np.int32)
     local, inverse = np.unique(member[entities], axis=0, return_inverse=True)
     combinations = np.unique(concatenate(shared_comm(mesh.comm), local), axis=0)

@@ -19,7 +19,6 @@ from dolfinx.graph import adjacencylist
 from dolfinx.io import distribute_entity_data
 from dolfinx.io.gmsh import cell_perm_array, ufl_mesh
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.doubts import doubt
@@ -104,8 +103,8 @@ def read_mesh(
 def _groups(
     mesh: dolfinx.mesh.Mesh,
     dim: int,
-    nodes: NDArray[np.int64],
-    part: NDArray[np.int64],
+    nodes: Indices,
+    part: Indices,
     groups: list[tuple[int, str, list[int]]],
 ) -> dict[str, Indices]:
     """The local entities of each group (tag, name, parts), from rank 0's elements and parts."""

@@ -14,7 +14,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 
 from fem_inverse.arrays import Array
-from fem_inverse.fem.spaces import owned_cells
+from fem_inverse.fem.spaces import accumulated, owned_cells
 from fem_inverse.parallel import global_any
 
 
@@ -62,11 +62,7 @@ def summed(mesh: Mesh, dim: int, values: Array) -> Array:
     """For each local entity, the sum of the integers that all ranks give it. Collective."""
     if mesh.comm.size == 1:
         return values.astype(np.int64)
-    vector = la.vector(mesh.topology.index_map(dim), dtype=np.int64)
-    vector.array[:] = values
-    vector.scatter_reverse(la.InsertMode.add)
-    vector.scatter_forward()
-    return np.array(vector.array)
+    return accumulated(la.vector(mesh.topology.index_map(dim), dtype=np.int64), values)
 
 
 def vertex_points(mesh: Mesh) -> Array:

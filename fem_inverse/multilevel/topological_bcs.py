@@ -6,13 +6,20 @@ from typing import Any
 import basix
 import dolfinx.mesh
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Constraints, Dirichlet
-from fem_inverse.fem.spaces import Component, cell_geometry, components, load, owned_cells
+from fem_inverse.fem.spaces import (
+    Component,
+    accumulated,
+    cell_geometry,
+    components,
+    load,
+    owned_cells,
+)
 from fem_inverse.multilevel.subdivision import cell_entities, entity_count, summed
 from fem_inverse.parallel import global_any, global_max
 
@@ -108,11 +115,7 @@ class _Support:
 
     def _count(self, dofs: Array) -> Array:
         """How often all ranks together list each unknown."""
-        vector = self._work.x
-        vector.array[:] = np.bincount(dofs.ravel(), minlength=len(vector.array))
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        return np.array(vector.array)
+        return accumulated(self._work.x, np.bincount(dofs.ravel(), minlength=len(self._fixed)))
 
     def _account(self, dim: int, chosen: Array) -> None:
         self._left &= self._count(self._closures(dim)[chosen[cell_entities(self._mesh, dim)]]) == 0

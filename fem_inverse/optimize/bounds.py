@@ -6,6 +6,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array, Mask
+from fem_inverse.petsc.algebra import as_vector
+
+_KEPT = 0.3  # of a positive entry, at least, in one step
 
 
 @dataclass(frozen=True)
@@ -24,9 +27,7 @@ class Bounds:
 
     def project(self, m: PETSc.Vec) -> PETSc.Vec:
         """The nearest point of the box, as a new vector."""
-        result = m.duplicate()
-        result.array[:] = np.clip(m.array_r, *self.arrays)
-        return result
+        return as_vector(np.clip(m.array_r, *self.arrays), m)
 
     def outside(self, m: PETSc.Vec) -> Mask:
         """This rank's entries that lie beyond a bound."""
@@ -47,9 +48,9 @@ class Bounds:
         """
         if self.lower is None:
             return self
-        lower, given = m.duplicate(), self.lower.array_r
-        lower.array[:] = np.where(given > 0, np.maximum(given, 0.3 * m.array_r), given)
-        return Bounds(lower, self.upper)
+        given = self.lower.array_r
+        lower = np.where(given > 0, np.maximum(given, _KEPT * m.array_r), given)
+        return Bounds(as_vector(lower, m), self.upper)
 
     def free(self, m: PETSc.Vec, derivative: PETSc.Vec) -> Mask:
         """This rank's entries that descent does not press against a bound."""

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import lsq_linear
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, Mask
 
 _FLAT = 1e-10  # an eigenvalue of the scaled Hessian that is taken for zero
 
@@ -16,7 +15,7 @@ class BoxStep:
     """A step, the unknowns that it leaves off their bounds, and whether it is Newton's own."""
 
     step: Array
-    free: NDArray[np.bool_]
+    free: Mask
     indefinite: bool
     capped: bool
 
@@ -52,7 +51,7 @@ def box_step(
     return BoxStep(step, free, indefinite, capped=bool((abs(step) >= caps).any()))
 
 
-def solve_free(hessian: Array, load: Array, free: NDArray[np.bool_]) -> Array:
+def solve_free(hessian: Array, load: Array, free: Mask) -> Array:
     """The x with hessian x = load in the free entries and 0 elsewhere, and 0 where it is flat."""
     solution = np.zeros_like(load)
     if free.any():

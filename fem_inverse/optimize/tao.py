@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from fem_inverse.optimize.line_search import attempt
 from fem_inverse.optimize.progress import Progress
 from fem_inverse.optimize.protocol import Minimum, Point
+from fem_inverse.petsc.algebra import as_vector
 from fem_inverse.petsc.options import (
     apply_options,
     raising_from_callbacks,
@@ -38,10 +39,8 @@ def tao(
     solver.setSolution(x)
     solver.setObjectiveGradient(bridge.evaluate, x.duplicate())
     solver.setHessian(bridge.linearize, matrix)
-    limits = x.duplicate(), x.duplicate()
-    for vector, values in zip(limits, progress.bounds.arrays, strict=True):
-        vector.array[:] = np.clip(values / bridge.length, PETSc.NINFINITY, PETSc.INFINITY)
-    solver.setVariableBounds(limits)
+    sides, far = (side / bridge.length for side in progress.bounds.arrays), PETSc.INFINITY
+    solver.setVariableBounds([as_vector(np.clip(side, -far, far), x) for side in sides])
     defaults = {
         "tao_type": "bnls",
         "tao_bnk_init_type": "direction",

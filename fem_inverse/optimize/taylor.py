@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.optimize.protocol import Objective
+from fem_inverse.petsc.algebra import as_vector
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,10 +57,8 @@ def taylor_test(
 
     steps = step / 2.0 ** np.arange(halvings + 1)
     changes = np.array([objective.at(m + float(h) * a).value - here.value for h in steps])
-    first, second = (
-        abs(changes - steps * slope),
-        abs(changes - steps * slope - steps**2 * curvature / 2),
-    )
+    first = abs(changes - steps * slope)
+    second = abs(changes - steps * slope - steps**2 * curvature / 2)
     noise = 1e-11 * max(abs(here.value), float(abs(changes).max())) + here.resolution
 
     def rate(remainders: np.ndarray) -> float:
@@ -76,6 +75,4 @@ def taylor_test(
 def _random_vector(like: PETSc.Vec, random: np.random.Generator) -> PETSc.Vec:
     """Entries between 0 and 1 that depend on their global index, and not on who owns them."""
     random.bit_generator.advance(like.getOwnershipRange()[0])  # type: ignore[attr-defined]
-    vector = like.duplicate()
-    vector.array[:] = random.random(like.local_size)
-    return vector
+    return as_vector(random.random(like.local_size), like)

@@ -20,9 +20,7 @@ def gather(vector: PETSc.Vec) -> Array:
 
 
 def scatter(values: ArrayLike, like: PETSc.Vec) -> PETSc.Vec:
-    vector = like.duplicate()
-    vector.array[:] = np.asarray(values)[slice(*like.getOwnershipRange())]
-    return vector
+    return as_vector(np.asarray(values)[slice(*like.getOwnershipRange())], like)
 
 
 def dense(operator: Operator, like: PETSc.Vec) -> Array:
@@ -59,7 +57,7 @@ def transpose_times(matrix: PETSc.Mat, vector: PETSc.Vec) -> PETSc.Vec:
     return product
 
 
-def as_vector(values: Array, like: PETSc.Vec) -> PETSc.Vec:
+def as_vector(values: ArrayLike, like: PETSc.Vec) -> PETSc.Vec:
     """A new vector from this rank's entries."""
     vector = like.duplicate()
     vector.array[:] = values

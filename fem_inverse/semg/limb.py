@@ -5,9 +5,9 @@ from math import isfinite
 from numbers import Real
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, Mask
 from fem_inverse.errors import InputError, require_number
 
 
@@ -77,7 +77,7 @@ class Limb:
         x, y, z = np.moveaxis(np.asarray(points, dtype=float), -1, 0)
         return np.stack([x, self.radius * np.arctan2(y, z), self.radius - np.hypot(y, z)], axis=-1)
 
-    def in_muscle(self, points: ArrayLike) -> NDArray[np.bool_]:
+    def in_muscle(self, points: ArrayLike) -> Mask:
         x, y, z = np.moveaxis(np.asarray(points, dtype=float), -1, 0)
         beside_bone = np.hypot(y, z - self.bone_offset) > self.bone_radius
         return (abs(x) < self.length / 2) & (np.hypot(y, z) < self.radius - self.fat) & beside_bone

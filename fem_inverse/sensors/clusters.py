@@ -1,9 +1,5 @@
 """From a design's support to the few places where sensors stand."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -15,9 +11,7 @@ from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.design import Design
 from fem_inverse.sensors.layout import Layout
 from fem_inverse.sensors.precision import efficiency
-
-if TYPE_CHECKING:
-    from fem_inverse.sensors.sensitivities import Sensitivities
+from fem_inverse.sensors.sensitivities import Sensitivities
 
 _CELLS = (4.5, 2.5, 1.5)  # default radii, in distances between neighbouring nodes
 EFFICIENT = 0.9  # the share of a design's efficiency that its clusters should keep

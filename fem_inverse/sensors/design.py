@@ -6,10 +6,9 @@ from math import inf, isfinite, log
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack, qr, svd
 
-from fem_inverse.arrays import Array, Indices
+from fem_inverse.arrays import Array, Indices, Mask
 from fem_inverse.sensors.criteria import Criterion, Value
 
 _ILL_CONDITIONED = 1e4  # of a factor with scaled columns. Beyond it, forming M loses too much.
@@ -59,7 +58,7 @@ class NullSpace:
     directions: Array
     scales: Array
 
-    def spares(self, combinations: Array) -> NDArray[np.bool_]:
+    def spares(self, combinations: Array) -> Mask:
         """Whether each row is a combination of the parameters that is determined all the same."""
         scaled = combinations / self.scales
         return squared_norms(scaled @ self.directions.T) <= _ESTIMABLE**2 * squared_norms(scaled)

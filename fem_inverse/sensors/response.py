@@ -1,6 +1,6 @@
 """A model's state and its derivatives by a few numbers, evaluated where sensors stand."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -17,7 +17,7 @@ from fem_inverse.fem.spaces import bounding_box, components, describe_box, subsp
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import concatenate, global_any, local_slice
 from fem_inverse.pde.model import Model
-from fem_inverse.petsc.algebra import dense_matrix, times, transpose_times
+from fem_inverse.petsc.algebra import as_vector, dense_matrix, times, transpose_times
 from fem_inverse.sensors import sites
 from fem_inverse.sensors.matrices import as_points, parameter_names
 from fem_inverse.sensors.modes import modes_of
@@ -59,8 +59,7 @@ class Response:
         try:
             return point.sensitivities(self.modes.directions)
         except SolveError:
-            ones = point.state.duplicate()
-            ones.set(1.0)
+            ones = as_vector(1.0, point.state)
             wrong = ~np.isfinite(transpose_times(point.dF_dm, ones).array_r)
             if not global_any(self.comm, wrong):
                 raise
@@ -144,15 +143,11 @@ class Response:
     def _applied(self, matrix: PETSc.Mat) -> Array:
         """This rank's rows of a product with the table. PETSc's own fails on an empty rank."""
         product = np.empty((matrix.local_size[0], len(self.names)), order="F")
-        for out, column in zip(product.T, self._columns(), strict=True):
-            out[:] = times(matrix, column).array_r
-        return product
-
-    def _columns(self) -> Iterator[PETSc.Vec]:
         vector = self.point.state.duplicate()
-        for column in self.table.getDenseArray(readonly=True).T:
+        for out, column in zip(product.T, self.table.getDenseArray(True).T, strict=True):
             vector.array[:] = column
-            yield vector
+            out[:] = times(matrix, vector).array_r
+        return product
 
 
 def _component(model: Model, given: int | str | None) -> int:

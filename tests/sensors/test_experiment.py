@@ -29,7 +29,7 @@ def example(cells=32, comm_name="COMM_WORLD"):
     [
         ({}, "points, or their rows"),
         ({"points": [[0, np.nan]]}, "finite"),
-        ({"points": [[0, 1], [2]]}, "must be real"),
+        ({"points": [[0, 1], [2]]}, "rows of equal length"),
         ({"points": np.zeros((2, 4))}, "1 to 3 coordinates"),
         ({"points": [[0, 1]], "weights": [1, 2]}, "one weight a sensor"),
         ({"points": [[0, 1]], "weights": -1}, "positive"),

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 from pydantic import model_validator
 
 import fem_inverse as fi
+from fem_inverse.arrays import Array
 from fem_inverse.cases.python_model import load_function, user_code
 from fem_inverse.cases.task import Outcome, Task
 from fem_inverse.cases.tasks.identify_tables import (
@@ -237,7 +237,7 @@ def _read(data: Data, mesh: Mesh, comm: MPI.Intracomm) -> Any:
     return fi.read_points(data.file, quality=quality, dim=dim, comm=comm, **keywords)
 
 
-def _all_points(data: Sequence[Any]) -> NDArray[np.float64]:
+def _all_points(data: Sequence[Any]) -> Array:
     if len({each.points.shape[1] for each in data}) > 1:
         raise InputError("The load cases' files differ in their coordinates. Give each the same.")
     return np.concatenate([each.points for each in data])
@@ -271,7 +271,7 @@ def _simulate(data: Data, domain: "fi.Domain", model: "fi.Model", fine: Any) -> 
     return fi.simulate(model, data.truth, fine=fine, points=points, **keywords)
 
 
-def _pixels(domain: "fi.Domain", counts: Sequence[int]) -> NDArray[np.float64]:
+def _pixels(domain: "fi.Domain", counts: Sequence[int]) -> Array:
     """The centres of a grid of pixels over the bounding box of the mesh, shape (n, dim)."""
     from fem_inverse.fem.spaces import bounding_box
 

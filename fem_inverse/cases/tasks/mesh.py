@@ -4,10 +4,10 @@ from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 from pydantic import Field, field_validator
 
 import fem_inverse as fi
+from fem_inverse.arrays import Array
 from fem_inverse.cases.schema import Count, Natural, Table, about, readable
 from fem_inverse.errors import InputError
 
@@ -48,7 +48,7 @@ class Mesh(Table):
             raise ValueError("Give the lowest corner and then the highest, as in [[0, 0], [1, 1]].")
         return box
 
-    def around(self, points: NDArray[np.float64] | None) -> Self:
+    def around(self, points: Array | None) -> Self:
         """The table with a box and cells: by default around the points, or of unit size."""
         if self.file is not None:
             return self

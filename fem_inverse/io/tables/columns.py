@@ -4,9 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError
 
 MAX_COLUMNS = 20_000
@@ -21,8 +19,8 @@ class Columns:
 
     names: tuple[str, ...]
     units: tuple[str | None, ...]
-    lines: NDArray[np.int64]
-    numbers: dict[int, NDArray[np.float64]]
+    lines: Indices
+    numbers: dict[int, Array]
     cells: dict[int, list[str]]
     row_word: str = "row"
     decimal_mark: str = "."

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError
 from fem_inverse.io.tables import cells
 from fem_inverse.io.tables.columns import Columns, require_width
@@ -59,7 +59,7 @@ def from_lines(lines: list[str], layout: Layout, row_word: str = "line") -> Colu
     )
 
 
-def _numbers(body: str, width: int) -> dict[int, NDArray[np.float64]]:
+def _numbers(body: str, width: int) -> dict[int, Array]:
     """The columns that pandas can convert at once. The others are read cell by cell."""
     try:
         frame = _frame(body, width, na_values=_MISSING, **_EXACT)
@@ -87,7 +87,7 @@ def _frame(body: str, width: int, **options: Any) -> pd.DataFrame:
     )
 
 
-def _rows(lines: list[str], layout: Layout) -> tuple[str, NDArray[np.int64]]:
+def _rows(lines: list[str], layout: Layout) -> tuple[str, Indices]:
     """The rows below the header, each with one cell a column, and their line numbers."""
     width, rows, numbers = len(layout.units), [], []
     end = layout.start

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, unknown
@@ -78,7 +78,7 @@ class Table:
         """The cells of a column, without the blanks around them."""
         return self._columns.text(self._column(name))
 
-    def numbers(self, name: str) -> NDArray[np.float64]:
+    def numbers(self, name: str) -> Array:
         """The values of a column, with NaN for missing ones. Other text is an error."""
         if (column := self._column(name)) in self._columns.numbers:
             return self._columns.numbers[column].copy()
@@ -99,9 +99,7 @@ class Table:
             values[row] = value
         return values
 
-    def lengths(
-        self, names: Sequence[str], to: str | None = None
-    ) -> tuple[NDArray[np.float64], str | None]:
+    def lengths(self, names: Sequence[str], to: str | None = None) -> tuple[Array, str | None]:
         """Columns in one unit, as an array of shape (rows, len(names)), and that unit.
 
         The unit is `to`, or else the first that the columns name. Columns without a unit share
@@ -150,9 +148,7 @@ class Table:
         bare = name.casefold() in map(str.casefold, stems)
         return self.unit(name) or (None if bare else re.split("[_ ]", name)[-1])
 
-    def quantity(
-        self, stems: Sequence[str], to: str, default: str | None = None
-    ) -> NDArray[np.float64]:
+    def quantity(self, stems: Sequence[str], to: str, default: str | None = None) -> Array:
         """The column that `find` gives, in the unit `to`. One with no unit is in `default`."""
         unit, name = self.stated_unit(stems, to) or default or to, str(self.find(stems, to))
         if (factor := units.factor(unit, to)) is None:

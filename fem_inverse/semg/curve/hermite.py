@@ -27,13 +27,6 @@ def coefficients(m: PETSc.Vec) -> Array:
     return np.array(m.array_r).reshape(3, -1).T
 
 
-def _thrice(block: Array) -> Array:
-    """The matrix that acts on each coordinate as `block` does."""
-    whole = np.zeros((3, len(block), 3, len(block)))
-    whole[range(3), :, range(3)] = block
-    return whole.reshape(3 * len(block), -1)
-
-
 class Hermite:
     """The scalar space on equal elements."""
 
@@ -56,7 +49,7 @@ class Hermite:
 
     def product(self, *derivatives: int) -> Array:
         """The sum of the L2 products of some derivatives of curves: (0, 1) gives that of H1."""
-        return _thrice(self.integral(self._basis, self._basis, *derivatives))
+        return np.kron(np.eye(3), self.integral(self._basis, self._basis, *derivatives))
 
     def integral(self, first: PPoly, second: PPoly, *derivatives: int) -> Array:
         """The same between two sets of scalar functions on these elements."""
@@ -88,7 +81,7 @@ class UnitSpeed:
         return matrix(self._jacobian(m))
 
     def curvature(self, m: PETSc.Vec, weights: PETSc.Vec) -> PETSc.Mat:
-        return matrix(_thrice(2 * (self._slopes.T * weights.array_r) @ self._slopes))
+        return matrix(np.kron(np.eye(3), 2 * (self._slopes.T * weights.array_r) @ self._slopes))
 
     def tangents(self, m: PETSc.Vec) -> Array:
         """A basis of the changes that keep the speed.

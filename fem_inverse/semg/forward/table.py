@@ -6,10 +6,10 @@ from typing import Any
 
 import basix
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, Indices, Mask
 from fem_inverse.errors import SolveError
 
 _SECOND = np.array(
@@ -35,7 +35,7 @@ class Table:
 
     degree: int
     corners: Array
-    rows: NDArray[np.int32]
+    rows: Indices
     values: Array
 
     @cached_property
@@ -56,10 +56,10 @@ class Table:
         """Do now what the first evaluation would have to."""
         self.evaluate(self.corners[:1].mean(axis=1))
 
-    def contains(self, points: ArrayLike) -> NDArray[np.bool_]:
+    def contains(self, points: ArrayLike) -> Mask:
         return self._locate(np.asarray(points, dtype=float))[0] >= 0
 
-    def _locate(self, points: Array) -> tuple[NDArray[np.int64], Array]:
+    def _locate(self, points: Array) -> tuple[Indices, Array]:
         cells, reference = np.full(len(points), -1), np.zeros((len(points), 3))
         left = np.flatnonzero(np.isfinite(points).all(axis=1))
         for count in (12, 200):

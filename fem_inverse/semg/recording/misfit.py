@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.observed import Observed
 from fem_inverse.semg.recording.muscle import Muscle
@@ -121,7 +120,7 @@ class Trial:
     def objective(self) -> float:
         return float(self.residuals @ self.residuals / 2)
 
-    def derivatives(self, free: NDArray[np.intp]) -> tuple[Array, Array, Array]:
+    def derivatives(self, free: Indices) -> tuple[Array, Array, Array]:
         """Of the signals, the penalties and the path, first index by each scaled free unknown.
 
         The responses' gradients are exact. The wave and the path, which are cheap closed forms,
@@ -138,7 +137,7 @@ class Trial:
             signals[row] += (misfit.waves(shifted[row]) - self.waves) @ self.values / h
         return signals.reshape(len(free), -1), (penalties[1:] - penalties[0]) / h, motions
 
-    def jacobian(self, free: NDArray[np.intp]) -> Array:
+    def jacobian(self, free: Indices) -> Array:
         """Of the residuals, by the scaled free unknowns."""
         slopes, penalties, _ = self.derivatives(free)
         signals, total = self.signals.ravel(), self.gain * slopes

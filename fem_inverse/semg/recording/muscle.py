@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt, map_coordinates
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, Mask
 from fem_inverse.errors import InputError
 from fem_inverse.semg.forward.responses import Responses
 from fem_inverse.semg.forward.table import OutsideMuscle
@@ -108,7 +107,7 @@ class Muscle:
         return values + np.einsum("pa,apk->pk", points - near, gradients), gradients
 
 
-def _contains(responses: Responses, places: Array) -> NDArray[np.bool_]:
+def _contains(responses: Responses, places: Array) -> Mask:
     points = responses.limb.to_space(places.reshape(-1, 3))
     return np.reshape(responses.table.contains(points), places.shape[:-1])
 
@@ -122,7 +121,7 @@ def _crossing(responses: Responses, inner: Array, outer: Array, halvings: int) -
     return inner
 
 
-def _layers(responses: Responses, positions: Array) -> tuple[NDArray[np.bool_], Array]:
+def _layers(responses: Responses, positions: Array) -> tuple[Mask, Array]:
     """Whether there is muscle under each position, and the depths of its top and its bottom."""
 
     def below(depths: Array) -> Array:

@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.semg.recording.misfit import (
     BACK,
     DEPTH,
@@ -24,7 +23,7 @@ from fem_inverse.semg.recording.misfit import (
 _NAMED = {"velocity": VELOCITY, "onset": ONSET, "width": WIDTH, "depth": DEPTH}
 
 
-def standard_errors(trial: Trial, free: NDArray[np.intp]) -> tuple[dict[str, Any], Array]:
+def standard_errors(trial: Trial, free: Indices) -> tuple[dict[str, Any], Array]:
     """Those of the estimates, and that of the position at 101 evenly spaced tau.
 
     Each cyclic shift in time of the residuals is a draw of noise with their correlation in time

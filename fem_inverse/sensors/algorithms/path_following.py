@@ -12,7 +12,6 @@ from math import inf, sqrt
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import cho_solve, lapack, qr
 
 from fem_inverse.arrays import Array, Mask
@@ -93,7 +92,7 @@ class _Density:
     stiffness: Array
     weights: Array
 
-    def sum(self, values: NDArray[np.generic]) -> float:
+    def sum(self, values: Array) -> float:
         return global_sum(self.candidates.comm, values)
 
     def weighted(self, weights: Array) -> Self:
