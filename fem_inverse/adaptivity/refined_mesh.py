@@ -31,7 +31,6 @@ class RefinedMesh:
     tags: Mapping[int, MeshTags]
     refinement: Refinement | None = None
     _compiled: dict[int, Any] = field(default_factory=dict)
-    _entities: dict[tuple[Any, ...], Any] = field(default_factory=dict)
     _work: dict[Any, fem.Function] = field(default_factory=dict)
 
     @classmethod
@@ -107,7 +106,5 @@ class RefinedMesh:
             named = {i for each in integrals for i in np.ravel(each.subdomain_id()).tolist()}
             ids = sorted(i for i in named if isinstance(i, int))
             tags = next((self.tags[id(tags)] for tags in marks if tags is not None), None)
-            if (key := (kind, id(tags), *ids)) not in self._entities:
-                self._entities[key] = integration_entities(kind, tags, ids)
-            subdomains[kind] = self._entities[key]
+            subdomains[kind] = integration_entities(kind, tags, ids)
         return subdomains

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from fem_inverse.arrays import Array
 from fem_inverse.fem.spaces import (
     Component,
+    bounding_box,
     cell_geometry,
     components,
     geometry_element,
@@ -21,7 +22,7 @@ from fem_inverse.fem.spaces import (
     owned_cells,
     sizes,
 )
-from fem_inverse.parallel import concatenate, global_any, shared_comm
+from fem_inverse.parallel import global_any, shared_comm
 
 _TOLERANCE = 1e-6  # of the mesh's diameter: files round the coordinates of boundary points
 _OVERSHOOT = 0.1  # of the nearest cell: but on a graded mesh that may be many cells
@@ -73,8 +74,9 @@ def evaluation_in_cells(
     space: fem.FunctionSpace, reference: Array, which: Sequence[int]
 ) -> PETSc.Mat:
     """Evaluation at the same reference points in each owned cell, cell by cell. Collective."""
-    basis, cells = _Basis(space, which), owned_cells(space.mesh)
-    return sparse_rows(space, *basis.in_all(cells, reference), basis.widths)
+    cells = owned_cells(space.mesh)
+    repeated, points = np.repeat(cells, len(reference)), np.tile(reference, (len(cells), 1))
+    return evaluation_at(space, repeated, points, which)
 
 
 def quadrature(mesh: Mesh, degree: int) -> tuple[Array, Array, Array]:
@@ -128,21 +130,11 @@ class _Basis:
         if space.element.needs_dof_transformations:
             self.mesh.topology.create_entity_permutations()
 
-    def columns(self, cells: Array) -> Array:
-        return np.hstack([self.indices[part.leaf.dofmap.list[cells]] for part in self.parts])
-
     def at(self, cells: Array, reference: Array) -> tuple[Array, Array]:
         """Columns and values for one reference point in each of the cells."""
         values = [_tabulate(part, cells, reference) for part in self.parts]
-        return self.columns(cells), np.hstack(values)
-
-    def in_all(self, cells: Array, reference: Array) -> tuple[Array, Array]:
-        """Columns and values for all reference points in each of the cells."""
-        repeated = np.repeat(cells, len(reference))
-        if not all(part.nodal for part in self.parts):
-            return self.at(repeated, np.tile(reference, (len(cells), 1)))
-        table = np.hstack([part.element.tabulate(0, reference)[0, :, :, 0] for part in self.parts])
-        return self.columns(repeated), np.tile(table, (len(cells), 1))
+        columns = [self.indices[part.leaf.dofmap.list[cells]] for part in self.parts]
+        return np.hstack(columns), np.hstack(values)
 
     def ask(self, points: Array, *, nearest: bool) -> tuple[Array, Array, Array]:
         """Send each point to the ranks that may hold it, and keep the best of their answers."""
@@ -167,11 +159,8 @@ class _Basis:
         columns = np.zeros((len(points), sum(self.widths)), dtype=PETSc.IntType)
         values = np.zeros(columns.shape)
         rows = whose[best]
-        distance[rows], columns[rows], values[rows] = (
-            gaps[best],
-            all_columns[best],
-            all_values[best],
-        )
+        distance[rows], columns[rows] = gaps[best], all_columns[best]
+        values[rows] = all_values[best]
         return distance, columns, values
 
 
@@ -189,8 +178,7 @@ class _Finder:
         self.element = geometry_element(mesh)
         nodes = mesh.geometry.x[:, : mesh.geometry.dim]
         bounds = np.array([nodes.min(axis=0, initial=np.inf), nodes.max(axis=0, initial=-np.inf)])
-        everyone = concatenate(mesh.comm, [bounds])
-        diameter = np.linalg.norm(everyone[:, 1].max(axis=0) - everyone[:, 0].min(axis=0))
+        diameter = np.linalg.norm(np.ptp(bounding_box(mesh), axis=0))
         self.tolerance = padding = _TOLERANCE * float(diameter)
         self.embedded = mesh.topology.dim < mesh.geometry.dim
         if self.element.degree > 1 or self.embedded:  # what is curved bulges beyond its nodes

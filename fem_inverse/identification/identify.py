@@ -198,13 +198,6 @@ def identify(
     return _result(minimum, method, pd.DataFrame(restart.rows), trials, timings, counts)
 
 
-def check(*arguments: Any, **keywords: Any) -> dict[str, int]:
-    """Try the arguments of `identify` without taking a step, and return the problem's size."""
-    result = identify(*arguments, **{**keywords, "max_iterations": 0, "continuation": False})
-    counts = {"points_used": result.points_used, "points_dropped": result.points_dropped}
-    return {key: result.details[key] for key in ("unknowns", "parameters")} | counts
-
-
 def _weight_rule(problem: InverseProblem, weight: float | str | None) -> str | None:
     noisy = problem.observations[0].noise is not None
     if weight is None and problem.model.count is None:

@@ -128,7 +128,10 @@ def place_sensors(
     require_choice("criterion", criterion, CRITERIA)
     if region is not None and criterion != "prediction":
         raise InputError("region belongs to the criterion 'prediction'. Did you mean candidates?")
-    search, usual = _choose_method(method, prune, options or {})
+    require_choice("method", method, METHODS)
+    (search, usual), options = METHODS[method], dict(options or {})
+    require_options(method, search, options, ("design", "candidates", "progress", "prune"))
+    options |= {"prune": prune} if method in ("gcg", "spinat") else {}
     limit = require_count("max_iterations", usual if max_iterations is None else max_iterations)
     tolerance = require_number("tolerance", tolerance, zero=True)
     if sensors is not None:
@@ -160,7 +163,7 @@ def place_sensors(
     else:
         start = first_design(problem, table) if initial is None else _given(problem, table, initial)
         with interrupts.deferred():
-            found = search(start, table, progress)
+            found = search(start, table, progress, **options)
     return conclude(
         table,
         from_root(table.comm, lambda: _lean(found, stated, progress)),
@@ -193,16 +196,6 @@ def _lean(found: CertifiedDesign, problem: DesignProblem, progress: Progress) ->
     last = replace(found.history[-1], objective=lean.objective, gap=gap)
     last = replace(last, support=len(lean.index), mass=lean.mass)
     return replace(found, design=lean, gap=gap, history=(*found.history[:-1], last))
-
-
-def _choose_method(
-    name: str, prune: bool, options: Mapping[str, Any]
-) -> tuple[Callable[..., CertifiedDesign], int]:
-    require_choice("method", name, METHODS)
-    method, limit = METHODS[name]
-    require_options(name, method, options, ("design", "candidates", "progress", "prune"))
-    keywords = {**options, "prune": prune} if name in ("gcg", "spinat") else options
-    return lambda *arguments: method(*arguments, **keywords), limit
 
 
 def _sensitivities(

@@ -76,9 +76,11 @@ class Identify(Task):
     def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
         with user_code(self.model.python):
             setup = self.set_up(comm)
-            from fem_inverse.identification.identify import check
-
-            return check(setup.models, setup.data, **self._keywords())
+            keywords = self._keywords()
+            keywords.update(max_iterations=0, continuation=False)
+            result = fi.identify(setup.models, setup.data, **keywords)
+        counts = {"points_used": result.points_used, "points_dropped": result.points_dropped}
+        return {key: result.details[key] for key in ("unknowns", "parameters")} | counts
 
     def run(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
         start = time.perf_counter()

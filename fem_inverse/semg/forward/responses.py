@@ -19,7 +19,7 @@ from fem_inverse.mesh.files import find_mesh
 from fem_inverse.parallel import concatenate, from_root, inform, on_root, shared_comm
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fibre import Fibre
-from fem_inverse.semg.forward.block_solvers import solve_block
+from fem_inverse.semg.forward.block_solvers import SOLVERS, solve_block
 from fem_inverse.semg.forward.conductor import Conductor, conductor, mesh_limb
 from fem_inverse.semg.forward.store import Store, first_location, location, read, write
 from fem_inverse.semg.forward.table import OutsideMuscle, Table
@@ -104,7 +104,7 @@ def impulse_responses(
     """
     began, comm = perf_counter(), shared_comm(comm)
     limit_threads()
-    require_choice("solver", solver, ("auto", "direct", "iterative"))
+    require_choice("solver", solver, SOLVERS)
     if require_count("degree", degree, least=1) > 3:
         raise InputError(f"degree must be 1, 2 or 3, not {degree}.")
     if isinstance(limb, Limb):
@@ -133,7 +133,7 @@ def impulse_responses(
         inform(comm, "Responses from %s", path)
 
     table = Table(degree, arrays["corners"], arrays["rows"], arrays["values"])
-    table.prepare()
+    table.evaluate(table.corners[:1].mean(axis=1))  # builds its tree now, and not in a fit
     chart = {entry.name: arrays.get(entry.name) for entry in fields(Chart)}
     return Responses(
         comm=comm,

@@ -52,10 +52,6 @@ class Table:
     def _tree(self) -> KDTree:
         return KDTree(self.corners.mean(axis=1))
 
-    def prepare(self) -> None:
-        """Do now what the first evaluation would have to."""
-        self.evaluate(self.corners[:1].mean(axis=1))
-
     def contains(self, points: ArrayLike) -> Mask:
         return self._locate(np.asarray(points, dtype=float))[0] >= 0
 
