@@ -15,7 +15,7 @@ class Override:
     """A new value for the key at the end of a path of tables. List entries count from 0."""
 
     path: tuple[str, ...]
-    value: Any
+    value: object
 
     @classmethod
     def parse(cls, text: str) -> Self:

@@ -32,6 +32,7 @@ from fem_inverse.identification.scales import stretch
 from fem_inverse.identification.terms import MisfitTerm
 from fem_inverse.linalg.iterative import strategy_for
 from fem_inverse.linalg.solvers import LinearSolver
+from fem_inverse.optimize.protocol import Point
 from fem_inverse.parallel import global_any, global_max
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import Operator, dense, gather, scatter, times
@@ -203,8 +204,8 @@ class InverseProblem:
 
         return model.vector([ripple() for _ in components(model.parameter_space)])
 
-    def at(self, m: PETSc.Vec, near: Any = None) -> "ProblemPoint":
-        return ProblemPoint(self, m.copy(), near)
+    def at(self, m: PETSc.Vec, near: Point | None = None) -> "ProblemPoint":
+        return ProblemPoint(self, m.copy(), near if isinstance(near, ProblemPoint) else None)
 
     def metric(self, dm: PETSc.Vec) -> PETSc.Vec:
         return times(self.mass, dm)

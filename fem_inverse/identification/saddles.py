@@ -24,16 +24,11 @@ def escape_from_saddle(minimum: Minimum[ProblemPoint], bounds: Bounds) -> PETSc.
     if not minimum.converged or here.problem.objective != "ols" or here.value <= here.resolution:
         return None
     try:
-        bent = [
-            (direction, direction.dot(here.hessian(direction)))
-            for direction in _suspects(here, bounds)
-        ]
+        curved = [(way, way.dot(here.hessian(way))) for way in _suspects(here, bounds)]
     except SolveError:  # there is no second derivative
         return None
-    for direction, curvature in bent:
-        if curvature < 0 and (
-            found := _descend(here, sqrt(here.value / -curvature) * direction, bounds)
-        ):
+    for way, curvature in curved:
+        if curvature < 0 and (found := _descend(here, sqrt(here.value / -curvature) * way, bounds)):
             return found.m
     return None
 

@@ -36,8 +36,8 @@ def coarsen(models: Sequence[Model]) -> list[Model] | None:
     if abs(volume / sides.prod() - 1) > 1e-9 or cells.min() < _FEWEST_CELLS[len(cells)]:
         return None
     domain = box(corners, cells.tolist(), mesh.topology.cell_name(), comm=comm)
-    transplant = _Coarsening(mesh, domain.mesh)
-    return [transplant.model(model) for model in models]
+    transfer = _Coarsening(mesh, domain.mesh)
+    return [transfer.model(model) for model in models]
 
 
 class _Coarsening(MeshTransfer):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +10,7 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array, Mask
 from fem_inverse.parallel import concatenate
 
+type Sizes = tuple[int, int]  # on this rank, and on all
 type Operator = Callable[[PETSc.Vec], PETSc.Vec]
 """A linear map that returns a new vector, and leaves its argument alone."""
 
@@ -32,8 +32,8 @@ def dense(operator: Operator, like: PETSc.Vec) -> Array:
     return np.column_stack(columns)
 
 
-def dense_matrix(rows: Array, comm: PETSc.Comm, columns: Any = None) -> PETSc.Mat:
-    """The matrix of which this rank holds `rows`. `columns` are its local and global width."""
+def dense_matrix(rows: Array, comm: PETSc.Comm, columns: Sizes | None = None) -> PETSc.Mat:
+    """The matrix of which this rank holds `rows`. Collective."""
     sizes = (len(rows), PETSc.DETERMINE), columns or (PETSc.DECIDE, rows.shape[1])
     matrix = PETSc.Mat().createDense(sizes, comm=comm).setUp()
     matrix.getDenseArray()[:] = rows
@@ -71,7 +71,9 @@ def masked(vector: PETSc.Vec, keep: Mask) -> PETSc.Vec:
     return result
 
 
-def shell(sizes: tuple[Any, Any], comm: PETSc.Comm, mult: Operator, **more: Operator) -> PETSc.Mat:
+def shell(
+    sizes: tuple[Sizes, Sizes], comm: PETSc.Comm, mult: Operator, **more: Operator
+) -> PETSc.Mat:
     """A matrix that is known by its products: `mult`, and maybe `multTranspose`."""
     context = {
         name: lambda _, x, y, product=product: product(x).copy(y)

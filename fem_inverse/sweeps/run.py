@@ -26,7 +26,7 @@ from fem_inverse.sweeps.study import Study, folder_name
 
 def sweep(
     case: str | os.PathLike[str],
-    vary: Mapping[str, Iterable[Any]],
+    vary: Mapping[str, Iterable[object]],
     changes: Mapping[str, Any] | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
