@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from fem_inverse.cases.physics import Key, Physics
+
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "fem_inverse"
 PAGE = (ROOT / "docs" / "architecture.md").read_text("utf-8")
@@ -35,6 +37,8 @@ def test_the_diagram_shows_every_package_and_the_page_names_real_files():
         "optimize.spectrum.extreme_eigenvalues",
         "parallel.lasting",
         "parallel.together",
+        "physics.log_diffusion.sine_modes",
+        "physics.log_diffusion.sine_prior",
         "plot.result.Contents",
         "plot.result.Picture",
         "plot.result.Result",
@@ -96,3 +100,8 @@ def test_a_new_pde_needs_only_its_file_and_its_row(tmp_path):
     """-a u'' + 12 u = 0 has the solution cosh(2 (1 - x)) for a = 3."""
     printed = subprocess.check_output([sys.executable, "-c", NEW_PDE], cwd=tmp_path, timeout=200)
     assert float(printed) == pytest.approx(3, rel=1e-6)
+
+
+def test_a_row_with_what_its_task_ignores_is_refused():
+    with pytest.raises(TypeError, match="the task sensors has no use for 'boundary'"):
+        Physics("sensors", "rod:rod", {}, boundary={"value": Key(float, "u")})

@@ -109,19 +109,21 @@ class AdaptiveLoop:
         """The fully adaptive Newton method of Carraro, Dörsam, Frei and Schwarz.
 
         Its two rivals estimate only once Newton's method has converged, and so refine only then.
+        It ends by `_End`.
         """
-        due = self._resume()
+        refinement_is_due = self._resume()
         newton = Newton(self.point, self.controls, self.settings.damping, feasible=True)
         while True:
-            while not due:
+            while not refinement_is_due:
                 newton.advance()
                 converged = newton.converged(self.settings.kkt_tolerance)
                 self._estimate_errors(newton, converged)
-                due = converged or self._mesh_error_dominates(newton)
-                self._end_at_a_limit(newton, converged, due)
+                refinement_is_due = converged or self._mesh_error_dominates(newton)
+                self._end_at_a_limit(newton, converged, refinement_is_due)
             self._finish_mesh()
-            doubtful = self._end_if_accurate()
-            newton, due = self._newton_on(self._refined(everywhere=doubtful)), False
+            estimate_is_doubtful = self._end_if_accurate()
+            finer = self._refined(everywhere=estimate_is_doubtful)
+            newton, refinement_is_due = self._newton_on(finer), False
 
     def _estimate_errors(self, newton: Newton, converged: bool) -> None:
         """One dual solve gives the mesh's and the iteration's part of the error in the goal."""

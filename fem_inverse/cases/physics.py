@@ -25,17 +25,23 @@ class Key:
 class Physics:
     """How cases use a PDE. Its function takes a `Domain` and returns a `Model`.
 
-    For "adapt" it makes its own mesh, and returns a `ControlProblem` or has a method `design`.
+    For "adapt" it takes `comm`, makes a mesh, and returns a `ControlProblem` or has a `design`.
     """
 
     task: Literal["identify", "sensors", "adapt"]
     function: str  # "file:name", imported on use, since the command starts without DOLFINx
     keys: Mapping[str, Key]  # of [model]
-    boundary: Mapping[str, Key] = field(default_factory=dict)  # of [boundary.NAME]
+    boundary: Mapping[str, Key] = field(default_factory=dict)  # identify: of [boundary.NAME]
     one_of: Sequence[str] = ()  # keys of which a case gives exactly one
-    defaults: Mapping[str, Any] = field(default_factory=dict)  # parameters, modes or initial
-    mesh: Mapping[str, Any] = field(default_factory=dict)  # the defaults of [mesh]
-    check: Callable[[Mapping[str, Any]], None] | None = None  # of [control], if it is its own
+    defaults: Mapping[str, Any] = field(default_factory=dict)  # sensors, adapt
+    mesh: Mapping[str, Any] = field(default_factory=dict)  # sensors: the defaults of [mesh]
+    check: Callable[[Mapping[str, Any]], None] | None = None  # adapt: its own of [control]
+
+    def __post_init__(self) -> None:
+        own = {"identify": "boundary", "sensors": "defaults mesh", "adapt": "defaults check"}
+        for name in "boundary", "defaults", "mesh", "check":
+            if getattr(self, name) and name not in own[self.task]:
+                raise TypeError(f"{self.function}: the task {self.task} has no use for '{name}'.")
 
     def load(self) -> Callable[..., Any]:
         return resolve_name(f"fem_inverse.physics.{self.function}")

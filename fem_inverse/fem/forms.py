@@ -34,6 +34,8 @@ def compile_form(form: ufl.Form) -> fem.Form:
     comm, tagged = form.ufl_domain().ufl_cargo().comm, _sharing_tags(without_lone_points(form))
     if form.arguments() and extract_type(form, ufl.classes.Conditional):
         tagged = map_integrand_dags(_OneBranch(), tagged)
+    if any(v.ufl_element().is_real for v in form.arguments()):
+        tagged = map_integrand_dags(_OneSide(), tagged, ["interior_facet"])
     try:
         return compiled(
             comm,
@@ -58,6 +60,18 @@ class _OneBranch(MultiFunction):
         if not (extract_arguments(first) and extract_arguments(second)):
             return self.expr(whole, test, first, second)
         return ufl.conditional(test, first, 0 * first) + ufl.conditional(test, 0 * second, second)
+
+
+class _OneSide(MultiFunction):
+    """UFL asks on which side of a facet the change of a number is meant, which is alike on both."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def restricted(self, whole: Expr) -> Expr:
+        return whole
+
+    def argument(self, v: ufl.Argument) -> Expr:
+        return v("+") if v.ufl_element().is_real else v
 
 
 def _sharing_tags(form: ufl.Form) -> ufl.Form:

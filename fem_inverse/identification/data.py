@@ -168,7 +168,7 @@ def _columns(given: ArrayLike, what: str) -> Array:
 
 
 def _per_value(given: ArrayLike, values: Array, what: str) -> Array:
-    array = _columns(np.atleast_1d(given), what)
+    array = _columns(np.atleast_1d(real_array(what, given)), what)
     if array.shape[0] not in (1, len(values)) or array.shape[1] not in (1, values.shape[1]):
         raise InputError(f"{what} has shape {array.shape}, but the values have {values.shape}.")
     return np.broadcast_to(array, values.shape)

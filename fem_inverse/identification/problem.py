@@ -320,7 +320,7 @@ class ProblemPoint:
             matrix = self.information + problem.weight * dense(self.penalty.gauss_newton, self.m)
             return dense_inverse(matrix, self.insensitive & (problem.weight == 0), self.m)
         affordable = sizes(model.state_space)[1] < _FACTORABLE[model.mesh.topology.dim]
-        if problem.objective != "ols" and affordable:
+        if affordable and all(hasattr(term, "factors") for term in self.terms):
             with suppress(SolveError):
                 return self._factored_hessian()
         strategy = strategy_for(model.parameter_space)

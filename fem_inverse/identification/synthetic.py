@@ -10,7 +10,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import InputError, require_number
+from fem_inverse.errors import InputError, real_array, require_number
 from fem_inverse.fem.expressions import FieldLike, expression
 from fem_inverse.fem.forms import ScalarForm
 from fem_inverse.fem.spaces import Component, components as parts_of, new_vector, subspaces
@@ -62,7 +62,8 @@ def simulate(
         return level * peak * random.uniform(-1.0, 1.0, shape)
 
     if points is not None:
-        blank = PointData(points, np.zeros((len(np.asarray(points)), len(names))), components=names)
+        given = real_array("points", points)
+        blank = PointData(given, np.zeros((len(given), len(names))), components=names)
         sensors = Observation(fine or model, blank)
         clean = concatenate(
             model.comm, sensors.predict(new_vector(state.function_space, state.x.array))

@@ -1,4 +1,4 @@
-"""The two kinds of summand of an objective."""
+"""What an objective asks of a misfit."""
 
 from typing import Any, Protocol
 
@@ -7,8 +7,11 @@ from petsc4py import PETSc
 from fem_inverse.identification.observation import Observation
 
 
-class Term(Protocol):
-    """A summand at one point, with the derivatives that `optimize.protocol.Point` describes."""
+class MisfitTerm(Protocol):
+    """A misfit at one point, with the derivatives that `optimize.protocol.Point` describes.
+
+    It may also have `factors()`, for the exact preconditioner of `factored_hessian`.
+    """
 
     @property
     def value(self) -> float: ...
@@ -20,8 +23,6 @@ class Term(Protocol):
 
     def gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec: ...
 
-
-class MisfitTerm(Term, Protocol):
     @property
     def state(self) -> PETSc.Vec: ...
 

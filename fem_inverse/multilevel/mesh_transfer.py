@@ -62,10 +62,8 @@ class MeshTransfer(ABC):
 
     def _carry(self, terminal: Any) -> Any:
         if terminal not in self._terminals:
-            if isinstance(terminal, fem.Constant):
-                self._terminals[terminal] = self.constant(terminal)
-            else:
-                self._terminals[terminal] = self.function(terminal)
+            carry = self.constant if isinstance(terminal, fem.Constant) else self.function
+            self._terminals[terminal] = carry(terminal)
         return self._terminals[terminal]
 
     def form(self, form: ufl.Form, replacements: Mapping[Any, Any]) -> ufl.Form:

@@ -23,6 +23,7 @@ from fem_inverse.parallel import collective_errors, concatenate, inform, local_s
 MOST_SAMPLES = 1_000_000
 _FEWEST_STARTS, _REPEATS = 16, 3
 _CHUNK = 500  # samples for each rank, between looks at the clock
+_AHEAD = 64  # local runs that each rank makes at a time, if none depends on an earlier one
 _BLOCK = 2_000_000  # distances at a time
 
 
@@ -115,16 +116,10 @@ def trlwaroa(
     """
     gamma, v = require_number("gamma", gamma, zero=True), require_number("v", v, zero=True)
     points = draw(objective, require_count("samples", samples, least=1), seed)
-    inform(comm, "Ranking %d samples", samples)
     restart = _restart(objective, points, checkpoint, comm)
-    while (done := len(restart.values)) < samples:
-        more = evaluate(objective, points[done : done + _CHUNK * comm.size], comm)
-        restart.values = np.append(restart.values, more)
-        _keep(restart, comm, nothing_to_show=True)
-    values = restart.values[:samples]
-    apart = nearest_better(points, values, comm) > threshold(
-        objective.lower, objective.upper, gamma
-    )
+    values = _values(objective, points, restart, comm)
+    radius = threshold(objective.lower, objective.upper, gamma)
+    apart = nearest_better(points, values, comm) > radius
     runs: list[LocalRun] = []
 
     def unexplored(k: int) -> bool:
@@ -134,7 +129,7 @@ def trlwaroa(
         )
 
     chosen = np.flatnonzero(apart & np.isfinite(values)).tolist() or [0]
-    for run in _runs(objective, points, chosen, unexplored, restart, comm, 1 if v else 64):
+    for run in _runs(objective, points, chosen, unexplored, restart, comm, 1 if v else _AHEAD):
         runs.append(run)  # before the next is asked for, since `unexplored` looks at it
     return _ended(runs, True, f"all {samples} samples were considered", restart, comm)
 
@@ -153,10 +148,16 @@ def draw(objective: BoxObjective, count: int, seed: int) -> Array:
 def evaluate(objective: BoxObjective, points: Array, comm: MPI.Intracomm) -> Array:
     """The values at all points, with infinity where there is none."""
     with collective_errors(comm):
-        own = np.array(
-            [objective.value(x) for x in points[local_slice(comm, len(points))]], dtype=float
-        )
-    return concatenate(comm, np.where(np.isnan(own), inf, own))
+        own = np.array([objective.value(x) for x in points[local_slice(comm, len(points))]], float)
+    return concatenate(comm, np.fmin(own, inf))
+
+
+def _values(objective: BoxObjective, points: Array, restart: Restart, comm: MPI.Intracomm) -> Array:
+    inform(comm, "Ranking %d samples", len(points))
+    while len(chunk := points[len(restart.values) :][: _CHUNK * comm.size]):
+        restart.values = np.append(restart.values, evaluate(objective, chunk, comm))
+        _save_and_stop(restart, comm, nothing_to_show=True)
+    return restart.values[: len(points)]
 
 
 def nearest_better(points: Array, values: Array, comm: MPI.Intracomm) -> Array:
@@ -187,7 +188,7 @@ def _restart(
     return Restart(file, probe, comm)
 
 
-def _keep(restart: Restart, comm: MPI.Intracomm, *, nothing_to_show: bool) -> bool:
+def _save_and_stop(restart: Restart, comm: MPI.Intracomm, *, nothing_to_show: bool) -> bool:
     """Save the progress, and tell whether to stop."""
     stop = interrupts.requested(comm)
     restart.save(now=stop)
@@ -199,7 +200,7 @@ def _keep(restart: Restart, comm: MPI.Intracomm, *, nothing_to_show: bool) -> bo
 def _ended(
     runs: Sequence[LocalRun], converged: bool, reason: str, restart: Restart, comm: MPI.Intracomm
 ) -> GlobalMinimum:
-    if _keep(restart, comm, nothing_to_show=not runs):
+    if _save_and_stop(restart, comm, nothing_to_show=not runs):
         converged, reason = False, interrupts.REASON
     restart.save(now=not converged)
     return GlobalMinimum(tuple(runs), converged, reason)
@@ -225,7 +226,7 @@ def _runs(
             }
         for part in shared_comm(comm).allgather(own):
             restart.minima |= part
-        stop = _keep(restart, comm, nothing_to_show=False)
+        stop = _save_and_stop(restart, comm, nothing_to_show=False)
         for k in filter(wanted, takewhile(restart.minima.__contains__, ahead)):
             x, value = restart.minima[k]
             value = value if value < inf else inf

@@ -39,8 +39,7 @@ def history_figure(history: pd.DataFrame, labels: Mapping[str, str]) -> Figure:
 
 def values_figure(series: Mapping[str, ArrayLike], label: str) -> Figure:
     """Bars for each entry of equally long lists of numbers, grouped by index."""
-    figure = style.canvas(7, 3.6)
-    axes = figure.add_subplot()
+    figure, axes = style.panel(7, 3.6)
     width = 0.7 / len(series)
     for i, (name, values) in enumerate(series.items()):
         heights = np.asarray(values, dtype=float)

@@ -201,8 +201,7 @@ def _draw_view(axes: Axes, panel: _Panel, image: Array | None, scale: ScalarMapp
 
 
 def _line_figure(meshes: Mapping[str, Any], label: str, logarithmic: bool) -> Figure:
-    figure = style.canvas(7.5, 3.8)
-    axes = figure.add_subplot()
+    figure, axes = style.panel(7.5, 3.8)
     for i, (title, mesh) in enumerate(meshes.items()):
         along = int(np.ptp(mesh.points, axis=0).argmax())
         ends = mesh.cell_connectivity.reshape(-1, 2)

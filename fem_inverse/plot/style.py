@@ -28,6 +28,12 @@ def canvas(width: float, height: float) -> Figure:
     return Canvas(figsize=(width, height), layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.06))
 
 
+def panel(width: float, height: float, **scales: str) -> tuple[Figure, Axes]:
+    """A figure with one pair of axes."""
+    figure = canvas(width, height)
+    return figure, figure.add_subplot(**scales)
+
+
 def plain(text: str) -> str:
     """`text`, escaped so that Matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")

@@ -85,8 +85,7 @@ def _verdict_figure(tables: Sequence[Comparison]) -> "Figure":
     """A bar for each table, divided by the verdicts of its rows."""
     from fem_inverse.plot import style
 
-    figure = style.canvas(9.6, 1.2 + 0.32 * len(tables))
-    axes = figure.add_subplot()
+    figure, axes = style.panel(9.6, 1.2 + 0.32 * len(tables))
     titles, left = [style.plain(table.title) for table in tables], [0] * len(tables)
     for verdict, colour in _COLOURS.items():
         counts = [sum(row.verdict == verdict for row in table.rows) for table in tables]

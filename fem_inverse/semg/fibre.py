@@ -47,7 +47,7 @@ class Fibre:
         cls, center: ArrayLike, direction: ArrayLike = (1, 0, 0), lengths: ArrayLike = 0.038
     ) -> Self:
         """A line with its junction at `center`. `lengths` is one for both halves, or two."""
-        middle, along = np.asarray(center, dtype=float), np.asarray(direction, dtype=float)
+        middle, along = real_array("center", center), real_array("direction", direction)
         if middle.shape != (3,) or along.shape != (3,) or not along.any():
             raise InputError("A straight fibre needs a center and a direction, of 3 numbers each.")
         back, forth = (require_number("A fibre's length", x) for x in np.broadcast_to(lengths, 2))

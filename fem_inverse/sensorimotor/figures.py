@@ -132,8 +132,7 @@ def _slices(objective: Objective, table: pd.DataFrame) -> Figure:
 
 
 def _history(history: pd.DataFrame) -> Figure:
-    figure = style.canvas(6.4, 3.2)
-    axes = figure.add_subplot()
+    figure, axes = style.panel(6.4, 3.2)
     axes.semilogy(history.iteration, history.objective + 1, "o", color=style.GREY, ms=4)
     axes.step(history.iteration, history.best + 1, where="post", color=style.BLUE, label="best")
     axes.locator_params(axis="x", integer=True)

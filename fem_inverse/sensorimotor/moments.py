@@ -83,10 +83,7 @@ class Moments:
 
 def series_entries(names: Sequence[str]) -> dict[str, tuple[int, int | None]]:
     """Each series with its entry of the covariance, or of the mean and None."""
-    entries: dict[str, tuple[int, int | None]] = {
-        f"mean_{a}": (i, None) for i, a in enumerate(names)
-    }
-    entries |= {f"var_{a}": (i, i) for i, a in enumerate(names)}
-    return entries | {
-        f"cov_{a}_{b}": (i, j) for (i, a), (j, b) in combinations(enumerate(names), 2)
-    }
+    means = {f"mean_{a}": (i, None) for i, a in enumerate(names)}
+    variances = {f"var_{a}": (i, i) for i, a in enumerate(names)}
+    mixed = {f"cov_{a}_{b}": (i, j) for (i, a), (j, b) in combinations(enumerate(names), 2)}
+    return {**means, **variances, **mixed}

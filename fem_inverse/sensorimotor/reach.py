@@ -8,25 +8,9 @@ from fem_inverse.sensorimotor.parameters import Cost, Noise, Parameter
 from fem_inverse.sensorimotor.system import System
 
 STATES = ("x", "y", "vx", "vy", "fx", "fy", "gx", "gy", "target_x", "target_y")
-PAPER_THETA = (
-    1,
-    1,
-    0.04,
-    0.04,
-    4e-4,
-    4e-4,
-    1e-5 / 42,
-    1e-5 / 42,
-    *[0] * 8,
-    0.02,
-    0.02,
-    0.2,
-    0.2,
-    1,
-    1,
-    0.5,
-    0.1,
-)
+_COSTS = 1, 1, 0.04, 0.04, 4e-4, 4e-4, 1e-5 / 42, 1e-5 / 42
+_SENSING = 0.02, 0.02, 0.2, 0.2, 1, 1
+PAPER_THETA = *_COSTS, *[0] * 8, *_SENSING, 0.5, 0.1
 
 
 def planar_reach(
@@ -77,11 +61,8 @@ def planar_reach(
         Noise("state_noise", state=[H], floor=1e-2),
     ]
     # Across a reach along one axis the mean hardly changes, so there is no variance to account for.
-    across = [
-        name
-        for name, part in zip("xy", goal, strict=True)
-        if abs(part) < 0.15 * np.linalg.norm(goal)
-    ]
+    least = 0.15 * np.linalg.norm(goal)
+    across = [name for name, part in zip("xy", goal, strict=True) if abs(part) < least]
     return System(
         A,
         B,

@@ -1,9 +1,12 @@
 """Reading measurements, and the local fit between them."""
 
+import re
+
 import numpy as np
 import pytest
 from mpi4py import MPI
 
+import fem_inverse as fi
 from fem_inverse import InputError, PointData, read_points
 from fem_inverse.identification.smoothing import LocalFit
 
@@ -164,3 +167,16 @@ def test_the_fit_refuses_to_reach_far_beyond_the_data():
 def test_boundary_values_far_from_the_data_name_their_bounding_box():
     with pytest.raises(InputError, match=r"\[0, 1\] x \[0, 1\], lie outside the mesh"):
         PointData(GRID, GRID)(np.full((3, 1), 10.0))
+
+
+@pytest.mark.parametrize("bad", [[1, [2, 3], 1], [1, "a", 1]])
+def test_ragged_and_textual_arrays_are_shown_as_given(bad):
+    rod = fi.diffusion(fi.box([[0], [1]], 2), values={"all": 0})
+    for call in (
+        lambda: fi.PointData([0, 0.5, 1], [1, 2, 3], noise=bad),
+        lambda: fi.PointData([0, 0.5, 1], [1, 2, 3], weights=bad),
+        lambda: fi.simulate(rod, 1.0, points=bad),
+        lambda: fi.semg.Fibre.straight(bad),
+    ):
+        with pytest.raises(fi.InputError, match=re.escape(repr(bad))):
+            call()

@@ -124,3 +124,14 @@ def test_the_equation_error_is_the_dual_norm_of_the_residual():
     assert problem.at(problem.vector(1.0)).value == pytest.approx(np.pi / 2, rel=1e-7)
     problem = fi.InverseProblem(model, z, objective="mols")
     assert problem.at(problem.vector(1.0)).value == pytest.approx(np.pi, rel=1e-7)
+
+
+def test_a_misfit_needs_no_factors(examples, monkeypatch):
+    model = examples.membrane(4)
+    data = fi.simulate(model, examples.bump)
+    settings = {"objective": "ee", "weight": 1e-6, "initial": 1.0}
+    exact = fi.identify(model, data, **settings)
+    monkeypatch.delattr("fem_inverse.identification.equation_error.EquationErrorTerm.factors")
+    plain = fi.identify(model, data, **settings)
+    assert plain.converged
+    assert plain.objective == pytest.approx(exact.objective, rel=1e-6)

@@ -15,6 +15,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.identification.data import read_points
 from fem_inverse.io import text
 from fem_inverse.io.tables import read_table
+from fem_inverse.io.tables.arrays import from_vectors
 from fem_inverse.semg.files import read_electrodes, read_firings, read_signals
 from fem_inverse.sensorimotor.files import read_reaches
 from fem_inverse.sensors.matrices import read_columns
@@ -208,3 +209,9 @@ def test_a_field_from_vtk(tmp_path, suffix, place):
     path.write_bytes(path.read_bytes()[:60])
     with pytest.raises(InputError, match="damaged"):
         read_points(path, comm=SELF)
+
+
+@pytest.mark.parametrize("second", [np.ones(1), np.ones(3), np.ones((2, 2))])
+def test_a_format_cannot_hand_in_columns_of_unequal_shapes(second):
+    with pytest.raises(InputError, match="Column 'y' has the shape"):
+        from_vectors({"x": np.ones(2), "y": second})

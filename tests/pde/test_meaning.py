@@ -286,3 +286,18 @@ def test_slips_with_measures_are_named(caplog):
         square_model(lambda u, a, v: membrane(u, a, v) + u * v * ufl.dS).solve(1.0)
     square_model(lambda u, a, v: membrane(u, a, v) + u * v * ufl.ds(2))
     assert ("the tag 2, which nothing has" in caplog.text) == (WORLD.rank == 0)
+
+
+@both
+def test_a_number_on_inner_facets_needs_no_side():
+    """A rod of stiffness q[0], with the load q[1]^2 at each inner node."""
+    rod = fi.box([[0], [1]], 4)
+    model = fi.Model(
+        lambda u, q, v: q[0] * u.dx(0) * v.dx(0) * dx - q[1] ** 2 * ufl.avg(v) * ufl.dS,
+        state=fem.functionspace(rod.mesh, ("P", 1)),
+        parameter=2,
+        bcs=[rod.dirichlet("all", 0)],
+    )
+    data = fi.PointData([[0.5]], [9 / 2 / 2])  # the middle moves by half of load over stiffness
+    found = fi.identify(model, data, initial=[2, 1], lower=[2, 0], upper=[2, 9], hessian="full")
+    assert_allclose(found.parameter, [2, 3], rtol=1e-7)

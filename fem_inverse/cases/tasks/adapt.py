@@ -148,8 +148,11 @@ class Adapt(Task):
         keywords = {**physics.defaults, **keywords, **self.model.keywords(), "comm": comm}
         own = inspect.signature(physics.load()).parameters.keys() & keywords.keys()
         problem = physics.load()(**{key: keywords.pop(key) for key in own})
-        solve = getattr(problem, "design", None) or partial(fi.adapt, *problem)
-        return partial(solve, **keywords)
+        if hasattr(problem, "design"):
+            return partial(problem.design, **keywords)
+        if "degree" in keywords:
+            raise InputError(f"adapt.degree does not apply to the {self.model.name} model.")
+        return partial(fi.adapt, *problem, **keywords)
 
     def _own_problem(self, comm: MPI.Intracomm) -> Any:
         assert self.model.python is not None

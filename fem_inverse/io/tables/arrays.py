@@ -79,6 +79,8 @@ def from_vectors(vectors: Mapping[str, Array], row_word: str = "row", first: int
         raise InputError("It has no rows. Check that it was saved completely.")
     numbers, cells = {}, {}
     for column, (name, vector) in enumerate(vectors.items()):
+        if vector.shape != (count,):
+            raise InputError(f"Column '{name}' has the shape {vector.shape}, not {count} rows.")
         if vector.dtype.kind in "biuf":
             numbers[column] = vector.astype(float)
         elif vector.dtype.kind in "SU":

@@ -40,12 +40,12 @@ def flow(
     of the blend.
     """
     geometry = Geometry(progress.objective, product, hessian)
-    field = Direction(direction, geometry, progress.bounds, threshold, eigenvalue)
+    force = Direction(direction, geometry, progress.bounds, threshold, eigenvalue)
     scheme, step = Integrator(integrator, rtol, atol), optional_number("step", step)
-    path = Trajectory(field, progress, start)
+    path = Trajectory(force, progress, start)
     if step is not None:
         return path.follow(scheme, step)
-    field.accuracy = min(scheme.rtol, 0.01) if scheme.adaptive else 0.01
+    force.accuracy = min(scheme.rtol, 0.01) if scheme.adaptive else 0.01
     return path.result or _descend(path, scheme)
 
 

@@ -51,14 +51,14 @@ def heavy_ball(
         integrator = "euler" if given else "semi-implicit"
     scheme = Integrator(integrator, rtol, atol, "semi-implicit")
     geometry = Geometry(progress.objective, product, hessian)
-    field = Direction(direction, geometry, progress.bounds, threshold, eigenvalue)
-    path = Trajectory(field, progress, start, inertia=True)
+    force = Direction(direction, geometry, progress.bounds, threshold, eigenvalue)
+    path = Trajectory(force, progress, start, inertia=True)
     if not given:
-        field.accuracy = min(scheme.rtol, 0.01) if scheme.adaptive else 0.01
-        return path.result or _roll(path, scheme)
+        force.accuracy = min(scheme.rtol, 0.01) if scheme.adaptive else 0.01
+        return path.result or _self_tuned(path, scheme)
     h = step or 1.0
     if friction is None or gain is None:
-        alpha, beta = best_pair(integrator, *_decay_rates(path))
+        alpha, beta = best_friction_and_gain(integrator, *_decay_rates(path))
         alpha, beta = alpha / h, beta / h**2
         gain = gain or beta * min((friction or alpha) / alpha, 1.0) ** 2
         friction = friction or alpha * sqrt(gain / beta)
@@ -66,7 +66,7 @@ def heavy_ball(
     return path.follow(scheme, h)
 
 
-def best_pair(integrator: str, low: float, high: float) -> tuple[float, float]:
+def best_friction_and_gain(integrator: str, low: float, high: float) -> tuple[float, float]:
     """The friction and gain with which steps of 1 best damp all rates from `low` to `high`."""
     if integrator == "semi-implicit":
         root = sqrt(high) + sqrt(low)
@@ -93,7 +93,7 @@ def _decay_rates(path: Trajectory) -> tuple[float, float]:
     return max(0.9 * low, 1e-8 * high), 1.1 * high
 
 
-def _roll(path: Trajectory, scheme: Integrator) -> Minimum:
+def _self_tuned(path: Trajectory, scheme: Integrator) -> Minimum:
     """Roll in stages, each with a friction and gain of its own.
 
     The objective may rise, but not above its values of the last period. A ball that would is
@@ -104,7 +104,7 @@ def _roll(path: Trajectory, scheme: Integrator) -> Minimum:
     while path.result is None:
         if measured is not path.here:
             measured, (low, high) = path.here, _decay_rates(path)
-        path.friction, gain = best_pair(scheme.name, low, caution * high)
+        path.friction, gain = best_friction_and_gain(scheme.name, low, caution * high)
         period = 4 + min(int(2 * sqrt(high / low)), 50)
         recent = deque(recent, maxlen=period + 4)
         for count in range(period * (10 if scheme.adaptive else 1)):

@@ -24,8 +24,7 @@ def coefficients(name: str, title: str, caption: str, fields: Mapping[str, Any])
 
 def noise_figure(series: Mapping[str, Sequence[tuple[float, Row]]]) -> Figure:
     """For each objective, the errors of its rows against their noise levels."""
-    figure = style.canvas(7, 4.2)
-    axes = figure.add_subplot(xscale="log", yscale="log")
+    figure, axes = style.panel(7, 4.2, xscale="log", yscale="log")
     for colour, (name, entries) in zip(style.COLOURS, series.items(), strict=True):
         levels, published, computed = np.array(
             [(level, row.published, row.computed) for level, row in entries]
@@ -39,8 +38,7 @@ def noise_figure(series: Mapping[str, Sequence[tuple[float, Row]]]) -> Figure:
 
 def descent_figure(runs: Mapping[str, Minimum], steps: str = "linear") -> Figure:
     """The fall of the gradient in each run. `steps` is the scale of the horizontal axis."""
-    figure = style.canvas(8, 4.2)
-    axes = figure.add_subplot(xscale=steps, yscale="log")
+    figure, axes = style.panel(8, 4.2, xscale=steps, yscale="log")
     for name, run in runs.items():
         norms = np.array([step.gradient_norm for step in run.history])
         axes.plot(norms / norms[0], ".-" if len(norms) < 100 else "-", linewidth=1, label=name)

@@ -33,8 +33,7 @@ def algorithms_figure(runs: Mapping[str, pd.DataFrame]) -> Figure:
 
 def damping_figure(table: pd.DataFrame) -> Figure:
     """The moduli of the error and of both estimates, by iteration."""
-    figure = style.canvas(6.5, 4)
-    axes = figure.add_subplot()
+    figure, axes = style.panel(6.5, 4)
     for column, colour in zip(table.columns[:3], style.COLOURS, strict=True):
         axes.semilogy(table[column].abs(), color=colour, marker="o", markersize=4, label=column)
     axes.set_xticks(table.index[1::2])

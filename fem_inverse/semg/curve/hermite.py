@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from scipy.interpolate import CubicHermiteSpline, PPoly
 
 from fem_inverse.arrays import Array
+from fem_inverse.petsc.algebra import dense_matrix
 
 
 def vector(values: Array) -> PETSc.Vec:
@@ -18,8 +19,7 @@ def vector(values: Array) -> PETSc.Vec:
 
 def matrix(values: Array) -> PETSc.Mat:
     """An array as a matrix of this rank alone."""
-    entries = np.asfortranarray(values).ravel(order="F")
-    return PETSc.Mat().createDense(values.shape, array=entries, comm=PETSc.COMM_SELF)
+    return dense_matrix(values, PETSc.COMM_SELF)
 
 
 def coefficients(m: PETSc.Vec) -> Array:
