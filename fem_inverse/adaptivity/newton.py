@@ -31,13 +31,21 @@ class Newton:
         self.steps, self.regular = 0, False
         self._feasible = feasible  # whether state and adjoint are solved for the control
         self._size = self._error = inf
+        self._planned: tuple[KKTPoint, BoxStep] | None = None
         self._turn, self._opening = 0, 0.0  # the group that moves, and the size of its first step
 
     def plan(self, group: Array | None = None) -> BoxStep:
         """The step of the control from the present point, of all entries or only of a group."""
+        if group is not None and len(self._controls.groups) > 1:
+            return self._box_step(group)
+        if self._planned is None or self._planned[0] is not self.point:
+            self._planned = self.point, self._box_step(None)
+        return self._planned[1]
+
+    def _box_step(self, group: Array | None) -> BoxStep:
         point, limits = self.point, self._controls
         low, high = limits.lower - point.w.q, limits.upper - point.w.q
-        if group is not None and len(limits.groups) > 1:
+        if group is not None:
             low, high = np.where(group, low, 0), np.where(group, high, 0)
         escape = 1e-3 * abs(point.objective) or 1e-3
         return box_step(point.hessian, point.reduced[1], low, high, limits.caps, escape)

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
@@ -14,7 +13,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.forms import compile_form
-from fem_inverse.fem.internals import integration_entities, without_data
+from fem_inverse.fem.internals import rebound
 from fem_inverse.fem.transfer import require_transferable
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.multilevel.refinement import Refinement
@@ -30,7 +29,7 @@ class RefinedMesh:
     data: Mapping[fem.Function, fem.Function]
     tags: Mapping[int, MeshTags]
     refinement: Refinement | None = None
-    _compiled: dict[int, Any] = field(default_factory=dict)
+    _compiled: dict[int, tuple[ufl.Form, fem.Form]] = field(default_factory=dict)
     _work: dict[Any, fem.Function] = field(default_factory=dict)
 
     @classmethod
@@ -89,22 +88,10 @@ class RefinedMesh:
     def bind(self, form: ufl.Form) -> fem.Form:
         """A form of the first mesh, ready to assemble here. It is compiled only once."""
         if id(form) not in self._compiled:
-            self._compiled[id(form)] = without_data(form, compile_form(form))
-        return fem.create_form(
-            self._compiled[id(form)],
-            [self.blank(v.ufl_function_space()).function_space for v in form.arguments()],
-            self.mesh,
-            self._subdomains(form),
-            {name: self.function(name) for name in form.coefficients()},
-            {constant: constant for constant in form.constants()},
-        )
+            self._compiled[id(form)] = form, compile_form(form)
+        return rebound(*self._compiled[id(form)], self.mesh, self._counterpart)
 
-    def _subdomains(self, form: ufl.Form) -> dict[fem.IntegralType, Any]:
-        subdomains = {}
-        for name, marks in form.subdomain_data()[form.ufl_domain()].items():
-            kind, integrals = fem.IntegralType[name], form.integrals_by_type(name)
-            named = {i for each in integrals for i in np.ravel(each.subdomain_id()).tolist()}
-            ids = sorted(i for i in named if isinstance(i, int))
-            tags = next((self.tags[id(tags)] for tags in marks if tags is not None), None)
-            subdomains[kind] = integration_entities(kind, tags, ids)
-        return subdomains
+    def _counterpart(self, thing: fem.Function | fem.FunctionSpace | MeshTags) -> Any:
+        if isinstance(thing, fem.FunctionSpace):
+            return self.blank(thing).function_space
+        return self.tags[id(thing)] if isinstance(thing, MeshTags) else self.function(thing)

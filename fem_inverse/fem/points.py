@@ -14,7 +14,6 @@ from scipy.spatial import KDTree
 from fem_inverse.arrays import Array
 from fem_inverse.fem.spaces import (
     Component,
-    bounding_box,
     cell_geometry,
     components,
     geometry_element,
@@ -22,7 +21,7 @@ from fem_inverse.fem.spaces import (
     owned_cells,
     sizes,
 )
-from fem_inverse.parallel import global_any, shared_comm
+from fem_inverse.parallel import concatenate, global_any, shared_comm
 
 _TOLERANCE = 1e-6  # of the mesh's diameter: files round the coordinates of boundary points
 _OVERSHOOT = 0.1  # of the nearest cell: but on a graded mesh that may be many cells
@@ -178,7 +177,8 @@ class _Finder:
         self.element = geometry_element(mesh)
         nodes = mesh.geometry.x[:, : mesh.geometry.dim]
         bounds = np.array([nodes.min(axis=0, initial=np.inf), nodes.max(axis=0, initial=-np.inf)])
-        diameter = np.linalg.norm(np.ptp(bounding_box(mesh), axis=0))
+        everyone = concatenate(mesh.comm, [bounds])
+        diameter = np.linalg.norm(everyone[:, 1].max(axis=0) - everyone[:, 0].min(axis=0))
         self.tolerance = padding = _TOLERANCE * float(diameter)
         self.embedded = mesh.topology.dim < mesh.geometry.dim
         if self.element.degree > 1 or self.embedded:  # what is curved bulges beyond its nodes

@@ -31,10 +31,8 @@ def rms_residual(point: ProblemPoint, *, in_noise: bool = False) -> float:
     """
     problem, residuals, measures = point.problem, [], []
     for observation, term in zip(problem.observations, point.terms, strict=True):
-        residual, counts = (
-            observation.predict(term.state) - observation.measured,
-            observation.weights > 0,
-        )
+        residual = observation.predict(term.state) - observation.measured
+        counts = observation.weights > 0
         residuals.append((residual / observation.noise if in_noise else residual)[counts])
         measures.append(np.broadcast_to(observation.measure, residual.shape)[counts])
     residual, measure = np.concatenate(residuals), np.concatenate(measures)

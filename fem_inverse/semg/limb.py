@@ -23,8 +23,7 @@ class Conductivity:
 
     def __post_init__(self) -> None:
         for name in (entry.name for entry in fields(self)):
-            value = require_number(f"The conductivity '{name}'", getattr(self, name))
-            object.__setattr__(self, name, value)
+            vars(self)[name] = require_number(f"The conductivity '{name}'", getattr(self, name))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,9 +42,7 @@ class Limb:
 
     def __post_init__(self) -> None:
         for name in ("length", "radius", "fat", "bone_radius"):
-            object.__setattr__(
-                self, name, require_number(f"The limb's {name}", getattr(self, name))
-            )
+            vars(self)[name] = require_number(f"The limb's {name}", getattr(self, name))
         if not (isinstance(self.bone_offset, Real) and isfinite(self.bone_offset)):
             raise InputError(f"The limb's bone_offset must be a number, not {self.bone_offset!r}.")
         if not isinstance(self.conductivity, Conductivity):

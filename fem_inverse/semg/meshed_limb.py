@@ -108,10 +108,8 @@ class Chart:
         # The circle k (y^2 + z^2) + b y + c + z = 0, which tends to a line as k falls to 0.
         k, b, c = np.linalg.lstsq(np.c_[y**2 + z**2, y, 1 + 0 * y], -z)[0]
         k = max(k, 0.05)
-        radius, origin = (
-            np.sqrt(1 + b**2 - 4 * k * c) / (2 * k),
-            middle - [0, b, 1] @ frame / (2 * k),
-        )
+        radius = np.sqrt(1 + b**2 - 4 * k * c) / (2 * k)
+        origin = middle - [0, b, 1] @ frame / (2 * k)
         plain = cls(frame, origin, radius, np.zeros(6), np.zeros((2, 2)))
         x, y, depth = plain.from_space(skin).T
         bulge = np.linalg.lstsq(_powers(x, y), -depth, rcond=1e-8)[0]

@@ -156,10 +156,8 @@ class MotorUnit(Fit, Result):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         trajectory = pd.DataFrame(np.c_[TAU, self.fibre.sampled(TAU)], columns=["tau", *"xyz"])
-        data, spread = (
-            self.observed,
-            np.interp(TAU, np.linspace(-1, 1, len(self.spread)), self.spread),
-        )
+        data = self.observed
+        spread = np.interp(TAU, np.linspace(-1, 1, len(self.spread)), self.spread)
         traces = {
             "time_s": np.tile(data.times, len(data.names)),
             "channel": np.repeat(data.names, len(data.times)),

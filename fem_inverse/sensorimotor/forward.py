@@ -60,9 +60,8 @@ class Alternation:
             dK, second = sweep_slopes(terms.filter, weights[1], noise, self.L, dL, self._forward)
         mean, slope = means(terms.controller.A, terms.controller.B, self.L, dL, terms.start)
         product = mean[:, entries, None, None] * slope[:, None, entries]
-        return slope[:, entries], second[:, entries[:, None], entries] - product - product.swapaxes(
-            1, 2
-        )
+        second = second[:, entries[:, None], entries]
+        return slope[:, entries], second - product - product.swapaxes(1, 2)
 
     @property
     def expected_cost(self) -> float:
@@ -116,10 +115,8 @@ class Policy:
     def simulate(self, trials: int, *, seed: int = 0) -> Moments:
         """Random movements, in `trials` of the result, with their sample moments."""
         count, terms = require_count("trials", trials, least=1), self._terms
-        random, entries = (
-            np.random.default_rng(require_count("seed", seed)),
-            [*self._measured.values()],
-        )
+        random = np.random.default_rng(require_count("seed", seed))
+        entries = [*self._measured.values()]
         first = random.multivariate_normal(terms.start, terms.spread, count, method="eigh")
         z = np.hstack([first, np.tile(terms.start, (count, 1))])
         path = [z[:, entries]]

@@ -37,10 +37,8 @@ def without_repeats(times: Array, values: Array) -> tuple[Array, Array]:
     if abs(np.polyval(clock, frames[1:]) - times[fresh][1:]).max() <= 0.9 * logged:
         count = max(frames[-1], (times[-1] - clock[1]) // clock[0])
         every = np.arange(count + 1)
-        taken, held = (
-            np.polyval(clock, every),
-            values[fresh][frames.searchsorted(every, "right") - 1],
-        )
+        taken = np.polyval(clock, every)
+        held = values[fresh][frames.searchsorted(every, "right") - 1]
         # Where the logger has no rows either, nothing is known.
         known = np.isin(every, frames) | (
             times.searchsorted(taken + period) > times.searchsorted(taken)

@@ -58,10 +58,8 @@ class _Ending:
         finder, progress, allowed = self._finder, self._progress, self._progress.allowed(design)
         lower = design.objective < self._lowest - 1e-12 * design.size
         self._idle = 0 if lower or gap < self._least_gap / 2 else self._idle + 1
-        self._least_gap, self._lowest = (
-            min(self._least_gap, gap),
-            min(self._lowest, design.objective),
-        )
+        self._least_gap = min(self._least_gap, gap)
+        self._lowest = min(self._lowest, design.objective)
         reason = progress.record(design, gap if finder.complete else nan)
         stalled = self._idle >= _PATIENCE and finder.complete
         balanced = self._idle > 0 or design.imbalance <= 10 * allowed
