@@ -22,7 +22,7 @@ def test_the_diagram_shows_every_package_and_the_page_names_real_files():
         assert entry.name == "__main__" or re.search(rf"\s{name}[\s,]", diagram), name
     for path in re.findall(r"`([\w/-]+(?:/|/[\w-]+\.\w+))`", PAGE):
         assert (PACKAGE / path).exists() or (ROOT / path).exists(), path
-    algorithms = re.findall(r"\w \| `([\w.]+)`.* \| `(\S+)\.py` \|", PAGE)
+    algorithms = re.findall(r"\| `([\w.]+)`[^|]* \| `(\S+)\.py` \|", PAGE.split("## Rules")[0])
     assert len(algorithms) == 6
     for function, path in algorithms:
         assert callable(pkgutil.resolve_name(f"fem_inverse.{path.replace('/', '.')}:{function}"))

@@ -178,6 +178,8 @@ def command(folder, *arguments, ranks=1, **environment):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
+        # A job in the background hands on an ignored Ctrl-C, which the command then respects.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
 
