@@ -5,6 +5,12 @@ from .adaptivity.adapt import adapt as adapt
 from .adaptivity.problem import ControlProblem as ControlProblem
 from .adaptivity.result import Adaptation as Adaptation
 from .cases.running import run as run
+from .control.constraints import Constraint as Constraint
+from .control.integrals import integral as integral
+from .control.minimize import minimize as minimize
+from .control.problem import ReducedProblem as ReducedProblem
+from .control.result import Optimum as Optimum
+from .control.terms import Term as Term
 from .errors import (
     FemInverseError as FemInverseError,
     InputError as InputError,
@@ -18,6 +24,11 @@ from .identification.data import (
 )
 from .identification.identify import identify as identify
 from .identification.problem import InverseProblem as InverseProblem
+from .identification.readings import (
+    Change as Change,
+    FunctionalData as FunctionalData,
+    Readings as Readings,
+)
 from .identification.result import Identification as Identification
 from .identification.synthetic import simulate as simulate
 from .mesh.domain import Domain as Domain, box as box

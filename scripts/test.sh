@@ -6,7 +6,7 @@ set -euo pipefail
 selection="($1) and parallel[match]"
 
 # The serial tests run as two halves at once, so neither may take all cores.
-half=(tests/{adaptivity,cases,fem,identification,linalg,mesh,multilevel,pde,physics,plot,semg,sensors})
+half=(tests/{adaptivity,cases,control,fem,identification,linalg,mesh,multilevel,pde,physics,plot,semg,sensors})
 [[ $1 != long ]] || half+=(tests/running)
 log=$(mktemp)
 trap 'rm -f "$log"' EXIT

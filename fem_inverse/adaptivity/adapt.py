@@ -4,19 +4,20 @@ from collections.abc import Callable, Sequence
 from time import perf_counter
 from typing import Any
 
-import ufl
 from numpy.typing import ArrayLike
 
 from fem_inverse import interrupts
+from fem_inverse.adaptivity.controls import control_forms
 from fem_inverse.adaptivity.estimator import Estimator
-from fem_inverse.adaptivity.forms import ControlForms, KKTForms
+from fem_inverse.adaptivity.forms import KKTForms
 from fem_inverse.adaptivity.history import Iteration
 from fem_inverse.adaptivity.kkt import DiscreteKKT, KKTPoint
 from fem_inverse.adaptivity.loop import ALGORITHMS, AdaptiveLoop, Settings
-from fem_inverse.adaptivity.problem import Controls, Functional, controls, functional
+from fem_inverse.adaptivity.problem import Controls, controls, flattened
 from fem_inverse.adaptivity.refined_mesh import RefinedMesh
 from fem_inverse.adaptivity.restart import Restart
 from fem_inverse.adaptivity.result import Adaptation, conclude
+from fem_inverse.control.integrals import Functional
 from fem_inverse.doubts import doubting
 from fem_inverse.errors import (
     InputError,
@@ -71,7 +72,8 @@ def adapt(
         of such terms. The goal is the objective by default. Without an objective nothing is
         optimised, and the parameter, which may then be a field, stays at `initial`.
     initial, lower, upper
-        The start and the bounds of the controls. Equal bounds hold one fixed.
+        The start and the bounds of the controls. Equal bounds hold one fixed. Named controls take
+        mappings by name, as does `max_step`.
     tolerance : float
         The error in the goal to reach. Without it, the run makes `max_refinements`.
     algorithm : "fully-adaptive", "mesh-adaptive" or "global"
@@ -120,11 +122,11 @@ def adapt(
         ),
         callback,
     )
-    control_forms = _control_forms(model, objective, goal)
-    if initial is None and not model.plain:
-        raise InputError(f"Give initial, the value of {model.name} to start from.")
-    if control_forms.count:
-        limits = controls(control_forms.count, initial, lower, upper, max_step, alternate)
+    written = control_forms(model, objective, goal, initial)
+    if written.count:
+        given = {"initial": initial, "lower": lower, "upper": upper, "max_step": max_step}
+        flat = {name: flattened(model, name, value) for name, value in given.items()}
+        limits = controls(written.count, alternate=alternate, **flat)
     elif any(option is not None for option in (lower, upper, max_step, alternate)):
         raise InputError(
             "Bounds and steps are for controls, and without an objective there are none."
@@ -133,9 +135,9 @@ def adapt(
         limits = controls(0, [], None, None, None, None)
     require_refinable(model.mesh)
 
-    forms = KKTForms(control_forms)
+    forms = KKTForms(written)
     estimator = Estimator(forms, weights)
-    point = _first_point(forms, limits, 0.0 if model.plain else initial, estimator.weights)
+    point = _first_point(forms, limits, estimator.weights)
     loop = AdaptiveLoop(point, limits, estimator, settings, Restart(Checkpoint.of(checkpoint)))
     with interrupts.deferred():
         converged, reason = loop.run()
@@ -143,29 +145,10 @@ def adapt(
     return conclude(loop, converged, reason, setup=loop.began - began)
 
 
-def _control_forms(
-    model: Model, objective: Functional | None, goal: Functional | None
-) -> ControlForms:
-    if objective is None:
-        if goal is None:
-            raise InputError("Give an objective to minimise, a goal to compute, or both.")
-        return ControlForms(model, ufl.Form([]), functional("goal", goal, model), 0)
-    model.require_parameter()
-    if model.count is None:
-        raise InputError(
-            "The controls must be a few numbers: give Model a count as its parameter. "
-            "To refine the mesh for a known field, give only a goal."
-        )
-    J = functional("objective", objective, model)
-    return ControlForms(
-        model, J, J if goal is None else functional("goal", goal, model), model.count
-    )
-
-
-def _first_point(forms: KKTForms, limits: Controls, initial: FieldLike, weights: str) -> KKTPoint:
+def _first_point(forms: KKTForms, limits: Controls, weights: str) -> KKTPoint:
     """State and adjoint, solved for the initial control."""
     model = forms.control_forms.model
-    refined_mesh = RefinedMesh.first(forms.control_forms, model.field(initial))
+    refined_mesh = RefinedMesh.first(forms.control_forms)
     guess = model.function(model.initial_state)
     if weights == "patch":  # The cells of the user's mesh are the first patches.
         refined_mesh = refined_mesh.refined(None)

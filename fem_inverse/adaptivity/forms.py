@@ -8,7 +8,6 @@ The error of a bound's multiplier is that of M without I, so M has a switch for 
 Each form is derived and compiled once, on the first mesh, and serves all later ones.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -18,8 +17,9 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 from ufl.domain import extract_unique_domain
 
+from fem_inverse.adaptivity.controls import ControlForms
+from fem_inverse.fem.block_forms import Derivatives
 from fem_inverse.fem.forms import derivative
-from fem_inverse.pde.model import Model
 
 _SMALLER = 0.25  # a cell in the rich forms. It also gives penalties what the higher degree needs.
 _LENGTHS = (
@@ -32,65 +32,37 @@ _LENGTHS = (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class ControlForms:
-    """The forms a, J and I, in the model's own state and parameter, and the number of controls."""
-
-    model: Model
-    objective: ufl.Form
-    goal: ufl.Form
-    count: int
-
-
 class KKTForms:
     """The forms on one space of states. The functions in them only stand for those of a mesh."""
 
     def __init__(self, control_forms: ControlForms) -> None:
-        own, space = control_forms.model.operators, control_forms.model.state_space
-        self.control_forms, self.space, self.q = control_forms, space, own.m
+        own, space = control_forms, control_forms.model.state_space
+        self.control_forms, self.space, self.q = control_forms, space, own.q
         self.u, self.lam, self.z_u, self.z_lam = (own.u.copy() for _ in range(4))
         self.z_q, self.with_goal = self.q.copy(), fem.Constant(space.mesh, 1.0)
-        self.fields = self.u, self.lam, self.z_u, self.z_lam
-        self._v, self._du = ufl.TestFunction(space), ufl.TrialFunction(space)
-        self._r = ufl.TestFunction(self.q.function_space)
+        self.fields, self._v = (self.u, self.lam, self.z_u, self.z_lam), ufl.TestFunction(space)
 
         def here(form: ufl.Form, test: Any = None) -> ufl.Form:
             names = {own.u: self.u} | dict.fromkeys(form.arguments(), test)
             return form if form.empty() else ufl.replace(form, names)
 
-        self.a = here(own.form, self._v)
-        self.J, self.I = here(control_forms.objective), here(control_forms.goal)
-        self.L = self.J + here(own.form, self.lam)
+        self.a = here(own.residual, self._v)
+        self.J, self.I = here(own.objective), here(own.goal)
+        self.L = self.J + here(own.residual, self.lam)
+        self._L, self._I = Derivatives(self.L, {self.lam: self.a}), Derivatives(self.I)
 
-    @cached_property
-    def a_u(self) -> ufl.Form:
-        return derivative(self.a, self.u, self._du)
-
-    @cached_property
-    def L_u(self) -> ufl.Form:
-        return derivative(self.L, self.u, self._v)
-
-    @cached_property
-    def L_q(self) -> ufl.Form:
-        return derivative(self.L, self.q, self._r)
-
-    @cached_property
-    def L_uu(self) -> ufl.Form:
-        return derivative(self.L_u, self.u, self._du)
+    a_u = property(lambda self: self._L.second(self.lam, self.u))
+    L_u = property(lambda self: self._L.first(self.u))
+    L_q = property(lambda self: self._L.first(self.q))
+    L_uu = property(lambda self: self._L.second(self.u, self.u))
+    I_u = property(lambda self: self._I.first(self.u))
+    I_q = property(lambda self: self._I.first(self.q))
 
     @cached_property
     def along_q(self) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
         """The changes of a, L_u and L_q when the control moves along z_q."""
         a, u, q = (derivative(form, self.q, self.z_q) for form in (self.a, self.L_u, self.L_q))
         return a, u, q
-
-    @cached_property
-    def I_u(self) -> ufl.Form:
-        return derivative(self.I, self.u, self._v)
-
-    @cached_property
-    def I_q(self) -> ufl.Form:
-        return derivative(self.I, self.q, self._r)
 
     @cached_property
     def M(self) -> ufl.Form:

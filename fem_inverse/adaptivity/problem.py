@@ -1,26 +1,15 @@
 """An optimal control problem, and the checks of what a user gives for it."""
 
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
-from dolfinx import fem
-from ufl.algorithms import extract_arguments, extract_coefficients
-from ufl.algorithms.analysis import extract_type
 
 from fem_inverse.arrays import Array
+from fem_inverse.control.integrals import Functional
 from fem_inverse.errors import InputError, real_array
-from fem_inverse.fem.points import quadrature
-from fem_inverse.fem.quadrature import fix_quadrature
-from fem_inverse.identification.data import FieldData, PointData
-from fem_inverse.parallel import global_sum
-from fem_inverse.pde.checks import require_ingredients
 from fem_inverse.pde.model import Model
-
-type Functional = Callable[..., Any]
 
 
 class ControlProblem(NamedTuple):
@@ -29,56 +18,6 @@ class ControlProblem(NamedTuple):
     model: Model
     objective: Functional | None
     goal: Functional | None
-
-
-def functional(name: str, given: Functional, model: Model) -> ufl.Form:
-    """The user's objective or goal as one form in the model's own state and parameter."""
-    if not callable(given) or isinstance(given, ufl.Form | ufl.core.expr.Expr) or _is_data(given):
-        raise InputError(
-            f"The {name} must be a function of (u, q) that returns a scalar form, "
-            f"not {type(given).__name__}.{' To fit data, call identify.' * _is_data(given)}"
-        )
-    u, q = model.operators.u, model.operators.m
-    try:
-        inspect.signature(given).bind(u, q)
-    except TypeError:
-        value = given(u)
-    else:
-        value = given(u, q)
-    terms = value if isinstance(value, list | tuple) else [value]
-    form = sum((_integral(name, term, model) for term in terms), ufl.Form([]))
-    if not {u, q} & set(form.coefficients()):
-        raise InputError(f"The {name} depends on neither the state nor the control.")
-    require_ingredients(name, form, model.mesh)
-    return fix_quadrature(form)
-
-
-def _is_data(given: Any) -> bool:
-    return isinstance(given, PointData | FieldData)
-
-
-def _integral(name: str, term: Any, model: Model) -> ufl.Form:
-    if isinstance(term, ufl.Form | ufl.core.expr.Expr) and extract_arguments(term):
-        fault = "holds a test or trial function"
-    elif isinstance(term, ufl.Form):
-        if term.empty() or term.ufl_domain() == model.mesh.ufl_domain():
-            return term
-        fault = "lives on another mesh than the model"
-    elif not isinstance(term, ufl.core.expr.Expr):
-        fault = f"is a {type(term).__name__}"
-    elif term.ufl_shape or term.ufl_free_indices:
-        fault = f"has the shape {term.ufl_shape}"
-    elif extract_type(term, ufl.classes.GeometricQuantity) or any(
-        not f.ufl_element().is_real for f in extract_coefficients(term)
-    ):
-        fault = "varies in space, so multiply it by a measure such as dx"
-    else:
-        volume = fem.Constant(model.mesh, global_sum(model.comm, quadrature(model.mesh, 2)[2]))
-        return term / volume * ufl.dx(domain=model.mesh, degree=2)
-    raise InputError(
-        f"The {name} must be a scalar form, or a scalar expression in the control alone. "
-        f"This one {fault}."
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +29,15 @@ class Controls:
     upper: Array
     caps: Array
     groups: Sequence[Array]
+
+
+def flattened(model: Model, name: str, value: Any) -> Any:
+    """A value for each control, from a mapping by name. Steps that it lacks are masked."""
+    if not isinstance(value, Mapping):
+        return value
+    missing = {"initial": None, "lower": -np.inf, "upper": np.inf, "max_step": np.nan}[name]
+    numbers = model.parameters.gather_numbers(model.parameters.vector(value, name, missing))
+    return np.ma.masked_invalid(numbers) if name == "max_step" else numbers
 
 
 def controls(
@@ -109,7 +57,8 @@ def controls(
             )
     caps = np.where(low < high, (high - low) / 10, np.inf)
     if max_step is not None:
-        caps = _numbers("max_step", max_step, count)
+        given = np.where(max_step.mask, caps, max_step) if np.ma.isMA(max_step) else max_step
+        caps = _numbers("max_step", given, count)
         if not (caps > 0).all():
             raise InputError(f"max_step must be positive, not {max_step!r}.")
     return Controls(start, low, high, caps, _groups(alternate, low < high))

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from fem_inverse.adaptivity.forms import ControlForms
+from fem_inverse.adaptivity.controls import ControlForms
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Dirichlet
@@ -33,10 +33,10 @@ class RefinedMesh:
     _work: dict[Any, fem.Function] = field(default_factory=dict)
 
     @classmethod
-    def first(cls, control_forms: ControlForms, parameter: fem.Function) -> Self:
+    def first(cls, control_forms: ControlForms) -> Self:
         model = control_forms.model
-        forms = model.operators.form, control_forms.objective, control_forms.goal
-        data = {f: f for form in forms for f in form.coefficients() if f is not model.operators.u}
+        forms = control_forms.residual, control_forms.objective, control_forms.goal
+        data = {f: f for form in forms for f in form.coefficients() if f is not control_forms.u}
         for function in data:
             require_transferable(function)
             function.x.scatter_forward()
@@ -46,7 +46,7 @@ class RefinedMesh:
         return cls(
             Domain.of(model.mesh),
             topological_bcs(model.state_space, model.constraints.bcs),
-            data | {model.operators.m: parameter},
+            data | {control_forms.q: control_forms.q},
             {id(tags): tags for tags in marks if tags is not None},
         )
 
@@ -57,14 +57,11 @@ class RefinedMesh:
     def refined(self, marked: Array | None) -> "RefinedMesh":
         """The next mesh, with the marked cells or else all of them split."""
         refinement = Refinement(self.mesh, marked)
-        domain = refinement.domain(self.domain)
-        named = {id(self.domain.cell_tags): domain.cell_tags}
-        named[id(self.domain.facet_tags)] = domain.facet_tags
         return RefinedMesh(
-            domain,
+            refinement.domain(self.domain),
             [refinement.condition(bc) for bc in self.bcs],
-            {name: refinement.function(f) for name, f in self.data.items()},
-            {key: named.get(id(tags)) or refinement.tags(tags) for key, tags in self.tags.items()},
+            {name: refinement.counterpart(f) for name, f in self.data.items()},
+            {key: refinement.counterpart(tags) for key, tags in self.tags.items()},
             refinement,
             self._compiled,
         )

@@ -28,6 +28,9 @@ class Adaptation(Result):
     Attributes
     ----------
     control : ndarray
+        All controls, block after block.
+    parameter
+        The same as the model presents them, and so by name if they have names. None without any.
     goal, objective : float
     mesh_estimate, iteration_estimate : float
         The two parts of `estimate`.
@@ -50,6 +53,7 @@ class Adaptation(Result):
 
     comm: MPI.Intracomm
     control: Array
+    parameter: Any = None
     goal: float
     objective: float
     mesh_estimate: float
@@ -94,7 +98,8 @@ class Adaptation(Result):
             "reason goal estimate mesh_estimate iteration_estimate margin objective control "
             "nodes unknowns refinements kkt_solves"
         )
-        return {**{name: getattr(self, name) for name in names.split()}, **self.details}
+        named = {"parameter": self.parameter} if isinstance(self.parameter, dict) else {}
+        return {**{name: getattr(self, name) for name in names.split()}, **named, **self.details}
 
     def gather(self) -> Contents | None:
         fields = {"state": self.state, "adjoint": self.adjoint, "indicators": self.indicators}
@@ -112,7 +117,7 @@ class Adaptation(Result):
 def conclude(loop: AdaptiveLoop, converged: bool, reason: str, *, setup: float) -> Adaptation:
     """The result of a search that has ended. Collective."""
     estimate, point = loop.final_estimate(), loop.point
-    kkt, history = point.kkt, loop.history
+    kkt, history, blocks = point.kkt, loop.history, point.kkt.forms.control_forms.model.parameters
     indicators = fem.Function(
         fem.functionspace(kkt.refined_mesh.mesh, ("DG", 0)), name="indicators"
     )
@@ -126,6 +131,7 @@ def conclude(loop: AdaptiveLoop, converged: bool, reason: str, *, setup: float) 
     return Adaptation(
         comm=shared_comm(kkt.refined_mesh.mesh.comm),
         control=np.array(point.w.q),
+        parameter=blocks.present(blocks.from_numbers(point.w.q)) if len(point.w.q) else None,
         goal=point.goal,
         objective=point.objective,
         mesh_estimate=last.mesh_estimate,

@@ -1,6 +1,6 @@
 """Users' values (numbers, formulas, callables, UFL) as UFL expressions and as nodal values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any, TypeGuard
 
@@ -60,17 +60,22 @@ def expression(mesh: Mesh, value: Coefficient, what: str, shape: tuple[int, ...]
             raise InputError(f"{what} is {value}. Give a finite number.")
         result = fem.Constant(mesh, float(value))
     elif isinstance(value, str):
-        formula = Formula(value)
-        constants = fem.Constant(mesh, np.array([*formula.numbers, 1.0]))
-        numbers = [constants[i] for i in range(len(formula.numbers))]
-        x = ufl.SpatialCoordinate(mesh)
-        result = ufl.as_ufl(formula.build([x[i] for i in range(len(x))], numbers, _FUNCTIONS))
+        result = formula_expression(mesh, Formula(value))
     else:
         raise InputError(f"{what} must be a number, a formula or a UFL expression, not {value!r}.")
     if result.ufl_shape != shape:
         wanted = f"{shape[0]} components" if shape else "one value"
         raise InputError(f"{what} needs {wanted}, but has {int(np.prod(result.ufl_shape))}.")
     return result
+
+
+def formula_expression(
+    mesh: Mesh, formula: Formula, symbols: Mapping[str, Expr] | None = None
+) -> Expr:
+    constants = fem.Constant(mesh, np.array([*formula.numbers, 1.0]))
+    numbers = [constants[i] for i in range(len(formula.numbers))]
+    x = ufl.SpatialCoordinate(mesh)
+    return ufl.as_ufl(formula.build([x[i] for i in range(len(x))], numbers, _FUNCTIONS, symbols))
 
 
 def nodal_values(

@@ -19,6 +19,12 @@ def unwrapped(thing: Any) -> Any:
     return getattr(thing, "_cpp_object", thing)
 
 
+def mesh_of(form: ufl.Form) -> Mesh:
+    """The very mesh that the functions of a form know, which a form itself does not keep."""
+    meshes = [f.function_space.mesh for f in form.coefficients()]
+    return meshes[0] if meshes else Mesh(form.ufl_domain().ufl_cargo(), form.ufl_domain())
+
+
 def share_value(twin: fem.Constant, constant: fem.Constant) -> None:
     twin._cpp_object = constant._cpp_object
 

@@ -7,7 +7,7 @@ from typing import Any
 import basix
 import numpy as np
 from dolfinx import fem, geometry
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, exterior_facet_indices
 from petsc4py import PETSc
 from scipy.spatial import KDTree
 
@@ -84,6 +84,34 @@ def quadrature(mesh: Mesh, degree: int) -> tuple[Array, Array, Array]:
     shapes = geometry_element(mesh).tabulate(0, reference)[0, :, :, 0]
     points = (shapes @ cell_geometry(mesh, owned_cells(mesh))).reshape(-1, mesh.geometry.dim)
     return reference, points, (abs(determinant(cell_jacobians(mesh, reference))) * weights).ravel()
+
+
+def boundary_quadrature(
+    mesh: Mesh, facets: Array, degree: int
+) -> tuple[Array, Array, Array, Array]:
+    """Cells, reference points, points and weights of a rule on some owned, exterior facets."""
+    dim, cell = mesh.topology.dim, mesh.basix_cell()
+    facets = np.intersect1d(facets, exterior_facet_indices(mesh.topology))
+    mesh.topology.create_connectivity(dim, dim - 1)
+    pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, mesh.topology, facets)
+    cells, sides = pairs.reshape(-1, 2).T
+    rows = []
+    for side, shape in enumerate(basix.cell.subentity_types(cell)[dim - 1]):
+        corners = np.asarray(basix.geometry(cell))[basix.topology(cell)[dim - 1][side]]
+        rule, weights = (
+            basix.make_quadrature(shape, degree) if dim > 1 else (np.zeros((1, 0)), np.ones(1))
+        )
+        edges, own = corners[1:dim] - corners[0], cells[sides == side]
+        reference = corners[0] + rule @ edges
+        table, x = geometry_element(mesh).tabulate(1, reference)[..., 0], cell_geometry(mesh, own)
+        tangents = np.einsum("et,tqk,ckd->cqde", edges, table[1:], x)
+        sizes = abs(determinant(tangents)) * weights
+        points = (table[0] @ x).reshape(-1, mesh.geometry.dim)
+        rows.append(
+            (np.repeat(own, len(rule)), np.tile(reference, (len(own), 1)), points, sizes.ravel())
+        )
+    cells, reference, points, weights = map(np.concatenate, zip(*rows, strict=True))
+    return cells, reference, points, weights
 
 
 def determinant(jacobians: Array) -> Array:

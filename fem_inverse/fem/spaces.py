@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import concatenate, shared_comm
+from fem_inverse.petsc.algebra import zeros
 
 
 @dataclass(frozen=True)
@@ -152,9 +153,7 @@ def global_indices(space: fem.FunctionSpace) -> Array:
 
 def new_vector(space: fem.FunctionSpace, values: Array | None = None) -> PETSc.Vec:
     """A vector of the space's unknowns: zero, or a copy of the owned part of local `values`."""
-    vector = PETSc.Vec().create(shared_comm(space.mesh.comm))
-    vector.setSizes(sizes(space))
-    vector.setType("standard")
+    vector = zeros(sizes(space), shared_comm(space.mesh.comm))
     vector.array[:] = 0.0 if values is None else values[: vector.local_size]
     return vector
 

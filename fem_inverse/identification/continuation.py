@@ -5,14 +5,16 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from fem_inverse.errors import FemInverseError
-from fem_inverse.fem.spaces import sizes
+from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.fem.transfer import interpolate
+from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.problem import InverseProblem
-from fem_inverse.multilevel.coarsening import coarsen
+from fem_inverse.multilevel.coarsening import can_coarsen, coarsen
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import inform
 from fem_inverse.pde.model import Model
+from fem_inverse.petsc.algebra import gather, join
 
 _WORTHWHILE = 3000  # unknowns; with fewer, setting up another level costs what it saves
 
@@ -27,21 +29,22 @@ def coarse_start(
 
     A start that varies in space is kept, since it may hold detail that a coarse mesh would lose.
     """
-    model, unknowns = problem.model, sizes(problem.model.state_space)[1]
-    points = max(each.used * each.scattered for each in problem.observations)
-    if unknowns < max(_WORTHWHILE, points):
+    model, cases = problem.model, problem.experiments.models
+    points = max((each.used * each.scattered for each in problem.observations), default=0)
+    if model.states.sizes[1] < max(_WORTHWHILE, points) or not _portable(problem):
         return start
-    if model.count is not None or start.max()[1] > start.min()[1]:
+    parts = [problem.blocks.part(start, block) for block in problem.blocks.fields]
+    if not parts or any(part.max()[1] > part.min()[1] for part in parts):
         return start
     try:
-        models = coarsen([observation.model for observation in problem.observations])
+        models = coarsen(cases)
         if models is None:
             return start
         coarse = problem.on(models)
         limits = Bounds(
             *(_carry(side, model, coarse.model) for side in (bounds.lower, bounds.upper))
         )
-        guess = coarse_start(coarse, coarse.model.vector(start.max()[1]), limits, minimize)
+        guess = coarse_start(coarse, _carry(start, model, coarse.model), limits, minimize)
         result = minimize(coarse, guess, limits)
     except FemInverseError as error:
         inform(problem.comm, "No start from a coarser mesh: %s", error)
@@ -49,21 +52,39 @@ def coarse_start(
     inform(
         problem.comm,
         "coarse mesh, %d unknowns: J = %.6e after %d iterations",
-        sizes(coarse.model.state_space)[1],
+        coarse.model.states.sizes[1],
         result.point.value,
         result.iterations,
     )
     return _carry(result.point.m, coarse.model, model)
 
 
+def _portable(problem: InverseProblem) -> bool:
+    """Whether nothing is written for this mesh alone, as a user's own terms are."""
+    experiments = problem.experiments
+    plain = all(
+        isinstance(each, PointData | FieldData) for kinds in experiments.data for each in kinds
+    )
+    whole = not any(getattr(each.given, "where", None) for each in problem.observations)
+    built_in = all(isinstance(kind, str) for kind in problem.penalties.kinds.values())
+    return plain and whole and built_in and all(map(can_coarsen, experiments.models))
+
+
 def _carry(vector: PETSc.Vec | None, source: Model, target: Model) -> PETSc.Vec | None:
     if vector is None:
         return None
+    pairs = zip(source.parameters, target.parameters, strict=True)
+    return join([_carry_block(source.parameters.part(vector, old), old, new) for old, new in pairs])
+
+
+def _carry_block(vector: PETSc.Vec, source: Block, target: Block) -> PETSc.Vec:
     low, high = vector.min()[1], vector.max()[1]
     if low == high:
-        return target.vector(low)
-    finite = vector.copy()
-    finite.array[:] = vector.array_r.clip(-1e100, 1e100)
-    result = interpolate(source.field(finite), target.parameter_space)
+        return target.filled(low)
+    if not isinstance(source, Field):
+        return target.vector(gather(vector), source.name)
+    result = interpolate(
+        source.field(source.filled(vector.array_r.clip(-1e100, 1e100))), target.space
+    )
     result.array[:] = result.array_r.clip(low, high)  # higher elements may overshoot
     return result

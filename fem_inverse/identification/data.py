@@ -58,6 +58,8 @@ class PointData:
     noise, weights : float or array_like, optional
         The standard deviation and the weight: one number, one for each point, or one for each
         value. A value counts in proportion to its weight over its variance.
+    of : str, optional
+        The field of a state with names. By default its first.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class PointData:
         components: Sequence[str | int] | str | None = None,
         noise: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        of: str | None = None,
     ) -> None:
         where, what = _columns(points, "points"), _columns(values, "values")
         if where.shape[1] > 3 or len(where) != len(what):
@@ -91,7 +94,7 @@ class PointData:
         self.points, self.values, self.weights = where[good], what[good], emphasis[good]
         self.noise = None if noise is None else spread[good]
         self.dropped = int((~good).sum())
-        self.source = "the data"
+        self.source, self.of = "the data", of
         self._fit: LocalFit | None = None
 
     def __call__(self, x: Array) -> Array:
@@ -134,6 +137,10 @@ class FieldData:
         Which to use, named as in `PointData`.
     noise, weights : number, formula or callable of points, optional
         The RMS error of the field, and the weight of the misfit's integrand.
+    where : str or sequence of str, optional
+        The boundaries on which it is measured. By default it is measured everywhere.
+    of : str, optional
+        As in `PointData`.
     """
 
     def __init__(
@@ -143,12 +150,15 @@ class FieldData:
         components: Sequence[str | int] | str | None = None,
         noise: float | str | Callable[[Array], ArrayLike] | None = None,
         weights: float | str | Callable[[Array], ArrayLike] | None = None,
+        where: str | Sequence[str] | None = None,
+        of: str | None = None,
     ) -> None:
         if not isinstance(function, fem.Function):
             raise InputError(f"FieldData needs a DOLFINx function, not {function!r}.")
         real_array("The measured field", function.x.array[:0])
         size, self.by_position = len(parts_of(function.function_space)), components is None
         self.function, self.noise, self.weights = function, noise, weights
+        self.where, self.of = where, of
         self.components = component_names(components, size)
         self.entries = [component_index(name) for name in self.components]
         if size == len(self.entries) and max(self.entries) >= size:

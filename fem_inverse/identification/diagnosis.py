@@ -1,6 +1,7 @@
 """Whether a minimum can be trusted. Each finding is a `doubt`. All calls are collective."""
 
 from dataclasses import replace
+from itertools import combinations
 from math import sqrt
 
 import basix
@@ -8,18 +9,17 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.control.unknowns import FLOOR
 from fem_inverse.doubts import doubt
+from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.fem.points import evaluation_in_cells
 from fem_inverse.fem.spaces import components
 from fem_inverse.identification.problem import ProblemPoint
 from fem_inverse.identification.weight_rules import rms_residual
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.protocol import Minimum
-from fem_inverse.parallel import concatenate, global_any, global_max
-from fem_inverse.petsc.algebra import gather, times
-
-FLOOR = 1e-6
-"""The lower bound of a positive parameter that has none, as a fraction of its start."""
+from fem_inverse.parallel import global_any, global_max
+from fem_inverse.petsc.algebra import times
 
 _FAR = 3.0  # times the noise
 _SINGULAR = 1e-10  # an eigenvalue of the Hessian with unit diagonal that counts as zero
@@ -35,39 +35,46 @@ def diagnose(
 ) -> Minimum[ProblemPoint]:
     """Raise the doubts about a last iterate. The reason gains what the data do not determine."""
     point = minimum.point
-    model = point.problem.model
-    if model.positive and global_any(model.comm, point.parameter.array_r <= 0):
-        doubt(
-            model.comm,
-            "%s is not positive everywhere. Set lower, or transform = 'log'.",
-            model.name,
-        )
-    if model.positive and not point.problem.logarithmic:
-        _collapse(point, start)
-    if model.count is None:
-        _between_nodes(point, bounds)
+    problem, blocks = point.problem, point.problem.blocks
+    for block in filter(problem.model.is_positive, blocks):
+        _positivity(point, block, start)
+    for field in blocks.fields:
+        _between_nodes(point, field, bounds)
     poor = _poor_fit(point)
-    remark = (
-        _blind_field(point, poor) if model.count is None else _blind_numbers(point, start, bounds)
-    )
+    remarks = [_blind_field(point, field, poor) for field in blocks.fields]
+    if blocks.numbers:
+        remarks.append(_blind_numbers(point, start, bounds))
+    if blocks.fields and len(blocks) > 1 and not any(remarks):
+        remarks.append(_common_factor(point))
+    remark = ", and ".join(filter(None, remarks))
     link = "but" if minimum.converged else "and"
     return replace(minimum, reason=f"{minimum.reason}, {link} {remark}") if remark else minimum
 
 
-def _collapse(point: ProblemPoint, start: PETSc.Vec) -> None:
-    m = point.m.array_r
-    if global_any(point.problem.comm, (m > 0) & (m <= FLOOR * start.array_r)):
+def _positivity(point: ProblemPoint, block: Block, start: PETSc.Vec) -> None:
+    problem, own = point.problem, point.problem.blocks.slices[block]
+    m = point.parameter.array_r[own]
+    if global_any(problem.comm, m <= 0):
         doubt(
-            point.problem.comm,
+            problem.comm,
+            "%s is not positive everywhere. Set lower, or transform = 'log'.",
+            block.name,
+        )
+    collapsed = (m > 0) & (m <= FLOOR * start.array_r[own])
+    if block not in problem.logarithms and global_any(problem.comm, collapsed):
+        doubt(
+            problem.comm,
             "%s has fallen to a millionth of its start in places. The data may hardly fix its "
             "level, or the weight may be too small. Choose transform = 'log', or set lower.",
-            point.problem.model.name,
+            block.name,
         )
 
 
 def _poor_fit(point: ProblemPoint) -> bool:
     problem = point.problem
-    if problem.observations[0].noise is None:
+    if len(problem.observations) < sum(map(len, problem.experiments.data)):  # the user's own misfit
+        return False
+    if not problem.experiments.noisy:
         poor = problem.objective == "ols" and point.misfit > 0.9 * point.misfit_scale > 0
         finding = "The fit is hardly nearer to the data than a state of zero is"
     else:
@@ -83,12 +90,14 @@ def _poor_fit(point: ProblemPoint) -> bool:
     return poor
 
 
-def _between_nodes(point: ProblemPoint, bounds: Bounds) -> None:
+def _between_nodes(point: ProblemPoint, field: Field, bounds: Bounds) -> None:
     """An element of higher degree may pass a bound that holds at its nodes."""
     problem, model = point.problem, point.problem.model
-    space = model.parameter_space
+    space, parameter = field.space, problem.blocks.part(point.parameter, field)
     parts, element = components(space), space.ufl_element()
     if element.is_quadrature or element.embedded_superdegree < 2 or not all(p.nodal for p in parts):
+        return
+    if field.embedding is not None:
         return
     lattice = basix.create_lattice(
         space.mesh.basix_cell(),
@@ -98,37 +107,38 @@ def _between_nodes(point: ProblemPoint, bounds: Bounds) -> None:
     )
     for number in range(len(parts)):
         sample = evaluation_in_cells(space, lattice, [number])
-        size = times(sample, point.parameter).norm(PETSc.NormType.INFINITY)
+        size = times(sample, parameter).norm(PETSc.NormType.INFINITY)
         for name, sign, side in ("lower", -1, bounds.lower), ("upper", 1, bounds.upper):
             if side is None:
                 continue
-            limit = side.copy()
-            limit.array[:] = np.exp(side.array_r) if problem.logarithmic else side.array_r
-            beyond = sign * times(sample, point.parameter - limit).array_r
+            limit = problem.blocks.part(side, field)
+            if field in problem.logarithms:
+                limit.exp()
+            beyond = sign * times(sample, parameter - limit).array_r
             if (excess := global_max(model.comm, beyond[np.isfinite(beyond)])) > 1e-3 * size:
                 doubt(
                     model.comm,
                     "%s keeps to its %s bound at the nodes only, and passes it by %.2g between "
                     "them. An element of degree 0 or 1 keeps to it everywhere.",
-                    model.name,
+                    field.name,
                     name,
                     excess,
                 )
 
 
-def _blind_field(point: ProblemPoint, poor: bool) -> str | None:
+def _blind_field(point: ProblemPoint, field: Field, poor: bool) -> str | None:
     """Whether the data ignore the field, or its size, as they do where no force is known."""
-    problem, name = point.problem, point.problem.model.name
+    problem, name = point.problem, field.name
     if problem.objective != "ols":
         return None
-    if point.misfit_curvature == 0:
+    if point.curvature(field) == 0:
         doubt(problem.comm, "The data do not determine %s: the fit does not change with it.", name)
         return f"the data do not determine {name}"
     # Below this the factor's standard error is over 50 %, which means nothing for a poor fit.
-    drowned = 0 if poor else 4 * (problem.misfit_variance or 0)
-    if not 0 < point.response_to_factor() < max(_BLIND * point.misfit_scale, drowned):
+    drowned = 0 if poor else 4 * (problem.experiments.variance or 0)
+    if not 0 < point.response_to_factor([field]) < max(_BLIND * point.misfit_scale, drowned):
         return None
-    if not problem.logarithmic:  # whose regulariser leaves the factor where it was
+    if field not in problem.logarithms:  # whose regulariser leaves the factor where it was
         doubt(
             problem.comm,
             "The data determine %s only up to a factor, which the regulariser then shrinks. Give a "
@@ -138,23 +148,49 @@ def _blind_field(point: ProblemPoint, poor: bool) -> str | None:
     return f"the data determine only the ratios of {name}"
 
 
+def _common_factor(point: ProblemPoint) -> str | None:
+    """Whether two blocks can grow together unseen, as a stiffness and its load can."""
+    problem, blocks = point.problem, point.problem.blocks
+    free = [
+        block
+        for block in blocks
+        if not global_any(problem.comm, problem.held[blocks.slices[block]])
+    ]
+    for chosen in dict.fromkeys([*combinations(free, 2), (*free,)]) if len(free) > 1 else ():
+        if (
+            problem.objective == "ols"
+            and 0 < point.response_to_factor(chosen) < _BLIND * point.misfit_scale
+        ):
+            names = " and ".join(block.name for block in chosen)
+            doubt(
+                problem.comm,
+                "The data determine %s only up to a common factor. Hold one by equal bounds, or "
+                "add another kind of data.",
+                names,
+            )
+            return f"the data determine only the ratios of {names}"
+    return None
+
+
 def _blind_numbers(point: ProblemPoint, start: PETSc.Vec, bounds: Bounds) -> str | None:
     problem, model = point.problem, point.problem.model
     low, high = (np.broadcast_to(side, point.m.local_size) for side in bounds.arrays)
     m = point.m.array_r
-    held = concatenate(model.comm, low == high)
-    inside = concatenate(model.comm, (low < m) & (m < high))
+    held = problem.blocks.gather_numbers(low == high)
+    inside = problem.blocks.gather_numbers((low < m) & (m < high))
     hessian = point.information
     blind = (point.insensitive | (hessian.diagonal() <= 0)) & ~held
     tied, loose = _unresolved(hessian, inside & ~blind, point, start)
 
     def names(which: Array) -> str:
-        *first, last = (f"{model.name}[{i}]" for i in np.flatnonzero(which))
+        *first, last = (problem.blocks.labels[i] for i in np.flatnonzero(which))
         first = [*first[:8], f"{len(first) - 8} more"] if len(first) > 9 else first
         return f"{', '.join(first)} and {last}" if first else last
 
     if blind.any():
-        switches = any(each.model.operators.switches_on_parameter for each in problem.observations)
+        switches = any(
+            each.operators.forms.switches_on_parameter for each in problem.experiments.models
+        )
         doubt(
             model.comm,
             "The data do not determine %s: the fit does not change with %s here, so %s "
@@ -190,10 +226,16 @@ def _unresolved(
     values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)] / np.outer(root, root))
     seen = values > _SINGULAR
     tied[free] = np.linalg.norm(vectors[:, ~seen], axis=1) > 0.01
-    if problem.misfit_variance and not problem.weight:  # a regulariser stands for other knowledge
-        errors = sqrt(problem.misfit_variance) * np.sqrt(vectors[:, seen] ** 2 @ (1 / values[seen]))
+    blocks, stiffness = problem.blocks, point.stiffness
+    # A regulariser stands for other knowledge.
+    regularised = stiffness is not None and blocks.gather_numbers(stiffness.getDiagonal()).any()
+    if problem.experiments.variance and not regularised:
+        errors = sqrt(problem.experiments.variance) * np.sqrt(
+            vectors[:, seen] ** 2 @ (1 / values[seen])
+        )
         # A number that starts at zero has no size to compare with.
-        first, last = abs(gather(start)), abs(gather(point.m))
+        first, last = (abs(blocks.gather_numbers(m)) for m in (start, point.m))
         sizes = np.where(first > 0, np.maximum(first, last), np.inf)
-        loose[free] = errors / root > (1.0 if problem.logarithmic else sizes[free])
+        sizes[blocks.gather_numbers(problem.in_logarithm)] = 1.0
+        loose[free] = errors / root > sizes[free]
     return tied, loose & ~tied

@@ -8,9 +8,9 @@ from petsc4py import PETSc
 
 from fem_inverse.errors import SolveError
 from fem_inverse.fem.forms import MatrixForm
-from fem_inverse.fem.spaces import new_vector, subspaces
+from fem_inverse.fem.spaces import subspaces
+from fem_inverse.identification.field_observation import FieldObservation
 from fem_inverse.identification.full_field import FullField
-from fem_inverse.identification.observation import Observation
 from fem_inverse.linalg.iterative import strategy_for
 from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.petsc.algebra import times, transpose_times
@@ -23,10 +23,10 @@ class EquationError:
     bordered by the constraint, which is the pressure-free form. No PDE is solved.
     """
 
-    def __init__(self, observation: Observation) -> None:
+    def __init__(self, observation: FieldObservation) -> None:
         self.observation, self.field = observation, FullField(observation, "ee")
         field, model = self.field, observation.model
-        zero = new_vector(model.parameter_space)
+        zero = model.parameters.filled()
         self.dF_dm = model.operators.dF_dm(field.state, zero)
         self.dF_dm.diagonalScale(field.primal)
         self.offset = field.primal * model.operators.residual(field.state, zero)

@@ -2,34 +2,28 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from dolfinx.fem import Function
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from fem_inverse.arrays import Array
+from fem_inverse.control.figures import history_pictures
 from fem_inverse.identification.observation import Fit
-from fem_inverse.io.formulas import Formula
 from fem_inverse.plot import style
-from fem_inverse.plot.charts import history_figure, values_figure
-from fem_inverse.plot.exact import Exact
-from fem_inverse.plot.fields import field_figure
 from fem_inverse.plot.points import fit_figure
 from fem_inverse.results.contents import Picture
-from fem_inverse.results.grids import Grid
+
+_MOST_MAPS = 3  # load cases with one matrix, each of which gets its own figure
+_MOST_MARKS = 20_000
 
 
 def search_pictures(
     history: pd.DataFrame, search: pd.DataFrame | None, weight: float
 ) -> Iterator[Picture]:
     """How the minimum was found, and how the weight was."""
-    if len(history):
-        labels = {"objective": "objective", "gradient_norm": "gradient norm"}
-        caption = "The objective and the norm of its gradient at each iterate."
-        draw = partial(history_figure, history, labels)
-        yield Picture("history", "Convergence history", caption, draw)
+    yield from history_pictures(history)
     if search is not None:
         caption = "The L-curve and the residual, with one point for each weight tried."
         draw = partial(weight_figure, search, weight)
@@ -54,50 +48,49 @@ def weight_figure(search: pd.DataFrame, chosen: float) -> Figure:
     return figure
 
 
-def parameter_pictures(
-    parameter: Function | Array,
-    truth: Function | Array | None,
-    grid: Grid | None,
-    *,
-    converged: bool,
-    logarithmic: bool,
-    true_formulas: Sequence[str],
-) -> Iterator[Picture]:
-    heading = "Recovered parameter" if converged else "Parameter at the last iterate"
-    found = "recovered" if converged else "last iterate"
-    if isinstance(parameter, np.ndarray) or grid is None:
-        series = {found: parameter}
-        if truth is not None:
-            series["true"] = truth
-        draw = partial(values_figure, series, "parameter")
-        yield Picture("parameter", heading, "The values are in parameter.csv.", draw)
-        return
-    fields = grid.point_data | grid.cell_data
-    # DOLFINx calls every unnamed function "f".
-    symbol = "parameter" if parameter.name == "f" else parameter.name
-    caption = "The values are in parameter.csv, and with the state in fields.vtu."
-    for name in (name for name in fields if name.startswith("parameter")):
-        part = name.removeprefix("parameter")
-        titles = {name: found} | ({f"truth{part}": "true"} if f"truth{part}" in fields else {})
-        components = [None] if fields[name].ndim == 1 else range(fields[name].shape[1])
-        for i in components:
-            label = symbol + part + ("" if i is None else f"[{i}]")
-            options: dict[str, Any] = {"component": i, "logarithmic": logarithmic}
-            if "truth" in titles and true_formulas:
-                options["exact"] = {"true": _at_points(true_formulas[i or 0])}
-            draw = partial(field_figure, grid, titles, label, **options)
-            yield Picture(f"{name}_{i}" if i else name, f"{heading}: {label}", caption, draw)
-
-
-def _at_points(formula: str) -> Exact:
-    return lambda points: Formula(formula)(points.T)
-
-
-def fit_pictures(fits: Sequence[Fit]) -> Iterator[Picture]:
+def fit_pictures(fits: Sequence[Fit], groups: Sequence[Sequence[int]]) -> Iterator[Picture]:
+    """A map for each measurement; but one chart for all without places, or of many load cases."""
+    crowded = {case for group in groups if len(group) > _MOST_MAPS for case in group}
+    charted = [fit for fit in fits if fit.case in crowded or not fit.points.shape[1]]
     caption = "Data and fit share a scale. A pattern in the residual is what the model misses."
-    for i, fit in enumerate(fits):
-        if len(fit.points):
-            arrays = fit.points, fit.names, fit.measured, fit.predicted
-            draw = partial(fit_figure, *arrays, field=not fit.scattered)
-            title = "Data, fit and residual" + (f": load case {i}" if len(fits) > 1 else "")
-            yield Picture(f"fit_case{i}" if i else "fit", title, caption, draw)
+    maps = [fit for fit in fits if fit not in charted and len(fit.points)]
+    for i, fit in enumerate(maps):
+        arrays = fit.points, fit.names, fit.measured, fit.predicted
+        draw = partial(fit_figure, *arrays, field=not fit.scattered)
+        title = "Data, fit and residual" + (f": load case {fit.case}" if fits[-1].case else "")
+        before = sum(other.case == fit.case for other in maps[:i])
+        name = "fit" + (f"_case{fit.case}" if fit.case else "") + (f"_{before}" if before else "")
+        yield Picture(name, title, caption, draw)
+    if charted:
+        caption = (
+            "All values of all load cases. A pattern in the residual is what the model misses."
+        )
+        name = "readings" if any(not fit.case for fit in maps) else "fit"
+        yield Picture(name, "Data, fit and residual", caption, partial(readings_figure, charted))
+
+
+def readings_figure(fits: Sequence[Fit]) -> Figure:
+    """For each quantity, the fit against the data, and the residual by load case and reading."""
+    series: dict[tuple[str, int], list[tuple[int, Array, Array]]] = {}
+    for fit in fits:
+        for name, data, model in zip(fit.names, fit.measured.T, fit.predicted.T, strict=True):
+            series.setdefault((name, fit.points.shape[1]), []).append((fit.case, data, model))
+    figure = style.canvas(10.4, 3.8 * len(series))
+    panels = figure.subplots(len(series), 2, squeeze=False)
+    for (left, right), ((name, _), rows) in zip(panels, series.items(), strict=True):
+        data, model = (np.concatenate([row[i] for row in rows]) for i in (1, 2))
+        step, size = 1 + len(data) // _MOST_MARKS, 7 if len(data) < 100 else 2
+        left.axline((data[0], data[0]), slope=1, color=style.GREY, linewidth=0.8)
+        left.plot(data[::step], model[::step], "o", color=style.BLUE, markersize=size)
+        style.chart(left, f"measured {name}", f"fitted {name}")
+        cases = np.concatenate([row[0] + (np.arange(len(row[1])) / len(row[1])) for row in rows])
+        x = cases if len(rows) > 1 else np.arange(len(data))
+        right.axhline(0, color=style.GREY, linewidth=0.8)
+        right.plot(x[::step], (model - data)[::step], "o", color=style.BLUE, markersize=size)
+        right.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        style.chart(
+            right,
+            "load case, and reading within it" if len(rows) > 1 else "reading",
+            "fit minus data",
+        )
+    return figure

@@ -8,7 +8,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.fem.spaces import components, new_vector, subspaces
 from fem_inverse.fem.transfer import interpolate
 from fem_inverse.identification.data import FieldData, PointData, component_names
-from fem_inverse.identification.observation import Observation
+from fem_inverse.identification.field_observation import FieldObservation
 from fem_inverse.identification.smoothing import LocalFit
 from fem_inverse.parallel import collective_errors, global_any, global_sum
 
@@ -31,11 +31,12 @@ class FullField:
         Whether the multipliers are measured too.
     """
 
-    def __init__(self, observation: Observation, objective: str) -> None:
+    def __init__(self, observation: FieldObservation, objective: str) -> None:
         self.model, self.objective = observation.model, objective
         self._require_suitable(observation)
         space, constraints = self.model.state_space, self.model.constraints
-        self.matrix = self.model.operators.jacobian(new_vector(space), self.model.vector(1.0))
+        ones = self.model.parameters.filled(1.0)
+        self.matrix = self.model.operators.jacobian(new_vector(space), ones)
         diagonal = self.matrix.getDiagonal().array_r.copy()
         self.primal, self.multiplier = new_vector(space), new_vector(space)
         self.sign, self.complete, first = 0.0, True, 0
@@ -54,11 +55,17 @@ class FullField:
             first += len(parts)
         constraints.clear(self.primal)
         constraints.clear(self.multiplier)
-        self.state = constraints.impose(_nodal_data(observation), constraints.values())
+        self.state = constraints.impose(_nodal_data(observation), self.model.fixed_values(ones))
         self._require_independence()
 
-    def _require_suitable(self, observation: Observation) -> None:
-        operators = self.model.operators
+    def _require_suitable(self, observation: FieldObservation) -> None:
+        model, operators = self.model, self.model.operators.forms
+        on_boundary = getattr(observation.data, "where", None) is not None
+        if model.states.named or model.nullspace or model.dirichlet_values or on_boundary:
+            raise InputError(
+                f"The objective '{self.objective}' needs the whole of one field, with known "
+                "Dirichlet values and no null space. Use 'ols'."
+            )
         for linear, role in (
             (operators.linear_in_state, "state"),
             (operators.linear_in_parameter, "parameter"),
@@ -71,7 +78,7 @@ class FullField:
         if global_any(self.model.comm, observation.weights != 1):
             raise InputError(f"The objective '{self.objective}' takes no weights. Use 'ols'.")
 
-    def _incomplete(self, observation: Observation, needed: int) -> InputError:
+    def _incomplete(self, observation: FieldObservation, needed: int) -> InputError:
         return InputError(
             f"The objective '{self.objective}' puts the data into the weak form, so it needs every "
             f"component of the field ({', '.join(component_names(None, needed))}), but the data "
@@ -100,7 +107,7 @@ class FullField:
         return result
 
 
-def _nodal_data(observation: Observation) -> PETSc.Vec:
+def _nodal_data(observation: FieldObservation) -> PETSc.Vec:
     data, space = observation.data, observation.model.state_space
     if isinstance(data, FieldData):
         return interpolate(

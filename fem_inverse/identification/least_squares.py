@@ -6,9 +6,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
-from fem_inverse.identification.observation import Observation
+from fem_inverse.control.terms import pair_sum
+from fem_inverse.identification.observation import Observation, Prediction
 from fem_inverse.parallel import global_sum
-from fem_inverse.pde.linearization import Adjoint
+from fem_inverse.petsc.algebra import Pair
 
 
 class LeastSquares:
@@ -30,23 +31,20 @@ class LeastSquares:
         losses = clipped * (residual - clipped / 2)
         return global_sum(self.observation.comm, self.observation.measure * losses)
 
-    def at(
-        self, parameter: PETSc.Vec, near: "LeastSquaresTerm | None" = None
-    ) -> "LeastSquaresTerm":
-        return LeastSquaresTerm(self, parameter, near)
+    def at(self, u: PETSc.Vec, m: PETSc.Vec, near: "Squares | None" = None) -> "Squares":
+        return Squares(self, self.observation.at(u, m), near)
 
 
-class LeastSquaresTerm:
+class Squares:
+    matrix = None
+
     def __init__(
-        self, misfit: LeastSquares, parameter: PETSc.Vec, near: "LeastSquaresTerm | None"
+        self, misfit: LeastSquares, prediction: Prediction, near: "Squares | None"
     ) -> None:
-        self._misfit, self._observation = misfit, misfit.observation
-        self.point = self._observation.model.at(parameter, guess=near.state if near else None)
-        self.state: PETSc.Vec = self.point.state
-        self._residual = misfit.scaling * (
-            self._observation.predict(self.state) - self._observation.measured
-        )
-        self.value, self.scale = misfit.total(self._residual), misfit.scale
+        self._misfit, self.observation, self._prediction = misfit, misfit.observation, prediction
+        predicted = prediction.values - self.observation.offset
+        self._residual = misfit.scaling * (predicted - self.observation.measured)
+        self.value = misfit.total(self._residual)
 
         # Beyond the width, rho'' = 0 is useless far from the minimum, and the rho'/r of iterative
         # reweighting converges slowly near it. So rho'/width is carried along as an unknown of
@@ -63,29 +61,23 @@ class LeastSquaresTerm:
         ) / excess
 
     @cached_property
-    def dual(self) -> PETSc.Vec:
-        width = self._misfit.width
-        slopes = self._misfit.scaling * np.clip(self._residual, -width, width)
-        return self._observation.apply_transpose(self._observation.measure * slopes)
+    def _slopes(self) -> Array:
+        clipped = np.clip(self._residual, -self._misfit.width, self._misfit.width)
+        return np.asarray(self.observation.measure * self._misfit.scaling * clipped)
 
     @cached_property
-    def adjoint(self) -> Adjoint:
-        return self.point.adjoint(self.dual)
+    def derivative(self) -> Pair:
+        return self._prediction.transposed(self._slopes)
 
-    @property
-    def derivative(self) -> PETSc.Vec:
-        return self.adjoint.derivative
+    @cached_property
+    def precision(self) -> Array:
+        """What each value weighs in `gauss_newton`."""
+        return np.asarray(self.observation.measure * self._misfit.scaling**2 * self._curvature)
 
-    def _weigh(self, du: PETSc.Vec, curvature: Array) -> PETSc.Vec:
-        weights = self._observation.measure * self._misfit.scaling**2 * curvature
-        return self._observation.apply_transpose(weights * self._observation.predict(du))
+    def hessian(self, du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
+        weights = self.observation.measure * self._misfit.scaling**2 * ~self._outlier
+        outer = self._prediction.transposed(weights * self._prediction.change(du, dm))
+        return pair_sum([(1, outer), (1, self._prediction.curvature(self._slopes, du, dm))])
 
-    def state_hessian(self, du: PETSc.Vec) -> PETSc.Vec:
-        return self._weigh(du, ~self._outlier)
-
-    def hessian(self, dm: PETSc.Vec) -> PETSc.Vec:
-        du = self.point.tangent(dm)
-        return self.adjoint.hessian(dm, du, self.state_hessian(du))
-
-    def gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
-        return self.point.cotangent(self._weigh(self.point.tangent(dm), self._curvature))
+    def gauss_newton(self, du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
+        return self._prediction.transposed(self.precision * self._prediction.change(du, dm))

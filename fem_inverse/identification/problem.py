@@ -1,6 +1,6 @@
 """`InverseProblem`: misfit plus weighted regulariser, as an objective for the optimisers."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from functools import cached_property, partial
@@ -8,45 +8,35 @@ from math import inf
 from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.control.integrals import Functional
+from fem_inverse.control.point import ReducedPoint
+from fem_inverse.control.preconditioners import factored_hessian, low_rank_inverse
+from fem_inverse.control.terms import Term
+from fem_inverse.control.unknowns import Unknowns
 from fem_inverse.errors import InputError, SolveError, require_choice, require_number
+from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.fem.expressions import FieldLike
-from fem_inverse.fem.forms import MatrixForm
-from fem_inverse.fem.gradients import gradient
-from fem_inverse.fem.spaces import bounding_box, components, new_vector, sizes
+from fem_inverse.fem.layout import ByName
 from fem_inverse.identification.direct import direct_derivative, hybrid_hessian
-from fem_inverse.identification.misfits import OBJECTIVES, choose_misfits
-from fem_inverse.identification.observation import Data, Observation, load_cases
-from fem_inverse.identification.preconditioners import (
-    dense_inverse,
-    factored_hessian,
-    shifted_regularizer,
-    smooth_probe,
-)
-from fem_inverse.identification.regularization import Quadratic, TotalVariation
-from fem_inverse.identification.scales import stretch
-from fem_inverse.identification.terms import MisfitTerm
-from fem_inverse.linalg.iterative import strategy_for
-from fem_inverse.linalg.solvers import LinearSolver
+from fem_inverse.identification.experiments import OBJECTIVES, Data, Experiments
+from fem_inverse.identification.jacobian import weighted_rows
+from fem_inverse.identification.penalties import Penalties
+from fem_inverse.identification.regularization import Regularization
 from fem_inverse.optimize.protocol import Point
-from fem_inverse.parallel import global_any, global_max
 from fem_inverse.pde.model import Model
-from fem_inverse.petsc.algebra import Operator, dense, gather, scatter, times
+from fem_inverse.petsc.algebra import Operator, as_vector, dense, matrix_sum, total
 
 _FACTORABLE = {1: 10**7, 2: 10**6, 3: 40_000}  # unknowns, by dimension, for `factored_hessian`
 _LARGEST_DENSE = 10_000
-_NEARBY = 0.2  # the relative distance within which points share a preconditioner
-_MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12, "ksp_atol": 0.0}
 
 
-class InverseProblem:
+class InverseProblem(Unknowns):
     """The objective that `identify` minimises, for a Taylor test or an optimiser of your own.
 
-    The arguments are those of `identify`, with a number as `weight`. The unknown is the parameter,
+    The arguments are those of `identify`, with numbers as `weight`. The unknown is the parameter,
     or its logarithm; `vector` and `parameter` convert. All calls are collective.
 
     Examples
@@ -56,24 +46,25 @@ class InverseProblem:
     >>> point.value, point.derivative, point.hessian(direction)
     """
 
+    exact_steps = False
+    """Whether each point forms its whole Jacobian."""
+
     def __init__(
         self,
         model: Model | Sequence[Model],
-        data: Data | fem.Function | Sequence[Data | fem.Function],
+        data: Data | Sequence[Data | Sequence[Data]],
         *,
         objective: str = "ols",
         loss: str = "squared",
         huber_width: float | None = None,
-        regularization: str | None = None,
-        weight: float = 0.0,
-        reference: FieldLike | None = None,
-        tv_epsilon: float | None = None,
-        scale: Sequence[float] | None = None,
-        transform: str | None = None,
+        regularization: ByName[str | Functional | Term | None] = None,
+        weight: ByName[float | str | None] = 0.0,
+        reference: ByName[FieldLike] | None = None,
+        tv_epsilon: ByName[float] | None = None,
+        scale: ByName[Sequence[float]] | None = None,
+        transform: ByName[str | None] = None,
+        _start: Mapping[str, Any] | None = None,
     ) -> None:
-        cases = load_cases(model, data)
-        self.model = cases[0][0]
-        self.comm = self.model.comm
         require_choice("objective", objective, OBJECTIVES)
         require_choice("loss", loss, ("squared", "huber"))
         if (loss == "huber") != (huber_width is not None):
@@ -81,216 +72,102 @@ class InverseProblem:
                 "loss = 'huber' and huber_width go together. The width is the size of residual "
                 "beyond which a value counts as an outlier."
             )
-        if transform is not None:
-            require_choice("transform", transform, ("log",))
-        self.objective, self.robust, self.logarithmic = objective, loss == "huber", bool(transform)
-        self.weight = require_number("weight", weight, zero=True)
+        self.objective, self.robust = objective, loss == "huber"
         width = inf if huber_width is None else require_number("huber_width", huber_width)
-
         if self.robust and objective != "ols":
             raise InputError(f"The Huber loss is for the objective 'ols', not '{objective}'.")
-        self.regularization = regularization or ("h1" if self.model.count is None else "l2")
-        self.observations = [Observation(*case) for case in cases]
-        self.scale = scale
-        self._stretch = None if scale is None else stretch(self.model, scale)
-        self.misfits, self.misfit_variance = choose_misfits(self.observations, objective, width)
-        self.regularizer = self._regularizer(reference, tv_epsilon)
+        self.experiments = experiments = Experiments(model, data, objective, width)
+        super().__init__(experiments.models[0], transform)
+        self.observations, self.misfits = experiments.observations, experiments.misfits
+        self.penalties = Penalties(
+            self, regularization, weight, reference, tv_epsilon, scale, _start
+        )
+        self.weight, self.regularizer = self.penalties.weight, self.penalties.weighted
+        self.regularization = self.penalties.described()["regularization"]
         self._settings: dict[str, Any] = {
             "objective": objective,
             "loss": loss,
             "huber_width": huber_width,
-            "regularization": regularization,
             "transform": transform,
-            "scale": scale,
-            "tv_epsilon": getattr(self.regularizer, "epsilon", None),
         }
-        self._reference = (
-            None
-            if reference is None
-            else self.model.field(self.model.vector(reference, "reference"))
-        )
-
-    def _regularizer(
-        self, reference: FieldLike | None, epsilon: float | None
-    ) -> Quadratic | TotalVariation:
-        kind, space = self.regularization, self.model.parameter_space
-        require_choice("regularization", kind, ("h1", "l2", "tv"))
-        centre = new_vector(space) if reference is None else self.vector(reference, "reference")
-        if kind == "l2":
-            return Quadratic(self.mass, centre)
-        if self.model.count is not None:
-            raise InputError(f"A few numbers have no gradient for '{kind}'. Use 'l2'.")
-        slopes = gradient(space)
-        if self._stretch is not None:
-            slopes.matrix.diagonalScale(None, self._stretch)
-        if kind == "h1":
-            return Quadratic.h1(slopes, centre)
-        if epsilon is None:
-            height = 1.0 if self.logarithmic else global_max(self.comm, abs(centre.array_r)) or 1.0
-            epsilon = 0.1 * height / np.ptp(bounding_box(space.mesh), axis=0).max()
-        return TotalVariation(slopes, centre, require_number("tv_epsilon", epsilon))
-
-    @cached_property
-    def mass(self) -> PETSc.Mat:
-        """The inner product: that of L2 for a field, and the Euclidean one for a few numbers."""
-        matrix = self._plain_mass()
-        if self._stretch is not None:
-            matrix.diagonalScale(self._stretch, self._stretch)
-        return matrix
-
-    def _plain_mass(self) -> PETSc.Mat:
-        space = self.model.parameter_space
-        if self.model.count is None:
-            product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
-            return MatrixForm(product * ufl.dx).assemble()
-        sizes = new_vector(space).sizes
-        identity = PETSc.Mat().createAIJ((sizes, sizes), nnz=1, comm=self.comm)
-        identity.assemble()
-        identity.shift(1.0)
-        return identity
-
-    @cached_property
-    def _mass_solver(self) -> LinearSolver:
-        return LinearSolver(self.mass, lambda *_: _MASS_SOLVER)
-
-    @cached_property
-    def probe(self) -> PETSc.Vec:
-        probe = smooth_probe(self.model)
-        return probe if self._stretch is None else probe / self._stretch
 
     def on(self, models: Sequence[Model]) -> "InverseProblem":
         """The same problem for the same load cases on another mesh."""
-        data = [observation.data for observation in self.observations]
-        settings = {**self._settings, "weight": self.weight, "reference": self._reference}
-        return InverseProblem(list(models), data, **settings)
+        settings = self._settings | self.penalties.settings()
+        weight = self.penalties.weights(self.weight)
+        return InverseProblem(list(models), self.experiments.data, weight=weight, **settings)
 
     def with_weight(self, weight: float) -> "InverseProblem":
         """The same problem with another weight of the regulariser."""
         other = copy(self)
-        other.weight = weight
+        other.weight = float(weight)
         return other
-
-    def vector(self, parameter: FieldLike, what: str = "The parameter") -> PETSc.Vec:
-        """The unknown for a parameter, given in any form that `Model.vector` takes."""
-        m = self.model.vector(parameter, what)
-        if global_any(self.comm, ~np.isfinite(m.array_r)):
-            raise InputError(f"{what} must be finite.")
-        if self.logarithmic:
-            if global_any(self.comm, m.array_r <= 0):
-                raise InputError(f"{what} must be positive, since its logarithm is the unknown.")
-            m.log()
-        return m
-
-    def parameter(self, m: PETSc.Vec) -> PETSc.Vec:
-        """The parameter for an unknown, as a new vector."""
-        parameter = m.copy()
-        if self.logarithmic:
-            if global_max(self.comm, abs(m.array_r)) > 300:
-                raise SolveError("The logarithm of the parameter is out of range.")
-            parameter.exp()
-        return parameter
-
-    def random_vector(self, random: np.random.Generator) -> PETSc.Vec:
-        """A rough unknown with values between 0 and 1, which no partition of the mesh changes."""
-        model = self.model
-        if model.count is not None:
-            return model.vector(random.random(model.count))
-        low, high = bounding_box(model.mesh)
-
-        def ripple() -> Callable[[Array], Array]:
-            """A wave that is far shorter than a cell, and so is noise at the nodes."""
-            k, phase = random.uniform(1e4, 2e4, len(low)) / (high - low).max(), random.random()
-            return lambda x: np.sin((x[: len(k)].T - low) @ k + np.pi * phase) ** 2
-
-        return model.vector([ripple() for _ in components(model.parameter_space)])
 
     def at(self, m: PETSc.Vec, near: Point | None = None) -> "ProblemPoint":
         return ProblemPoint(self, m.copy(), near if isinstance(near, ProblemPoint) else None)
 
-    def metric(self, dm: PETSc.Vec) -> PETSc.Vec:
-        return times(self.mass, dm)
 
-    def riesz(self, dual: PETSc.Vec) -> PETSc.Vec:
-        return self._mass_solver.solve(dual)
-
-
-class ProblemPoint:
+class ProblemPoint(ReducedPoint):
     """An `InverseProblem` at one point: the sum of its `terms` and its weighted `penalty`."""
 
     def __init__(self, problem: InverseProblem, m: PETSc.Vec, near: "ProblemPoint | None") -> None:
-        PETSc.garbage_cleanup(problem.comm)
-        self.problem, self.m, self.parameter = problem, m, problem.parameter(m)
-        before = near.terms if near else [None] * len(problem.misfits)
-        self.terms: list[MisfitTerm] = [
-            misfit.at(self.parameter, term)
-            for misfit, term in zip(problem.misfits, before, strict=True)
-        ]
-        self.penalty: Any = problem.regularizer.at(m, near.penalty if near else None)
+        super().__init__(problem, problem.misfits, m, near)
+        self.problem, fixed = problem, problem.penalties.fixed
+        self.penalty: Regularization = problem.regularizer.at(m, near.penalty if near else None)
+        self._fixed: Regularization = fixed.at(m, near._fixed if near else None)
+        pairs = [(problem.weight, self.penalty), (float(bool(fixed.parts)), self._fixed)]
+        self._weighted = [(weight, each) for weight, each in pairs if weight]
+        self.penalties = [*self._weighted]
         self.misfit = sum(term.value for term in self.terms)
-        self.value = self.misfit + problem.weight * self.penalty.value
-        self.misfit_scale = sum(term.scale for term in self.terms)
+        if problem.objective == "ols":
+            self._size: float = near._size if near else abs(self.misfit)
+            self.misfit_scale = (
+                sum(each.scale for each in problem.experiments.squares) or self._size
+            )
+        else:
+            self.misfit_scale = sum(term.scale for term in self.terms)
         self.resolution = 1e-21 * self.misfit_scale
+        constant = problem.regularizer.quadratic and fixed.quadratic
+        if near and self._is_near and constant and problem.weight == near.problem.weight:
+            self._smoother = near._smoother
 
-        # What was measured for the preconditioner is handed on until the iterates have moved away.
-        self._anchor: PETSc.Vec = self.parameter
-        self._curvature: float | None = None
-        self._inverse: Operator | None = None
-        if near and (self.parameter - near._anchor).norm() < _NEARBY * near._anchor.norm():
-            self._anchor, self._curvature = near._anchor, near._curvature
-            constant = isinstance(problem.regularizer, Quadratic) and problem.model.count is None
-            if constant and problem.weight == near.problem.weight:
-                self._inverse = near._inverse
-
-    def _chain(self, vector: PETSc.Vec) -> PETSc.Vec:
-        """Times the derivative of the parameter by the unknown, which is diagonal."""
-        return vector * self.parameter if self.problem.logarithmic else vector
-
-    def _sum(self, parts: Iterable[PETSc.Vec]) -> PETSc.Vec:
-        first, *others = parts
-        return self._chain(sum(others, first))
+    def record(self) -> dict[str, Any]:
+        return {"objective": self.value, "weight": self.problem.weight}
 
     @cached_property
-    def _misfit_derivative(self) -> PETSc.Vec:
-        return self._sum(term.derivative for term in self.terms)
+    def states(self) -> list[PETSc.Vec]:
+        """Of each load case."""
+        return self.problem.experiments.states([term.state for term in self.terms])
 
     @cached_property
-    def derivative(self) -> PETSc.Vec:
-        return self._misfit_derivative + self.problem.weight * self.penalty.derivative
+    def residuals(self) -> list[Array]:
+        """Fit minus data, for each observation."""
+        observations = self.problem.observations
+        return [o.predict(self.states[o.case], self.parameter) - o.measured for o in observations]
 
-    def hessian(self, dm: PETSc.Vec) -> PETSc.Vec:
-        return self._hessian([term.hessian for term in self.terms], dm)
+    @cached_property
+    def stiffness(self) -> PETSc.Mat | None:
+        return matrix_sum((weight, each.matrix) for weight, each in self._weighted)
 
-    def _hessian(self, misfits: Sequence[Operator], dm: PETSc.Vec) -> PETSc.Vec:
-        action = self._sum(misfit(self._chain(dm)) for misfit in misfits)
-        if self.problem.logarithmic:
-            action += self._misfit_derivative * dm
-        return action + self.problem.weight * self.penalty.hessian(dm)
+    @cached_property
+    def _rows(self) -> Array:
+        rows = weighted_rows(self.problem.experiments, self.terms)
+        return np.asarray(rows * self._slope.array_r[:, None])
 
-    def _misfit_gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
-        return self._sum(term.gauss_newton(self._chain(dm)) for term in self.terms)
+    def smoothing(self, dm: PETSc.Vec) -> PETSc.Vec:
+        if not self.problem.exact_steps:
+            return super().smoothing(dm)
+        return as_vector(self._rows @ self.problem.comm.allreduce(dm.array_r @ self._rows), dm)
 
     def gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
-        return self._misfit_gauss_newton(dm) + self.problem.weight * self.penalty.gauss_newton(dm)
+        return total(
+            [self.smoothing(dm), *(c * each.gauss_newton(dm) for c, each in self._weighted)]
+        )
 
-    @property
-    def misfit_curvature(self) -> float:
-        """The misfit's curvature along the problem's probe, here or nearby."""
-        if self._curvature is None:
-            self._curvature = abs(
-                self.problem.probe.dot(self._misfit_gauss_newton(self.problem.probe))
-            )
-        return self._curvature
-
-    def response_to_factor(self) -> float:
-        """The misfit's curvature along a common factor on the parameter."""
-        change = self.parameter / self._chain(self.problem.model.vector(1.0))
-        return max(change.dot(self._misfit_gauss_newton(change)), 1e-300) if change.norm() else 0.0
-
-    @cached_property
-    def information(self) -> Array:
-        """The misfit's Gauss-Newton matrix, on every rank. For a few numbers."""
-        matrix = dense(self._misfit_gauss_newton, self.m)
-        return np.asarray((matrix + matrix.T) / 2)
+    def response_to_factor(self, blocks: Sequence[Block]) -> float:
+        """The misfit's curvature along a common factor on some blocks of the parameter."""
+        change = self.problem.only(blocks, self.parameter / self._slope)
+        return max(change.dot(self.smoothing(change)), 1e-300) if change.norm() else 0.0
 
     @cached_property
     def insensitive(self) -> Array:
@@ -298,57 +175,58 @@ class ProblemPoint:
 
         Their `information` is tiny, and unlike a true one it is quite another a hair away.
         """
-        curvatures = self.information.diagonal()
-        sizes = np.ones(len(curvatures)) if self.problem.logarithmic else gather(self.m)
-        tiny: Array = (curvatures * sizes**2 < 1e-14 * self.misfit_scale) & (
-            curvatures * sizes**2 > 0
-        )
+        blocks, curvatures = self.problem.blocks, self.information.diagonal()
+        sizes = blocks.gather_numbers(self.parameter / self._slope)
+        tiny = (curvatures * sizes**2 < 1e-14 * self.misfit_scale) & (curvatures * sizes**2 > 0)
         unsteady = np.zeros_like(tiny)
         for hair in (1e-9, -1e-9) if tiny.any() else ():
-            beside = self.problem.at(self.m + scatter(hair * sizes, self.m), self)
+            beside = self.problem.at(self.m + blocks.from_numbers(hair * sizes), self)
             unsteady |= abs(beside.information.diagonal() - curvatures) > 1e-3 * curvatures
         return np.asarray(tiny & unsteady)
 
-    def precondition(self, dual: PETSc.Vec) -> PETSc.Vec:
-        if self._inverse is None:
-            self._inverse = self._preconditioner()
-        return self._inverse(dual)
+    @property
+    def frozen(self) -> Array:
+        held = self.stiffness and self.problem.blocks.gather_numbers(self.stiffness.getDiagonal())
+        return np.asarray(self.insensitive & (True if held is None else held == 0))
+
+    def doubtful(self, movable: Array) -> tuple[list[Field], Array]:
+        """Those in which the state is stationary."""
+        if self.problem.objective != "ols" or self.value <= self.resolution:
+            return [], np.zeros_like(movable)
+        fields = [block for block in self.problem.blocks.fields if self.curvature(block) == 0]
+        free = movable & ~self.insensitive
+        information = self.information[np.ix_(free, free)]
+        root = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
+        singular = np.linalg.eigvalsh(information / np.outer(root, root)).min(initial=1.0) <= 1e-10
+        return fields, free & singular
 
     def _preconditioner(self) -> Operator:
-        problem, model = self.problem, self.problem.model
-        if model.count is not None:
-            matrix = self.information + problem.weight * dense(self.penalty.gauss_newton, self.m)
-            return dense_inverse(matrix, self.insensitive & (problem.weight == 0), self.m)
-        affordable = sizes(model.state_space)[1] < _FACTORABLE[model.mesh.topology.dim]
+        if self.problem.exact_steps:
+            return low_rank_inverse(self.problem, self.stiffness, self._rows)
+        return super()._preconditioner()
+
+    def _field_inverse(self) -> Operator:
+        model = self.problem.model
+        affordable = model.states.sizes[1] < _FACTORABLE[model.mesh.topology.dim]
         if affordable and all(hasattr(term, "factors") for term in self.terms):
             with suppress(SolveError):
                 return self._factored_hessian()
-        strategy = strategy_for(model.parameter_space)
-        return shifted_regularizer(
-            problem.mass,
-            self.penalty.matrix,
-            problem.weight,
-            problem.probe,
-            self.misfit_curvature,
-            strategy,
-        )
+        return super()._field_inverse()
 
     def _factored_hessian(self) -> Operator:
-        problem = self.problem
-        factors = [term.factors() for term in self.terms]  # type: ignore[attr-defined]
+        problem, factors = self.problem, [term.factors() for term in self.terms]
         if problem.logarithmic:
             factors = [(gram, dF_dm.copy()) for gram, dF_dm in factors]
             for _, dF_dm in factors:
-                dF_dm.diagonalScale(None, self.parameter)
-        shift = 1e-8 * self.misfit_curvature / problem.probe.dot(problem.metric(problem.probe))
-        return factored_hessian(
-            factors, shift * problem.mass + problem.weight * self.penalty.matrix
-        )
+                dF_dm.diagonalScale(None, self._slope)
+        curvature = sum(map(self.curvature, problem.blocks.fields))
+        shift = 1e-8 * curvature / problem.probe.dot(problem.metric(problem.probe))
+        regularizer = matrix_sum([(shift or 1e-300, problem.mass), (1.0, self.stiffness)])
+        return factored_hessian(factors, regularizer)
 
     def direct_derivative(self) -> PETSc.Vec:
         """`derivative` by the direct method: one solve for each entry of m, and no adjoint."""
-        misfit = self._sum(map(direct_derivative, self.terms))
-        return misfit + self.problem.weight * self.penalty.derivative
+        return self._with_penalties(self._sum(map(direct_derivative, self.terms)))
 
     def dense_hessian(self, method: str = "adjoint") -> Array:
         """The whole Hessian on every rank, in the order of the distributed vector `m`.

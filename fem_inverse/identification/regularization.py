@@ -1,106 +1,252 @@
-"""Regularisers, without their weight: L2, H1 and total variation."""
+"""Regularisers as UFL forms: L2, H1 and total variation, for each block of the parameter."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from petsc4py import PETSc
+from ufl.core.expr import Expr
 
-from fem_inverse.arrays import Array
-from fem_inverse.fem.gradients import Gradient
-from fem_inverse.parallel import global_sum
-from fem_inverse.petsc.algebra import times, transpose_times
+from fem_inverse.control.terms import Expansion, Term
+from fem_inverse.errors import InputError
+from fem_inverse.fem.block_forms import Derivatives
+from fem_inverse.fem.blocks import Block, Field
+from fem_inverse.fem.forms import MatrixForm, ScalarForm
+from fem_inverse.fem.layout import Blocks
+from fem_inverse.fem.spaces import Component, components, value_components
+from fem_inverse.parallel import global_any
+from fem_inverse.petsc.algebra import (
+    Pair,
+    identity,
+    matrix_sum,
+    sandwich,
+    times,
+    total,
+    transpose_times,
+)
+
+_MEMORY = 3  # earlier iterates, from which total variation estimates the normal of level lines
 
 
-def _gram(gradient: Gradient, blocks: Array) -> PETSc.Mat:
-    """G^T D G, where D has one block, times its quadrature weight, for each point."""
-    matrix, width = gradient.matrix, gradient.width
-    rows = matrix.getOwnershipRange()[0] + np.arange(matrix.local_size[0], dtype=PETSc.IntType)
-    columns = np.repeat(rows.reshape(-1, width), width, axis=0).ravel()
-    starts = np.arange(len(rows) + 1, dtype=PETSc.IntType) * width
-    values = (gradient.weights[:, None, None] * blocks).ravel()
-    shape = (matrix.sizes[0], matrix.sizes[0])
-    return (
-        PETSc.Mat().createAIJ(shape, csr=(starts, columns, values), comm=matrix.comm).ptap(matrix)
-    )
+class Slopes:
+    """The entries of a field's gradient, and the `measure` on which they lie.
+
+    For a field that is constant on each cell, they are difference quotients between the centres of
+    neighbouring cells, and each facet stands for its area times their distance.
+    """
+
+    def __init__(self, block: Field) -> None:
+        self._block, space, mesh = block, block.space, block.mesh
+        parts, self._distance = components(space), None
+        if all(part.nodal and (part.continuous or _nonconforming(part)) for part in parts):
+            degree = 2 * max(part.element.degree for part in parts) - 2 * mesh.ufl_cell().is_simplex
+            self._measure = block.measure(degree=degree)
+            return
+        if len(parts) > 1 or space.dofmap.list.shape[1] > 1 or block.embedding is not None:
+            raise InputError(
+                "The regularisations 'h1' and 'tv' need a continuous Lagrange parameter, or a "
+                "scalar one that is constant on each cell of the mesh. Change the element of "
+                f"{block.name}, or use 'l2'."
+            )
+        ghosts = mesh.topology.index_map(mesh.topology.dim).num_ghosts
+        if mesh.comm.size > 1 and not global_any(mesh.comm, ghosts):
+            raise InputError("A cellwise parameter needs a mesh with ghost cells (shared_facet).")
+        centres = fem.Function(fem.functionspace(mesh, ("DG", 0, (mesh.geometry.dim,))))
+        centres.x.array[:] = components(centres.function_space)[0].nodes()[1].ravel()
+        self._distance = ufl.sqrt(ufl.inner(ufl.jump(centres), ufl.jump(centres)))
+        self._measure = ufl.dS(domain=mesh, degree=0 if mesh.ufl_cell().is_simplex else 2)
+
+    def __call__(self, f: Expr) -> list[Expr]:
+        if self._distance is not None:
+            return [ufl.jump(f) / self._distance]
+        entries = dict(
+            zip(value_components(self._block.space), np.ndindex(f.ufl_shape), strict=True)
+        )
+        return [slope for index in entries.values() for slope in self._block.grad(f[index])]
+
+    def integral(self, integrand: Expr) -> ufl.Form:
+        return (integrand if self._distance is None else integrand * self._distance) * self._measure
+
+
+def _nonconforming(part: Component) -> bool:
+    """Whether cells share nodes without being continuous, as those of Crouzeix and Raviart do."""
+    return not (part.leaf.ufl_element().is_quadrature or part.element.discontinuous)
+
+
+def _dot(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:
+    return sum(a * b for a, b in zip(first, second, strict=True))
 
 
 class Quadratic:
-    """(m - reference).R(m - reference) / 2, with the mass matrix or the stiffness matrix as R."""
+    """m.R m / 2, for the matrix R of a bilinear form."""
 
-    def __init__(self, matrix: PETSc.Mat, reference: PETSc.Vec) -> None:
-        self.matrix, self.reference = matrix, reference
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
 
     @classmethod
-    def h1(cls, gradient: Gradient, reference: PETSc.Vec) -> "Quadratic":
-        return cls(_gram(gradient, np.eye(gradient.width)), reference)
+    def h1(cls, block: Field) -> "Quadratic":
+        slopes, space = Slopes(block), block.space
+        form = slopes.integral(
+            _dot(slopes(ufl.TrialFunction(space)), slopes(ufl.TestFunction(space)))
+        )
+        return cls(block.restricted(MatrixForm(form).assemble()))
 
-    def at(self, m: PETSc.Vec, near: object = None) -> "QuadraticTerm":
-        return QuadraticTerm(self.matrix, m - self.reference)
+    def at(self, u: object, m: PETSc.Vec, near: object = None) -> Expansion:
+        return _QuadraticExpansion(self.matrix, m)
 
 
-class QuadraticTerm:
-    def __init__(self, matrix: PETSc.Mat, offset: PETSc.Vec) -> None:
-        self.matrix = matrix
-        self.derivative = times(matrix, offset)
-        self.value = max(offset.dot(self.derivative) / 2, 0.0)
+class _QuadraticExpansion:
+    def __init__(self, matrix: PETSc.Mat, m: PETSc.Vec) -> None:
+        self.matrix, self.derivative = matrix, (None, slope := times(matrix, m))
+        self.value = max(m.dot(slope) / 2, 0.0)
 
-    def hessian(self, dm: PETSc.Vec) -> PETSc.Vec:
-        return times(self.matrix, dm)
+    def hessian(self, du: object, dm: PETSc.Vec) -> Pair:
+        return None, times(self.matrix, dm)
 
     gauss_newton = hessian
 
 
 class TotalVariation:
-    """The integral of sqrt(|grad(m - reference)|^2 + epsilon^2)."""
+    """The integral of sqrt(|grad m|^2 + epsilon^2).
 
-    def __init__(self, gradient: Gradient, reference: PETSc.Vec, epsilon: float) -> None:
-        self.gradient, self.reference, self.epsilon = gradient, reference, epsilon
-
-    def at(self, m: PETSc.Vec, near: "VariationTerm | None" = None) -> "VariationTerm":
-        return VariationTerm(self, m, near)
-
-
-class VariationTerm:
-    """The exact Hessian nearly vanishes across an edge, and Newton's method creeps.
-
-    So `gauss_newton` carries the unit normal of the level lines along as an unknown of its own,
-    after Chan, Golub and Mulet (1999). It tends to the exact Hessian as the iterates converge.
+    Its exact Hessian nearly vanishes across an edge, and Newton's method creeps. So `gauss_newton`
+    treats the unit normal n of the level lines as an unknown of its own, after Chan, Golub and
+    Mulet (1999). It tends to the exact Hessian as the iterates converge.
     """
 
-    def __init__(self, owner: TotalVariation, m: PETSc.Vec, near: "VariationTerm | None") -> None:
-        self._gradient = gradient = owner.gradient
-        slopes = times(gradient.matrix, m - owner.reference).array_r
-        self._slopes: Array = slopes.reshape(-1, gradient.width).copy()
-        self._length: Array = np.sqrt((self._slopes**2).sum(axis=1) + owner.epsilon**2)[:, None]
-        self._unit: Array = self._slopes / self._length
-        self.value = global_sum(m.comm.tompi4py(), gradient.weights @ self._length)
-        self._normal: Array = np.zeros_like(self._slopes)
-        if near is not None:
-            along = (near._unit * (self._slopes - near._slopes)).sum(axis=1, keepdims=True)
-            normal = (self._slopes - near._normal * along) / near._length
-            self._normal = normal / np.maximum(np.linalg.norm(normal, axis=1, keepdims=True), 1.0)
+    def __init__(self, block: Field, epsilon: float) -> None:
+        self.block, self.epsilon, slopes = block, epsilon, Slopes(block)
+        self.blocks = blocks = Blocks("parameter", [block], named=False)
+        self.iterates = [block.function, *(block.function.copy() for _ in range(_MEMORY))]
+        self.known = fem.Constant(block.mesh, np.zeros(_MEMORY))  # 1 for each earlier iterate
+        g, smoothing = [*map(slopes, self.iterates)], fem.Constant(block.mesh, epsilon**2)
+        length = [ufl.sqrt(_dot(own, own) + smoothing) for own in g]
+        n: list[Any] = [0.0] * len(g[0])
+        for k in reversed(range(_MEMORY)):  # Newton's update of n, from the oldest iterate on
+            along = (_dot(g[k + 1], g[k]) - _dot(g[k + 1], g[k + 1])) / length[k + 1]
+            n = [(a - b * along) / length[k + 1] for a, b in zip(g[k], n, strict=True)]
+            shrink = self.known[k] / ufl.sqrt(ufl.max_value(_dot(n, n), 1.0))
+            n = [shrink * entry for entry in n]
+        p, q = slopes(ufl.TrialFunction(block.space)), slopes(ufl.TestFunction(block.space))
+        across = (_dot(n, p) * _dot(g[0], q) + _dot(n, q) * _dot(g[0], p)) / (2 * length[0])
+        self.primal_dual = MatrixForm(slopes.integral((_dot(p, q) - across) / length[0]))
+        derivatives = Derivatives(slopes.integral(length[0]))
+        self.form, self.first = ScalarForm(derivatives.form), derivatives.vector(blocks)
+        self.second = derivatives.matrix(blocks, blocks)
+
+    def at(self, u: object, m: PETSc.Vec, near: "_Variation | None" = None) -> Expansion:
+        return _Variation(self, [m, *(near.iterates[:_MEMORY] if near else ())])
+
+
+class _Variation:
+    def __init__(self, term: TotalVariation, iterates: Sequence[PETSc.Vec]) -> None:
+        self._term, self.iterates = term, iterates
+        self.value = self._loaded().form.assemble()
+
+    def _loaded(self) -> TotalVariation:
+        self._term.blocks.load(self.iterates[0])
+        return self._term
 
     @cached_property
-    def derivative(self) -> PETSc.Vec:
-        rows = self._gradient.matrix.createVecLeft()
-        rows.array[:] = (self._gradient.weights[:, None] * self._unit).ravel()
-        return transpose_times(self._gradient.matrix, rows)
-
-    def _curvature(self, normal: Array) -> PETSc.Mat:
-        outer = normal[:, :, None] * self._unit[:, None, :]
-        blocks = np.eye(self._gradient.width) - (outer + outer.transpose(0, 2, 1)) / 2
-        return _gram(self._gradient, blocks / self._length[:, :, None])
-
-    @cached_property
-    def matrix(self) -> PETSc.Mat:
-        return self._curvature(self._normal)
+    def derivative(self) -> Pair:
+        return None, self._loaded().first.assemble()
 
     @cached_property
     def _exact(self) -> PETSc.Mat:
-        return self._curvature(self._unit)
+        return self._loaded().second.assemble()
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        term = self._term
+        for m, function in zip(self.iterates, term.iterates, strict=False):
+            term.blocks.load(m, [function])
+        term.known.value[:] = np.arange(_MEMORY) < len(self.iterates) - 1
+        return term.block.restricted(term.primal_dual.assemble())
+
+    def hessian(self, du: object, dm: PETSc.Vec) -> Pair:
+        return None, times(self._exact, dm)
+
+    def gauss_newton(self, du: object, dm: PETSc.Vec) -> Pair:
+        return None, times(self.matrix, dm)
+
+
+class Part(NamedTuple):
+    """A term on one block, or on all if that is None, times a factor."""
+
+    block: Block | None
+    term: Term
+    factor: float
+
+
+class Regularizer:
+    """The sum of some parts, of stretch * (m - reference). All calls are collective."""
+
+    def __init__(
+        self, blocks: Blocks, parts: Sequence[Part], reference: PETSc.Vec, stretch: PETSc.Vec | None
+    ) -> None:
+        self.parts, self.reference = parts, reference
+        self.quadratic = all(isinstance(part.term, Quadratic) for part in parts)
+        self.maps: list[PETSc.Mat | None] = []  # from m - reference to each part's argument
+        for block, _, _ in parts:
+            matrix = None if block is None or len(blocks) == 1 else blocks.restriction(block)
+            if stretch is not None:
+                matrix = matrix or identity(blocks.sizes, blocks.comm)
+                matrix.diagonalScale(None, stretch)
+            self.maps.append(matrix)
+        self.constant_matrix: PETSc.Mat | None = None
+
+    def at(self, m: PETSc.Vec, near: "Regularization | None" = None) -> "Regularization":
+        return Regularization(self, m - self.reference, near)
+
+
+class Regularization:
+    """A `Regularizer` at one unknown, without its weight."""
+
+    def __init__(
+        self, owner: Regularizer, offset: PETSc.Vec, near: "Regularization | None"
+    ) -> None:
+        self._owner, self._zero = owner, 0.0 * offset
+        before = near._parts if near else [None] * len(owner.parts)
+        self._parts: list[Expansion] = [
+            part.term.at(None, x, own)
+            for part, x, own in zip(owner.parts, self._arguments(offset), before, strict=True)
+        ]
+        self.value = sum(
+            p.factor * own.value for p, own in zip(owner.parts, self._parts, strict=True)
+        )
+
+    def _arguments(self, dm: PETSc.Vec) -> list[PETSc.Vec]:
+        return [dm if A is None else times(A, dm) for A in self._owner.maps]
+
+    def _gathered(self, pairs: Sequence[Pair]) -> PETSc.Vec:
+        rows = zip(self._owner.parts, self._owner.maps, (pair[1] for pair in pairs), strict=True)
+        duals = (
+            p.factor * (transpose_times(A, x) if A else x) for p, A, x in rows if x is not None
+        )
+        return total(duals) or self._zero.copy()
+
+    @cached_property
+    def derivative(self) -> PETSc.Vec:
+        return self._gathered([part.derivative for part in self._parts])
 
     def hessian(self, dm: PETSc.Vec) -> PETSc.Vec:
-        return times(self._exact, dm)
+        pairs = zip(self._parts, self._arguments(dm), strict=True)
+        return self._gathered([part.hessian(None, x) for part, x in pairs])
 
     def gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
-        return times(self.matrix, dm)
+        pairs = zip(self._parts, self._arguments(dm), strict=True)
+        return self._gathered([part.gauss_newton(None, x) for part, x in pairs])
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat | None:
+        """Of `gauss_newton`, without a user's terms that have none."""
+        owner = self._owner
+        if owner.constant_matrix is not None:
+            return owner.constant_matrix
+        rows = zip(owner.parts, owner.maps, (part.matrix for part in self._parts), strict=True)
+        matrix = matrix_sum((p.factor, own and sandwich(A, own, A)) for p, A, own in rows)
+        owner.constant_matrix = matrix if owner.quadratic else None
+        return matrix

@@ -4,18 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
 from dolfinx.fem import Function
 from mpi4py import MPI
 
 from fem_inverse.arrays import Array
+from fem_inverse.control.result import Shown, numbers_in
+from fem_inverse.fem.layout import Blocks
 from fem_inverse.identification.observation import Fit
 from fem_inverse.parallel import on_root
 from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents
-from fem_inverse.results.fields import gather_grid, gather_nodes
-from fem_inverse.results.grids import Grid
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -24,14 +23,15 @@ class Identification(Result):
 
     Attributes
     ----------
-    parameter : Function or ndarray
-        The recovered field or numbers: the parameter itself, never its logarithm.
+    parameter : Function, ndarray or dict
+        The recovered field or numbers, or several by name: never a logarithm.
     states, fits : tuple
-        The state and the `Fit` of each load case.
+        The state of each load case, and the `Fit` of each measurement.
     converged, reason, iterations
         Whether the optimiser met its tolerance, why it stopped, and after how many steps.
     objective, misfit, regularization_weight, rms_residual : float
         The objective, its data term, the weight of its other term, and the size of fit minus data.
+        Named parameters have a dict of weights.
     points_used, points_dropped : int
     history : DataFrame
         One row an iterate: iteration, objective, gradient_norm, step, inner_iterations.
@@ -41,7 +41,7 @@ class Identification(Result):
         Seconds for setup and solve, and further entries of the summary.
     logarithmic : bool
         Whether pictures use a logarithmic scale when the parameter spans decades.
-    truth : Function, ndarray or None
+    truth : like `parameter`, or None
         The true parameter, to show beside the recovered one.
     true_formulas : sequence of str
         The formula of each of its components, which pictures then draw in its place.
@@ -51,15 +51,15 @@ class Identification(Result):
     title: ClassVar[str] = "Parameter identification"
 
     comm: MPI.Intracomm
-    parameter: Function | Array
-    states: tuple[Function, ...]
+    parameter: Any
+    states: tuple[Any, ...]
     fits: tuple[Fit, ...]
     converged: bool
     reason: str
     iterations: int
     objective: float
     misfit: float
-    regularization_weight: float
+    regularization_weight: Any
     rms_residual: float
     points_used: int
     points_dropped: int
@@ -69,11 +69,14 @@ class Identification(Result):
     warnings: list[str] = field(default_factory=list)
     details: Mapping[str, Any] = field(default_factory=dict)
     logarithmic: bool = False
-    truth: Function | Array | None = None
-    true_formulas: Sequence[str] = ()
+    truth: Any = None
+    true_formulas: Sequence[str] | Mapping[str, Sequence[str]] = ()
+    _blocks: Blocks | None = None
+    _logarithms: Sequence[str] = ()
+    _groups: Sequence[Sequence[int]] = ()
 
     @property
-    def state(self) -> Function:
+    def state(self) -> Any:
         """The state of the first load case."""
         return self.states[0]
 
@@ -84,10 +87,9 @@ class Identification(Result):
         )
 
     def key_figures(self) -> dict[str, Any]:
-        numbers = {} if isinstance(self.parameter, Function) else {"parameter": self.parameter}
         return {
             "reason": self.reason,
-            **numbers,
+            **numbers_in("parameter", self.parameter),
             "objective": self.objective,
             "misfit": self.misfit,
             "rms_residual": self.rms_residual,
@@ -98,55 +100,54 @@ class Identification(Result):
         }
 
     def gather(self) -> Contents | None:
-        fields = {"parameter": self.parameter, "truth": self.truth}
-        fields |= {f"state_case{i}" if i else "state": u for i, u in enumerate(self.states)}
-        grid = gather_grid({name: u for name, u in fields.items() if isinstance(u, Function)})
-        nodes = gather_nodes(self.parameter) if isinstance(self.parameter, Function) else None
+        blocks = self._blocks or _lone(self.parameter, self.state)
+        shown = Shown("parameter", blocks, self.parameter, self.states, self.truth)
         fits = [fit.gather(self.comm) for fit in self.fits]
-        return on_root(self.comm, lambda: self._contents(grid, nodes, fits))
+        return on_root(self.comm, lambda: self._contents(blocks, shown, fits))
 
-    def _contents(
-        self, grid: Grid | None, nodes: tuple[Array, Array] | None, fits: Sequence[Fit]
-    ) -> Contents:
+    def _contents(self, blocks: Blocks, shown: Shown, fits: Sequence[Fit]) -> Contents:
         from fem_inverse.identification import figures
 
+        heading = "Recovered parameter" if self.converged else "Parameter at the last iterate"
+        logarithms = self._logarithms if blocks.named else blocks.names * self.logarithmic
+        formulas: Any = (
+            self.true_formulas if blocks.named else {blocks.names[0]: self.true_formulas}
+        )
+        found = "recovered" if self.converged else "last iterate"
+        weight = self.history.weight.iloc[-1] if blocks.named else self.regularization_weight
         pictures = [
-            *figures.parameter_pictures(
-                self.parameter,
-                self.truth,
-                grid,
-                converged=self.converged,
-                logarithmic=self.logarithmic,
-                true_formulas=self.true_formulas,
-            ),
-            *figures.fit_pictures(fits),
-            *figures.search_pictures(self.history, self.weight_search, self.regularization_weight),
+            *shown.pictures(heading, found, logarithms, formulas or None),
+            *figures.fit_pictures(fits, self._groups),
+            *figures.search_pictures(self.history, self.weight_search, weight),
         ]
-        tables = {"history": self.history, "parameter": self._parameter_table(nodes)}
-        shown = {}
-        if any(fit.scattered for fit in fits):
-            tables["fit"] = _fit_table(fits)
+        tables, titles = {"history": self.history, **shown.tables}, shown.titles
+        for name, placed in ("fit", True), ("readings", False):
+            chosen = [fit for fit in fits if fit.scattered and bool(fit.points.shape[1]) == placed]
+            if chosen:
+                tables[name] = _fit_table(chosen, several=len(self.states) > 1)
         if self.weight_search is not None:
-            tables["weight_search"] = self.weight_search
-            shown["weight_search"] = "Weights tried"
-        return Contents(pictures, tables, grid, shown)
-
-    def _parameter_table(self, nodes: tuple[Array, Array] | None) -> pd.DataFrame:
-        if nodes is None:
-            return pd.DataFrame({"index": range(len(self.parameter)), "value": self.parameter})
-        points, values = nodes
-        count = values.shape[1]
-        names = ["value"] if count == 1 else [f"value_{i}" for i in range(count)]
-        return pd.DataFrame(np.hstack(nodes), columns=[*"xyz"[: points.shape[1]], *names])
+            tables["weight_search"], titles["weight_search"] = self.weight_search, "Weights tried"
+        return Contents(pictures, tables, shown.grid, titles)
 
 
-def _fit_table(fits: Sequence[Fit]) -> pd.DataFrame:
+def _lone(parameter: Function | Array, state: Function) -> Blocks:
+    """The block of a result that was not made by `identify`."""
+    mesh = state.function_space.mesh
+    if not isinstance(parameter, Function):
+        return Blocks.of("parameter", len(parameter), mesh, "parameter")
+    name = "parameter" if parameter.name == "f" else parameter.name  # DOLFINx's name for any
+    return Blocks.of("parameter", parameter.function_space, mesh, name)
+
+
+def _fit_table(fits: Sequence[Fit], *, several: bool) -> pd.DataFrame:
     tables = []
-    for number, fit in enumerate(fits):
-        columns: dict[str, Any] = {"case": number} if len(fits) > 1 else {}
+    for fit in fits:
+        columns: dict[str, Any] = {"case": fit.case} if several else {}
         columns |= zip("xyz", fit.points.T, strict=False)
         for name, data, model in zip(fit.names, fit.measured.T, fit.predicted.T, strict=True):
-            columns |= {f"{name}_measured": data, f"{name}_predicted": model}
-        if fit.scattered:
-            tables.append(pd.DataFrame(columns))
+            if fit.points.shape[1]:
+                columns |= {f"{name}_measured": data, f"{name}_predicted": model}
+            else:
+                columns |= {"name": name, "measured": data, "predicted": model}
+        tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)

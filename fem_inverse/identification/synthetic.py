@@ -13,17 +13,18 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array, require_number
 from fem_inverse.fem.expressions import FieldLike, expression
 from fem_inverse.fem.forms import ScalarForm
+from fem_inverse.fem.layout import ByName
 from fem_inverse.fem.spaces import Component, components as parts_of, new_vector, subspaces
 from fem_inverse.fem.transfer import interpolate
 from fem_inverse.identification.data import FieldData, PointData, component_index, component_names
-from fem_inverse.identification.observation import Observation
+from fem_inverse.identification.field_observation import FieldObservation
 from fem_inverse.parallel import concatenate, global_max, global_sum, shared_comm
 from fem_inverse.pde.model import Model
 
 
 def simulate(
     model: Model,
-    truth: FieldLike,
+    truth: ByName[FieldLike],
     *,
     fine: Model | None = None,
     points: ArrayLike | None = None,
@@ -54,7 +55,7 @@ def simulate(
         raise InputError("Give noise or uniform_noise, not both.")
     level = require_number("The noise", noise or uniform_noise or 0.0, zero=True)
     names = component_names(components, len(parts_of(subspaces(model.state_space)[0])))
-    random, state = np.random.default_rng(seed), (fine or model).solve(truth)
+    random, solved = np.random.default_rng(seed), (fine or model).at(truth).state
 
     def draw(shape: Any, peak: float) -> Array:
         if noise:
@@ -64,10 +65,8 @@ def simulate(
     if points is not None:
         given = real_array("points", points)
         blank = PointData(given, np.zeros((len(given), len(names))), components=names)
-        sensors = Observation(fine or model, blank)
-        clean = concatenate(
-            model.comm, sensors.predict(new_vector(state.function_space, state.x.array))
-        )
+        sensors = FieldObservation(fine or model, blank)
+        clean = concatenate(model.comm, sensors.apply(solved))
         peak = float(abs(clean).max())
         deviation = level if noise else level * peak / sqrt(3)
         where = concatenate(model.comm, sensors.points)
@@ -75,8 +74,10 @@ def simulate(
             where, clean + draw(clean.shape, peak), components=names, noise=deviation or None
         )
 
-    vector, error = interpolate(state, model.state_space), new_vector(model.state_space)
-    field = FieldData(model.function(vector), components=names)
+    states, block = (fine or model).states, model.states.fields[0]
+    state = states.fields[0].field(states.part(solved, states.fields[0]))
+    vector, error = interpolate(state, block.space), new_vector(block.space)
+    field = FieldData(block.field(vector), components=names)
     if not level:
         return field
     parts = parts_of(model.state_space)
@@ -84,12 +85,15 @@ def simulate(
     peak = max(global_max(model.comm, abs(vector.array_r[dofs])) for dofs, _, _ in nodes)
     for dofs, places, count in nodes:
         error.array[dofs] = draw(count, peak)[places]
-    sensors = Observation(model, field)
-    squares = sensors.measure * sensors.predict(model.constraints.clear(error)) ** 2
+    sensors, whole = (
+        FieldObservation(model, field),
+        model.constraints.clear(model.states.placed(error, block)),
+    )
+    squares, error = sensors.measure * sensors.apply(whole) ** 2, model.states.part(whole, block)
     rms = sqrt(
         global_sum(model.comm, squares) / global_sum(model.comm, sensors.measure) / len(names)
     )
-    return FieldData(model.function(vector + error), components=names, noise=rms or None)
+    return FieldData(block.field(vector + error), components=names, noise=rms or None)
 
 
 def _in_global_order(part: Component, owned: int) -> tuple[Array, Array, int]:

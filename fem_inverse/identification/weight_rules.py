@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import exp, log, sqrt
+from math import exp, inf, log, nan, sqrt
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from scipy.spatial import KDTree
 
 from fem_inverse import interrupts
 from fem_inverse.identification.problem import ProblemPoint
-from fem_inverse.identification.regularization import TotalVariation
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import concatenate, global_sum, inform
 
@@ -30,8 +29,9 @@ def rms_residual(point: ProblemPoint, *, in_noise: bool = False) -> float:
     Under a robust loss the latter is estimated from the median, which outliers do not move.
     """
     problem, residuals, measures = point.problem, [], []
-    for observation, term in zip(problem.observations, point.terms, strict=True):
-        residual = observation.predict(term.state) - observation.measured
+    if not problem.observations:
+        return nan
+    for observation, residual in zip(problem.observations, point.residuals, strict=True):
         counts = observation.weights > 0
         residuals.append((residual / observation.noise if in_noise else residual)[counts])
         measures.append(np.broadcast_to(observation.measure, residual.shape)[counts])
@@ -43,8 +43,14 @@ def rms_residual(point: ProblemPoint, *, in_noise: bool = False) -> float:
 
 def first_weight(point: ProblemPoint) -> float:
     """A large weight: a tenth of that at which both terms bend alike along a smooth direction."""
-    probe = point.problem.probe
-    return 0.1 * point.misfit_curvature / probe.dot(point.penalty.gauss_newton(probe)) or 1.0
+    problem, ruled = point.problem, point.problem.penalties.ruled
+    probe = problem.only(ruled, problem.probe)
+    return (
+        0.1
+        * sum(map(point.curvature, ruled))
+        / (probe.dot(point.penalty.gauss_newton(probe)) or inf)
+        or 1.0
+    )
 
 
 @dataclass(frozen=True)
@@ -72,7 +78,7 @@ class WeightSearch:
     def _noting(self, weight: float, result: Minimum[ProblemPoint]) -> Minimum[ProblemPoint]:
         point = result.point
         penalty, regularizer = point.penalty.value, point.problem.regularizer
-        if isinstance(regularizer, TotalVariation):  # without its value for a flat field
+        if not regularizer.quadratic:  # without its value for a flat field
             penalty -= regularizer.at(regularizer.reference).value
         self.trials.append(trial := Trial(weight, point.misfit, penalty, rms_residual(point)))
         if result.converged:
@@ -107,7 +113,7 @@ class WeightSearch:
             note = "the residual jumps past the noise as the weight changes. Give the weight"
             return replace(result, converged=False, reason=note)
         # N draws of noise have an RMS that is off by 1 / sqrt(2 N), and no fit removes all of it.
-        values = sum(o.used * len(o.which) for o in result.point.problem.observations)
+        values = sum(o.used * len(o.names) for o in result.point.problem.observations)
         if (least := min(gaps)) < 3 * (chance := 1 / sqrt(2 * values)):
             result, _ = self._meet(least + chance / 2)
             note = (
@@ -174,17 +180,15 @@ class WeightSearch:
 def _leaves_only_noise(point: Any) -> bool:
     """Whether no residual resembles its neighbour's. Then any corner would be one in the noise."""
     comm, products, squares, count = point.problem.comm, 0.0, 0.0, 0
-    for observation, term in zip(point.problem.observations, point.terms, strict=True):
-        if not observation.scattered or observation.used < 20:
+    for observation, residual in zip(point.problem.observations, point.residuals, strict=True):
+        if not observation.scattered or observation.used < 20 or not observation.points.shape[1]:
             return False
-        own = np.sqrt(observation.weights) * (
-            observation.predict(term.state) - observation.measured
-        )
+        own = np.sqrt(observation.weights) * residual
         points, signs = concatenate(comm, observation.points), np.sign(concatenate(comm, own))
         neighbours = KDTree(points).query(points, k=2)[1][:, 1]
         products += (signs * signs[neighbours]).sum()
         squares, count = squares + (signs**2).sum(), count + signs.size
-    return bool(products < min(0.3, 3 / sqrt(count)) * squares)
+    return bool(count and products < min(0.3, 3 / sqrt(count)) * squares)
 
 
 def _levels_off(gaps: list[float]) -> bool:

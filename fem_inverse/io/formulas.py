@@ -55,7 +55,7 @@ _NUMPY: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _AR
 
 @dataclass(frozen=True, slots=True)
 class _Leaf:
-    kind: str  # "coordinate" and "number" hold an index, "exponent" the integer itself
+    kind: str  # "coordinate", "number" and "name" hold an index, "exponent" the integer itself
     value: int
 
 
@@ -77,19 +77,21 @@ class Formula:
         exponents are part of the formula's structure, and not among them.
     dimension : int
         How many coordinates it needs: 0 for a constant, 3 if it uses z.
+    names : tuple of str
+        Those of the further `names`, such as "q" or "g[0]", that it uses.
     """
 
-    def __init__(self, text: str | float) -> None:
+    def __init__(self, text: str | float, names: Sequence[str] = ()) -> None:
         if isinstance(text, bool) or not isinstance(text, str | Real):
             raise InputError(f"A formula is a number or text such as '1 + x', not {text!r}.")
         self.text = " ".join(str(text).split())
-        parser = _Parser()
+        parser = _Parser(names)
         try:
             self._tree = parser.parse(self.text)
         except InputError as error:
             raise self._error(str(error)) from None
         self.numbers = tuple(parser.numbers)
-        self.dimension = parser.dimension
+        self.dimension, self.names = parser.dimension, tuple(parser.used)
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
@@ -115,12 +117,14 @@ class Formula:
         coordinates: Sequence[Any],
         numbers: Sequence[Any],
         functions: Mapping[str, Callable[..., Any]],
+        symbols: Mapping[str, Any] | None = None,
     ) -> Any:
         """Evaluate the formula in another algebra, whose values support ``+ - * / **``.
 
         `numbers` stand for ``self.numbers``. `functions` has the functions of the language, of
         which "min" and "max" take two arguments and "where" a number as its condition, and also
         "lt", "le", "gt" and "ge", which return 0 or 1 and may get a plain 0 as second argument.
+        `symbols` has the values of ``self.names``.
         """
         if len(coordinates) < self.dimension:
             raise self._error(
@@ -132,6 +136,8 @@ class Formula:
         def value(node: _Leaf | _Operation) -> Any:
             if isinstance(node, _Operation):
                 return operations[node.name](*[value(operand) for operand in node.operands])
+            if node.kind == "name":
+                return (symbols or {})[self.names[node.value]]
             if node.kind == "exponent":
                 return node.value
             return (numbers if node.kind == "number" else coordinates)[node.value]
@@ -168,8 +174,10 @@ def _derived(functions: Mapping[str, Callable[..., Any]]) -> dict[str, Callable[
 class _Parser:
     """Translates the allowed part of Python's syntax, and collects the numbers on the way."""
 
-    def __init__(self) -> None:
+    def __init__(self, names: Sequence[str]) -> None:
         self.numbers: list[float] = []
+        self.used: list[str] = []
+        self._names = [name for name in names if name not in _COORDINATES]
         self.dimension = 0
 
     def parse(self, text: str) -> _Leaf | _Operation:
@@ -196,7 +204,14 @@ class _Parser:
         return self.visit(tree)
 
     def visit(self, node: ast.expr) -> _Leaf | _Operation:
-        if (literal := _literal(node)) is not None:
+        if self._names and isinstance(node, ast.Name | ast.Subscript):
+            if (name := ast.unparse(node)) in self._names:
+                self.used.append(name)
+                return _Leaf("name", len(self.used) - 1)
+            if isinstance(node, ast.Subscript):
+                raise unknown("name", name, [*_COORDINATES, *self._names])
+        signed_name = getattr(getattr(node, "operand", None), "id", None) in self._names
+        if not signed_name and (literal := _literal(node)) is not None:
             self.numbers.append(literal)
             return _Leaf("number", len(self.numbers) - 1)
         match node:
@@ -206,7 +221,7 @@ class _Parser:
             case ast.Name(name) if name in _ARITY:
                 raise InputError(f"'{name}' is a function. Put its argument in brackets.")
             case ast.Name(name):
-                raise unknown("name", name, [*_COORDINATES, *_CONSTANTS])
+                raise unknown("name", name, [*_COORDINATES, *_CONSTANTS, *self._names])
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.visit(operand)
             case ast.UnaryOp(ast.USub() | ast.Not() as sign, operand):

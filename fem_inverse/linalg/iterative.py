@@ -31,11 +31,16 @@ _BOOMERAMG = {
 
 
 def strategy_for(
-    space: fem.FunctionSpace, solver: str = "auto", options: Options | None = None
+    space: fem.FunctionSpace,
+    solver: str = "auto",
+    options: Options | None = None,
+    *,
+    alone: bool = True,
 ) -> Strategy:
     """How to solve with a matrix on `space`: "direct", "iterative", or "auto" to go by size.
 
-    A preconditioner among the user's `options` gets a Krylov method around it.
+    A preconditioner among the user's `options` gets a Krylov method around it. Unless the space is
+    `alone` in the matrix, there is no multigrid for it.
     """
     require_choice("linear solver", solver, ("auto", "direct", "iterative"))
     options = options or {}
@@ -45,8 +50,13 @@ def strategy_for(
             "conda-forge's build."
         )
     if approximates(options):
-        return Iterative(space, options)
-    if "pc_type" in options:
+        return Iterative(space, options) if alone else _around_blocks
+    if solver == "iterative" and not alone:
+        raise InputError(
+            "The iterative solver needs a state of one space. For a state with several blocks, "
+            "choose the direct solver, or give PETSc options."
+        )
+    if "pc_type" in options or not alone:
         solver = "direct"
     if solver == "auto":
         large = factor_bytes(space) > FACTOR_LIMIT
@@ -59,6 +69,10 @@ def strategy_for(
             f"pressure. For {space.ufl_element()}, choose the direct solver, or give PETSc options."
         )
     return Iterative(space)
+
+
+def _around_blocks(ksp: PETSc.KSP, symmetric: bool) -> Options:
+    return {**_KRYLOV, **_krylov(symmetric=False, saddle_point=False)}
 
 
 def _direct_in_3d(ksp: PETSc.KSP, symmetric: bool) -> Options:

@@ -8,9 +8,10 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
 from fem_inverse.parallel import global_any, global_sum
-from fem_inverse.petsc.algebra import as_vector, times, transpose_times
+from fem_inverse.petsc.algebra import as_vector, dense_matrix, times, transpose_times
 from fem_inverse.petsc.options import (
     Options,
     apply_options,
@@ -263,17 +264,25 @@ class LinearSolver:
 
     def solve_many(self, loads: PETSc.Mat) -> PETSc.Mat:
         """The solutions for the columns of a dense matrix, as a new dense matrix."""
+        return dense_matrix(self.solve_columns(loads.getDenseArray(readonly=True)), self.comm)
+
+    def solve_columns(self, loads: Array, *, transpose: bool = False) -> Array:
+        """This rank's rows of the solutions, from its rows of several loads."""
         self._set_up()
-        solutions = loads.duplicate()
-        if not self.is_direct:
-            load, columns = self.matrix.createVecLeft(), solutions.getDenseArray().T
-            for column, given in zip(columns, loads.getDenseArray(readonly=True).T, strict=True):
+        solutions = np.empty(loads.shape, order="F")
+        if loads.shape[1] == 1 or not self.is_direct or (transpose and not self.symmetric):
+            load = self._probes[0].duplicate()
+            for column, given in zip(solutions.T, loads.T, strict=True):
                 load.array[:] = given
-                column[:] = self.solve(load).array_r
+                column[:] = self.solve(load, transpose=transpose).array_r
             return solutions
-        self.ksp.matSolve(loads, solutions)
-        self.solves += loads.size[1]
-        self._check(solutions.getDenseArray(readonly=True))
+        block = dense_matrix(loads, self.comm)
+        self.ksp.matSolve(block, found := block.duplicate())
+        solutions[:] = found.getDenseArray(readonly=True)
+        for matrix in block, found:
+            matrix.destroy()
+        self.solves += loads.shape[1]
+        self._check(solutions)
         return solutions
 
     def _check(self, solution: Any) -> None:

@@ -1,26 +1,30 @@
 """A mesh with named boundaries and regions, and the box as the simplest one."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
+from numbers import Integral
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import dolfinx.mesh
 import numpy as np
 import ufl
-from dolfinx import la
+from dolfinx import fem, la
 from dolfinx.mesh import CellType, Mesh, MeshTags
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array, Indices
-from fem_inverse.errors import InputError, real_array, require_choice
+from fem_inverse.errors import InputError, finite_array, real_array, require_choice
+from fem_inverse.fem.blocks import BoundarySpace, RegionSpace
 from fem_inverse.fem.dirichlet import Dirichlet
-from fem_inverse.fem.expressions import FieldLike
-from fem_inverse.fem.spaces import accumulated, bounding_box
+from fem_inverse.fem.expressions import FieldLike, is_sequence
+from fem_inverse.fem.spaces import accumulated, bounding_box, components, describe_box
+from fem_inverse.io.formulas import Formula
 from fem_inverse.mesh.partition import partitioner
-from fem_inverse.parallel import concatenate, shared_comm
+from fem_inverse.parallel import collective_errors, concatenate, global_any, shared_comm
 
 type Name = str | int
 type Groups = Mapping[str, tuple[int, ...]]
@@ -51,7 +55,7 @@ class Domain:
 
     Groups may overlap: each combination of groups that occurs has a tag value of its own, and
     `boundaries` and `regions` map a name to the values that make it up. The boundary "all" is
-    the whole exterior. No method of an existing domain communicates.
+    the whole exterior. Methods communicate only where they say so.
     """
 
     mesh: Mesh
@@ -133,16 +137,83 @@ class Domain:
         index_map = self.mesh.topology.index_map(self.dim)
         return np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
 
-    def dirichlet(self, where: Name | Sequence[Name], value: FieldLike = 0.0) -> Dirichlet:
-        """Prescribe the state on one boundary or several.
+    def dirichlet(
+        self,
+        where: Name | Sequence[Name] | Callable[[Array], ArrayLike] | None = None,
+        value: FieldLike = 0.0,
+        *,
+        point: ArrayLike | None = None,
+        sub: str | int | Sequence[str | int] = (),
+    ) -> Dirichlet:
+        """Prescribe the state on one boundary or several, where a condition holds, or at a point.
 
-        `value` is a number, a formula, a UFL expression, a callable of x or `PointData`; or a
-        sequence with one of these for each component, where None leaves the component free.
+        Parameters
+        ----------
+        where
+            Names of boundaries; or a condition, as the formula "x < 0.5" or a callable of points
+            with shape (3, n). It picks the exterior facets all of whose vertices meet it or, if
+            there are none, whatever else does. A condition makes this call collective.
+        value
+            A number, a formula, a UFL expression, a callable of x or `PointData`; or a sequence
+            with one of these for each component, where None leaves the component free. A formula
+            may use the names of the model's parameters.
+        point : array_like, shape (dim,)
+            In place of `where`. The node nearest to it is held.
+        sub
+            The part of the state to hold: the number of a sub-space, the name of a block, or a
+            sequence that leads further down.
         """
-        names = [str(name) for name in ([where] if isinstance(where, str | int) else where)]
-        if not names:
-            raise InputError("A Dirichlet condition needs a boundary. Name one, such as 'all'.")
-        return Dirichlet(self.facets(*names), value, label=", ".join(names))
+        path = (sub,) if isinstance(sub, str | int | np.integer) else tuple(sub)
+        if point is None and is_sequence(where) and any(isinstance(x, float) for x in where):
+            where, point = None, where
+        if point is not None:
+            place = np.atleast_1d(finite_array("point", point))
+            if where is not None or place.shape != (self.mesh.geometry.dim,):
+                raise InputError(
+                    f"Give either where, or a point of {self.mesh.geometry.dim} coordinates."
+                )
+            return Dirichlet(self.facets()[:0], value, f"{place.tolist()}", point=place, sub=path)
+        if callable(where) or (isinstance(where, str) and _is_condition(where, self.boundaries)):
+            dim, entities = _meeting(self.mesh, where)
+            label = where if isinstance(where, str) else "the condition"
+            return Dirichlet(entities, value, label, None if dim == self.dim - 1 else dim, sub=path)
+        names = _names(where, "A Dirichlet condition")
+        return Dirichlet(self.facets(*names), value, label=", ".join(names), sub=path)
+
+    def boundary_space(
+        self, where: Name | Sequence[Name], element: Any = ("P", 1)
+    ) -> BoundarySpace:
+        """The space of a parameter that has unknowns on some boundaries only. Collective.
+
+        `element` is as in ``dolfinx.fem.functionspace``: continuous Lagrange, or of degree 0 for a
+        value on each cell that touches the boundary.
+        """
+        names = _names(where, "A boundary space")
+        space = fem.functionspace(self.mesh, element)
+        chosen = space.ufl_element()
+        cellwise = chosen.embedded_superdegree == 0 and not (chosen.is_real or chosen.is_mixed)
+        if not (cellwise or chosen in ufl.H1) or not all(p.nodal for p in components(space)):
+            raise InputError(
+                f"A boundary space needs a continuous Lagrange element, or degree 0, not {chosen}."
+            )
+        return BoundarySpace(space, self.facets(*names), self.ds(*names), ", ".join(names))
+
+    def region_space(self, *names: Name) -> RegionSpace:
+        """The space of a parameter with one number for each of these regions, or all. Collective.
+
+        It is zero in other cells. The regions must not overlap.
+        """
+        tags = {str(n): _values("region", self.regions, [n]) for n in names or self.regions}
+        if not tags:
+            raise InputError("The mesh has no named regions. Give Domain.from_mesh its regions.")
+        for first, second in combinations(tags, 2):
+            if tags[first] & tags[second]:
+                raise InputError(
+                    f"The regions '{first}' and '{second}' overlap, so a cell would have two "
+                    "numbers. Name regions that do not."
+                )
+        cells = {name: self.cells(name) for name in tags}
+        return RegionSpace(fem.functionspace(self.mesh, ("DG", 0)), cells)
 
     def __repr__(self) -> str:
         count = self.mesh.topology.index_map(self.dim).size_global
@@ -268,6 +339,43 @@ def _tag(mesh: Mesh, dim: int, groups: Mapping[str, Indices]) -> tuple[MeshTags,
     }
     tags = dolfinx.mesh.meshtags(mesh, dim, entities, values)
     return tags, {str(name): parts[name] for name in groups if parts[name]}
+
+
+def _names(where: Any, what: str) -> list[str]:
+    if where is None or not (names := [where] if isinstance(where, str | Integral) else [*where]):
+        raise InputError(f"{what} needs a boundary. Name one, such as 'all'.")
+    return [*map(str, names)]
+
+
+def _is_condition(text: str, names: Groups) -> bool:
+    return text not in names and any(sign in text for sign in ("<", ">", "==", "!="))
+
+
+def _meeting(mesh: Mesh, condition: Any) -> tuple[int, Indices]:
+    """The exterior facets that meet a condition, or else the entities of the highest dimension."""
+    corners, top = bounding_box(mesh), mesh.topology.dim
+    formula = Formula(condition) if isinstance(condition, str) else None
+    digits = 12 - int(np.floor(np.log10(abs(corners).max())))  # so that "x == 0.3" can be true
+
+    def marker(x: Array) -> Array:
+        marks = formula(x[: corners.shape[1]].round(digits)) if formula else condition(x)
+        if np.shape(marks) != x.shape[1:]:
+            raise InputError("A condition must return True or False for each of the points.")
+        return np.asarray(marks) != 0
+
+    searches = [(dolfinx.mesh.locate_entities_boundary, top - 1)]
+    for locate, dim in searches + [(dolfinx.mesh.locate_entities, d) for d in range(top, -1, -1)]:
+        mesh.topology.create_connectivity(dim, top)
+        with collective_errors(mesh.comm):
+            entities = locate(mesh, dim, marker)
+        flags = la.vector(mesh.topology.index_map(dim), dtype=np.int32)
+        found = accumulated(flags, np.bincount(entities, minlength=len(flags.array)))
+        if global_any(mesh.comm, found):
+            return dim, np.flatnonzero(found).astype(np.int32)
+    raise InputError(
+        f"No vertex of the mesh meets the condition{f' {condition!r}' * bool(formula)}. Its "
+        f"bounding box is {describe_box(corners)}."
+    )
 
 
 def _values(kind: str, groups: Groups, names: Sequence[Name]) -> set[int]:

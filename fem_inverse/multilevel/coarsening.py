@@ -23,6 +23,12 @@ from fem_inverse.pde.model import Model
 _FEWEST_CELLS = {1: 16, 2: 8, 3: 4}  # along any axis
 
 
+def can_coarsen(model: Model) -> bool:
+    """Whether its state is one field, its loads its own, and its parameters whole or numbers."""
+    whole = model.parameters.embedding is None and not model.states.named
+    return whole and not (model.dirichlet_values or model.operators.loads)
+
+
 def coarsen(models: Sequence[Model]) -> list[Model] | None:
     """Approximations of models that share a mesh; None if that is no box, or coarse already."""
     mesh, comm = models[0].mesh, shared_comm(models[0].mesh.comm)

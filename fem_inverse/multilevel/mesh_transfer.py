@@ -24,8 +24,7 @@ class MeshTransfer(ABC):
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
         self._spaces: dict[Any, fem.FunctionSpace] = {}
-        self._terminals: dict[Any, Any] = {}
-        self._tags: dict[int, MeshTags] = {}
+        self._carried: dict[int, tuple[Any, Any]] = {}
 
     @abstractmethod
     def tags(self, tags: MeshTags) -> MeshTags:
@@ -55,21 +54,24 @@ class MeshTransfer(ABC):
         for kind in (ufl.Coefficient, ufl.Constant):
             for terminal in sorted(extract_type(expression, kind), key=lambda t: t.count()):
                 if terminal not in mapping:
-                    mapping[terminal] = self._carry(terminal)
+                    mapping[terminal] = self.counterpart(terminal)
         for quantity in extract_type(expression, ufl.classes.GeometricQuantity):
             mapping[quantity] = type(quantity)(self.mesh.ufl_domain())
         return ufl.replace(expression, mapping)
 
-    def _carry(self, terminal: Any) -> Any:
-        if terminal not in self._terminals:
-            carry = self.constant if isinstance(terminal, fem.Constant) else self.function
-            self._terminals[terminal] = carry(terminal)
-        return self._terminals[terminal]
+    def counterpart(self, thing: Any) -> Any:
+        """What a function, a constant or a set of tags is on the new mesh. Each is carried once."""
+        if id(thing) not in self._carried:
+            carry = {fem.Constant: self.constant, MeshTags: self.tags}.get(
+                type(thing), self.function
+            )
+            self._carried[id(thing)] = thing, carry(thing)
+        return self._carried[id(thing)][1]
 
     def form(self, form: ufl.Form, replacements: Mapping[Any, Any]) -> ufl.Form:
         for terminal in (*form.coefficients(), *form.constants()):  # in order, for the signature
             if terminal not in replacements:
-                self._carry(terminal)
+                self.counterpart(terminal)
         return ufl.Form(
             [
                 integral.reconstruct(
@@ -84,20 +86,26 @@ class MeshTransfer(ABC):
     def _subdomains(self, tags: Any) -> MeshTags | None:
         if tags is not None and not isinstance(tags, MeshTags):
             raise InputError("Only measures with MeshTags can be carried to another mesh.")
-        if tags is not None and id(tags) not in self._tags:
-            self._tags[id(tags)] = self.tags(tags)
-        return self._tags.get(id(tags))
+        return None if tags is None else self.counterpart(tags)
 
     def model(self, model: Model) -> Model:
-        old, space = model.operators, self.space(model.state_space)
+        """One whose state is one field, and whose parameters are whole fields or numbers."""
+        forms, old = model.operators.forms, model.parameters
+        form, spaces = forms.residual.forms[0], {each.name: self.space(each.space) for each in old}
+
+        def residual(u: Any, m: Any, v: Any) -> ufl.Form:
+            new = dict(zip(old.functions, m if old.named else [m], strict=True))
+            return self.form(form, {model.states.functions[0]: u, form.arguments()[0]: v, **new})
+
         start = model.initial_state.norm() and self.function(model.function(model.initial_state))
         return Model(
-            lambda u, m, v: self.form(old.form, {old.u: u, old.m: m, old.form.arguments()[0]: v}),
-            state=space,
-            parameter=self.space(model.parameter_space),
+            residual,
+            state=self.space(model.state_space),
+            parameter=spaces if old.named else spaces[old.names[0]],
             bcs=self.conditions(model),
             name=model.name,
             positive=model.positive,
+            nullspace=model.nullspace,
             initial_state=start,
             solver=model.solver,
             petsc_options=model.petsc_options,

@@ -125,7 +125,7 @@ class Refinement(MeshTransfer):
         """The new mesh, with the same names."""
         for dim in (domain.dim - 1, domain.dim):
             self.mesh.topology.create_connectivity(dim, domain.dim)
-        facets, cells = self.tags(domain.facet_tags), self.tags(domain.cell_tags)
+        facets, cells = map(self.counterpart, (domain.facet_tags, domain.cell_tags))
         return Domain(self.mesh, facets, cells, domain.boundaries, domain.regions)
 
     def condition(self, bc: Dirichlet) -> Dirichlet:

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from scipy.spatial import KDTree
 
 from fem_inverse.arrays import Array
+from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.fem.spaces import (
     cell_geometry,
     components,
@@ -17,7 +18,8 @@ from fem_inverse.fem.spaces import (
     new_vector,
     owned_cells,
 )
-from fem_inverse.parallel import concatenate, gather_rows, global_any
+from fem_inverse.parallel import gather_rows, global_any
+from fem_inverse.petsc.algebra import gather, scatter, times, transpose_times
 
 
 class Snapshots:
@@ -29,14 +31,12 @@ class Snapshots:
 
     def __init__(self, space: fem.FunctionSpace) -> None:
         self._space, self._comm = space, space.mesh.comm
-        self._numbers = space.ufl_element().is_real
 
     @property
     def possible(self) -> bool:
-        """Whether the unknowns are numbers, or values at nodes."""
+        """Whether the unknowns are values at nodes."""
         element = self._space.ufl_element()
-        nodal = not element.is_quadrature and all(part.nodal for part in components(self._space))
-        return self._numbers or nodal
+        return not element.is_quadrature and all(part.nodal for part in components(self._space))
 
     def _components(self) -> Iterator[tuple[Array, Array]]:
         """The local unknowns of the owned cells, and their places with the component's number."""
@@ -60,21 +60,14 @@ class Snapshots:
     @cached_property
     def places(self) -> Array:
         """Where the values of `take` belong, on rank 0."""
-        return np.zeros((0, 0)) if self._numbers else gather_rows(self._comm, self._local[1])
+        return gather_rows(self._comm, self._local[1])
 
     def take(self, vector: PETSc.Vec) -> Array:
         """The values, on rank 0."""
-        if self._numbers:
-            return concatenate(self._comm, vector.array_r)
         return gather_rows(self._comm, load(self._work, vector).x.array[self._local[0]])
 
     def restore(self, places: Array, values: Array) -> list[PETSc.Vec] | None:
         """A vector for each row of `values`, which all ranks hold, unless they do not fit."""
-        blank = new_vector(self._space)
-        if self._numbers:
-            if places.size or values.shape[1] != blank.size:
-                return None
-            return [new_vector(self._space, row[blank.getOwnershipRange()[0] :]) for row in values]
         unknowns, own = self._local
         if places.shape != (self._comm.allreduce(len(own)), own.shape[1]):
             return None
@@ -84,3 +77,32 @@ class Snapshots:
         rows = np.zeros((len(values), len(self._work.x.array)))
         rows[:, unknowns] = values[:, index]
         return [new_vector(self._space, row) for row in rows]
+
+
+class BlockSnapshots:
+    """`Snapshots` of one block of a parameter."""
+
+    def __init__(self, block: Block) -> None:
+        self._block = block
+        self._nodal = Snapshots(block.space) if isinstance(block, Field) else None
+        self.possible = self._nodal is None or self._nodal.possible
+
+    @property
+    def places(self) -> Array:
+        return np.zeros((0, 0)) if self._nodal is None else self._nodal.places
+
+    def take(self, vector: PETSc.Vec) -> Array:
+        embedding = self._block.embedding
+        if self._nodal is None:
+            return gather(vector)
+        return self._nodal.take(times(embedding, vector) if embedding else vector)
+
+    def restore(self, places: Array, values: Array) -> list[PETSc.Vec] | None:
+        block = self._block
+        if self._nodal is None:
+            fits = not places.size and values.shape[1] == block.sizes[1]
+            return [scatter(row, block.filled(0.0)) for row in values] if fits else None
+        vectors = self._nodal.restore(places, values)
+        if vectors is None or block.embedding is None:
+            return vectors
+        return [transpose_times(block.embedding, vector) for vector in vectors]

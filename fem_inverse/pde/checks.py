@@ -1,26 +1,47 @@
 """Which meshes, elements and weak forms a `Model` takes."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, NoReturn
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
+from fem_inverse.fem.block_forms import Derivatives
+from fem_inverse.fem.blocks import BoundaryField
+from fem_inverse.fem.layout import Blocks, Symbols
+from fem_inverse.fem.points import quadrature
 from fem_inverse.fem.quadrature import fix_quadrature
 from fem_inverse.fem.spaces import components
-from fem_inverse.parallel import global_any
+from fem_inverse.parallel import global_any, global_sum
+from fem_inverse.pde.weak_form import WeakForm
 
 
-def require_state_space(space: Any) -> None:
+def first_field(state: Any) -> fem.FunctionSpace:
+    """The space of a state, or the first among its blocks."""
+    if not isinstance(state, Mapping):
+        _require_state_space(state)
+        return state
+    spaces = [kind for kind in state.values() if not isinstance(kind, Integral)]
+    for space in spaces:
+        _require_state_space(space)
+    if not (fields := [space for space in spaces if not space.ufl_element().is_real]):
+        raise InputError("The state needs a field. Give it a DOLFINx function space.")
+    return fields[0]
+
+
+def _require_state_space(space: Any) -> None:
     """Any element but a quadrature element, on a mesh of one cell type in double precision."""
     if not isinstance(space, fem.FunctionSpace):
         raise InputError(f"state must be a DOLFINx function space, not {space!r}.")
@@ -36,44 +57,113 @@ def require_state_space(space: Any) -> None:
         raise InputError("The state cannot lie on quadrature points alone. Use a finite element.")
 
 
-def weak_form(residual: Callable[..., Any], unknowns: Mapping[str, fem.Function]) -> ufl.Form:
-    """The form that `residual` writes for the unknowns, of which the state is the first."""
-    v = ufl.TestFunction(next(iter(unknowns.values())).function_space)
+def weak_form(residual: Callable[..., Any], states: Blocks, m: Blocks, *, plain: bool) -> WeakForm:
+    """What `residual` writes for the state, the parameter unless it is `plain`, and the tests."""
+    adjoint, unknowns = [u.copy() for u in states.functions], [states] if plain else [states, m]
+    tests = adjoint if states.named else [ufl.TestFunction(states.blocks[0].space)]
+    arguments = [*(blocks.symbols() for blocks in unknowns), states.symbols(tests)]
     try:
-        inspect.signature(residual).bind(*unknowns, v)
+        inspect.signature(residual).bind(*arguments)
     except TypeError:
         raise InputError(
             "Give a function residual(u, m, v) together with parameter=, or residual(u, v) without."
         ) from None
-    for unknown in unknowns.values():
+    value = written(residual, arguments, unknowns)
+    terms = value if isinstance(value, list | tuple) and states.named else [value]
+    mesh = states.blocks[0].mesh
+    for term in terms:
+        if not (isinstance(term, ufl.Form) or (states.named and is_uniform(term))):
+            raise InputError(
+                f"The residual must return a UFL form, not {type(term).__name__}. "
+                "Multiply each term by a measure such as dx, and move all terms to one side."
+            )
+    form = sum((as_integral(term, mesh) for term in terms[1:]), as_integral(terms[0], mesh))
+    require_ingredients("residual", form, m)
+    form = fix_quadrature(form)
+    if states.named:
+        lagrangian = Derivatives(form)
+    else:
+        lagrangian = Derivatives(ufl.replace(form, {tests[0]: adjoint[0]}), {adjoint[0]: form})
+    _require_linear(form, lagrangian, tests)
+    for u, w in zip(states.functions, adjoint, strict=True):
+        if u not in form.coefficients():
+            raise InputError(
+                f"residual(u, m, v) does not depend on the state {_called(u, states)}."
+            )
+        if lagrangian.first(w).empty():
+            raise InputError(
+                f"residual(u, m, v) has no equation for {u.name}: v.{u.name} is unused."
+            )
+    return WeakForm(lagrangian, states, adjoint, m)
+
+
+def _called(u: fem.Function, states: Blocks) -> str:
+    return f"u.{u.name}" if states.named else "u"
+
+
+def _require_linear(form: ufl.Form, lagrangian: Derivatives, tests: Sequence[Any]) -> None:
+    fault = InputError(
+        "Each term of the residual must be linear in the test function v, its last argument."
+    )
+    if isinstance(tests[0], ufl.Argument):
+        try:
+            return check_form_arity(remove_complex_nodes(form), (*tests,))
+        except ArityMismatch as error:
+            raise fault from error
+    rest = expand_derivatives(ufl.replace(form, {w: ufl.zero(*w.ufl_shape) for w in tests}))
+    if not rest.empty() or any({*tests} & {*lagrangian.first(w).coefficients()} for w in tests):
+        raise fault
+    return None
+
+
+def written(function: Callable[..., Any], arguments: Sequence[Any], of: Sequence[Blocks]) -> Any:
+    """Call a user's function of the symbols of some blocks, and explain its usual mistakes."""
+    for unknown in (f for blocks in of for f in blocks.functions):
         unknown.evaluate = _no_value  # in place of UFL's, which never returns
     try:
-        form = residual(*unknowns.values(), v)
+        return function(*arguments)
     except (TypeError, ValueError) as error:
         if any(sign in str(error) for sign in ("__float__", "ufunc", "as bool")):
             _no_value()
+        for symbols in (a for a in arguments if isinstance(a, Symbols)):
+            if not isinstance(error, InputError) and (
+                "Symbols" in str(error) or repr(symbols) in str(error)
+            ):
+                named = ", ".join(
+                    repr(a)[1:-1] for a in dict.fromkeys(arguments[:2]) if isinstance(a, Symbols)
+                )
+                raise InputError(
+                    f"A form needs a part by its name, as in m.mu. It gets {named}."
+                ) from error
+        if "'Form'" in str(error) and "unsupported operand" in str(error):
+            raise InputError(
+                "A form and a term without a measure cannot be added. If that term holds only "
+                "numbers, return the two as a tuple: (form, term)."
+            ) from error
         raise
-    if not isinstance(form, ufl.Form):
-        raise InputError(
-            f"The residual must return a UFL form, not {type(form).__name__}. "
-            "Multiply each term by a measure such as dx, and move all terms to one side."
-        )
-    require_ingredients("residual", form, v.ufl_function_space().mesh)
-    form = fix_quadrature(form)
-    try:
-        check_form_arity(remove_complex_nodes(form), (v,))
-    except ArityMismatch as error:
-        raise InputError(
-            "Each term of the residual must be linear in the test function v, its last argument."
-        ) from error
-    for role, variable in unknowns.items():
-        if variable not in form.coefficients():
-            raise InputError(f"residual(u, m, v) does not depend on the {role}.")
-    return form
 
 
-def require_ingredients(name: str, form: ufl.Form, mesh: Mesh) -> None:
-    """All that a form refers to must be real, and its fields must lie on the mesh."""
+def is_uniform(term: object) -> bool:
+    """Whether this is a scalar UFL expression in numbers alone."""
+    return (
+        isinstance(term, Expr)
+        and not (term.ufl_shape or term.ufl_free_indices)
+        and not extract_type(term, ufl.classes.GeometricQuantity)
+        and all(f.ufl_element().is_real for f in extract_coefficients(term))
+    )
+
+
+def as_integral(term: ufl.Form | Expr, mesh: Mesh) -> ufl.Form:
+    """A form, or the form whose value is that of a uniform expression."""
+    if isinstance(term, ufl.Form):
+        return term
+    volume = fem.Constant(mesh, global_sum(mesh.comm, quadrature(mesh, 2)[2]))
+    return term / volume * ufl.dx(domain=mesh, degree=2)
+
+
+def require_ingredients(name: str, form: ufl.Form, parameters: Blocks) -> None:
+    """All that a form refers to must be real, and its fields must lie where it is integrated."""
+    mesh = parameters.blocks[0].mesh
     for known in (*form.coefficients(), *form.constants()):
         if not isinstance(known, fem.Function | fem.Constant):
             raise InputError(f"The {name} holds {known}, which has no values. Use DOLFINx's own.")
@@ -82,7 +172,7 @@ def require_ingredients(name: str, form: ufl.Form, mesh: Mesh) -> None:
                 f"The {name} holds {known} of type {np.dtype(known.dtype)}, but models are real, "
                 "in double precision. Write a complex field as its two parts."
             )
-    if ufl.algorithms.analysis.extract_type(form, ufl.classes.ComplexValue):
+    if extract_type(form, ufl.classes.ComplexValue):
         raise InputError(
             f"The {name} holds a complex number, but models are real. Write a complex field as "
             "its two parts."
@@ -96,10 +186,26 @@ def require_ingredients(name: str, form: ufl.Form, mesh: Mesh) -> None:
     for integral in form.integrals():
         kind, tag = integral.integral_type(), integral.subdomain_id()
         known = [t for t in form.subdomain_data()[mesh.ufl_domain()][kind] if t is not None]
+        for block in parameters:
+            if isinstance(block, BoundaryField) and block.function in extract_coefficients(
+                integral
+            ):
+                _require_within(name, block, kind, tag, known)
         if not isinstance(tag, Integral) or (known and not isinstance(known[0], MeshTags)):
             continue
         if not (known and global_any(mesh.comm, known[0].values == tag)):
             doubt(mesh.comm, "The %s integrates over the tag %d, which nothing has.", name, tag)
+
+
+def _require_within(name: str, block: BoundaryField, kind: str, tag: Any, tags: list[Any]) -> None:
+    facets = exterior_facet_indices(block.mesh.topology)
+    if tags and isinstance(tags[0], MeshTags) and not isinstance(tag, str):
+        facets = np.intersect1d(facets, tags[0].indices[np.isin(tags[0].values, tag)])
+    if kind != "exterior_facet" or global_any(block.comm, ~np.isin(facets, block.kind.facets)):
+        raise InputError(
+            f"The {name} integrates {block.name} where it has no values: it lies on the boundary "
+            f"'{block.kind.label}' only. Use domain.ds of that boundary."
+        )
 
 
 def _no_value(*_: Any, **__: Any) -> NoReturn:

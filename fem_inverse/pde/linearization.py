@@ -1,19 +1,34 @@
-"""The map from parameter to state, differentiated at one point."""
+"""The map from parameter to state, differentiated at one point.
 
+With B = dF/dm, K = dF/du and G = dg/dm for the Dirichlet values, a change dm moves the fixed
+unknowns by G dm, and the free ones by the solution of K du + (B + K G) dm = 0.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
+import numpy as np
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.linalg.solvers import LinearSolver
+from fem_inverse.pde.dirichlet_values import DirichletValues
 from fem_inverse.pde.operators import Curvature, Operators, finite
 from fem_inverse.pde.steady import SteadyEquation
-from fem_inverse.petsc.algebra import times, transpose_times, zero_columns
+from fem_inverse.petsc.algebra import (
+    Pair,
+    as_vector,
+    column_products,
+    dense_matrix,
+    times,
+    total,
+    transpose_times,
+)
 
 
-class Linearization:
-    """The state at one parameter, with its derivatives there. `Model.at` makes one.
-
-    One factorisation serves the state and all derivatives. All calls are collective.
+class Solution(ABC):
+    """A state at one parameter, with its derivatives there. All calls are collective.
 
     Attributes
     ----------
@@ -21,10 +36,59 @@ class Linearization:
         Do not change them.
     """
 
+    parameter: PETSc.Vec
+    state: PETSc.Vec
+
+    @abstractmethod
+    def solve_linearized(self, load: PETSc.Vec, *, transpose: bool = False) -> PETSc.Vec:
+        """The x with (dF/du) x + load = 0 at the free unknowns, and 0 at the fixed ones."""
+
+    @abstractmethod
+    def forcing(self, dm: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec | None]:
+        """(B + K G) dm, and G dm unless G is zero."""
+
+    @abstractmethod
+    def pull_back(self, w: PETSc.Vec, dual: PETSc.Vec, *, once: bool = False) -> PETSc.Vec:
+        """The transpose of `forcing`. With `once`, B is not assembled as a matrix for it."""
+
+    @abstractmethod
+    def curvature(self, w: PETSc.Vec, dual: PETSc.Vec) -> Callable[[PETSc.Vec, PETSc.Vec], Pair]:
+        """The second derivative of the equations, weighted by their adjoint, on (du, dm)."""
+
+    @abstractmethod
+    def tangents(self, directions: Array) -> Array:
+        """This rank's rows of `sensitivities`, from its rows of the directions."""
+
+    def sensitivities(self, directions: PETSc.Mat) -> PETSc.Mat:
+        """`tangent` for each column of a dense matrix, by one block solve."""
+        return dense_matrix(self.tangents(directions.getDenseArray(True)), self.state.comm)
+
+    def tangent(self, dm: PETSc.Vec) -> PETSc.Vec:
+        """The change of the state for a change `dm` of the parameter. One solve."""
+        load, lift = self.forcing(dm)
+        du = self.solve_linearized(finite(load))
+        return du if lift is None else du + lift
+
+    def cotangent(self, dual: PETSc.Vec) -> PETSc.Vec:
+        """The transpose of `tangent`: from dG/du to the derivative of G(u(m)). One solve."""
+        return self.pull_back(self.solve_linearized(dual, transpose=True), dual)
+
+    def adjoint(self, dual: PETSc.Vec) -> "Adjoint":
+        """The adjoint of a functional G(u) whose derivative here is `dual`. One solve."""
+        return Adjoint(self, self.solve_linearized(dual, transpose=True), dual)
+
+
+class Linearization(Solution):
+    """The `Solution` of one equation, as `Model.at` makes it. One factorisation serves it all."""
+
     def __init__(
-        self, equation: SteadyEquation[Operators], parameter: PETSc.Vec, state: PETSc.Vec
+        self,
+        equation: SteadyEquation[Operators],
+        values: DirichletValues,
+        parameter: PETSc.Vec,
+        state: PETSc.Vec,
     ) -> None:
-        self.equation, self._constraints = equation, equation.constraints
+        self.equation, self.values, self._operators = equation, values, equation.operators
         self.parameter, self.state = parameter, state
 
     @property
@@ -34,61 +98,95 @@ class Linearization:
 
     @cached_property
     def dF_dm(self) -> PETSc.Mat:
-        """dF/dm, with the rows of fixed unknowns still in it."""
-        return self.equation.operators.dF_dm(self.state, self.parameter)
+        """B, with the rows of fixed unknowns still in it."""
+        return self._operators.dF_dm(self.state, self.parameter)
+
+    @cached_property
+    def _lifting(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """G, and K with the rows and columns of fixed unknowns."""
+        with self._operators.at(m=self.parameter):
+            slopes = finite(self.values.slopes())
+        return slopes, self._operators.jacobian(self.state, self.parameter)
+
+    def solve_columns(self, loads: Array, *, transpose: bool = False) -> Array:
+        """`solve_linearized` for this rank's rows of several loads, by one block solve."""
+        loads = np.negative(loads, order="F")
+        loads[self.equation.constraints.fixed] = 0.0
+        return self.equation.inverse(self.solver, loads, transpose=transpose)
 
     def solve_linearized(self, load: PETSc.Vec, *, transpose: bool = False) -> PETSc.Vec:
-        """The x with (dF/du) x + load = 0 at the free unknowns, and 0 at the fixed ones."""
-        return self.solver.solve(self._constraints.clear(-load), transpose=transpose)
+        return as_vector(self.solve_columns(load.array_r[:, None], transpose=transpose)[:, 0], load)
 
-    def tangent(self, dm: PETSc.Vec) -> PETSc.Vec:
-        """The change of the state for a change `dm` of the parameter. One solve."""
-        return self.solve_linearized(finite(times(self.dF_dm, dm)))
+    def forcing(self, dm: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec | None]:
+        if not self.values:
+            return times(self.dF_dm, dm), None
+        G, K = self._lifting
+        return times(self.dF_dm, dm) + times(K, lift := times(G, dm)), lift
 
-    def cotangent(self, dual: PETSc.Vec) -> PETSc.Vec:
-        """The transpose of `tangent`: from dG/du to the derivative of G(u(m)). One solve."""
-        return transpose_times(self.dF_dm, self.solve_linearized(dual, transpose=True))
+    def _reaction(self, w: PETSc.Vec, dual: PETSc.Vec) -> PETSc.Vec:
+        """The multiplier of the Dirichlet conditions."""
+        return dual + transpose_times(self._lifting[1], w)
 
-    def sensitivities(self, directions: PETSc.Mat) -> PETSc.Mat:
-        """`tangent` for each column of a dense matrix, by one block solve."""
-        loads = zero_columns(self.state, directions.size[1])
-        columns, dm = loads.getDenseArray(), self.parameter.duplicate()
-        # Not matMult, which crashes when a rank owns no entry of the parameter.
-        for column, direction in zip(columns.T, directions.getDenseArray(True).T, strict=True):
-            dm.array[:] = -direction
-            column[:] = self._constraints.clear(times(self.dF_dm, dm)).array_r
-        return self.solver.solve_many(loads)
+    def pull_back(self, w: PETSc.Vec, dual: PETSc.Vec, *, once: bool = False) -> PETSc.Vec:
+        if once:
+            inner = self._operators.gradient(self.state, self.parameter, w)
+        else:
+            inner = transpose_times(self.dF_dm, w)
+        if not self.values:
+            return inner
+        return inner + transpose_times(self._lifting[0], self._reaction(w, dual))
 
-    def adjoint(self, dual: PETSc.Vec) -> "Adjoint":
-        """The adjoint of a functional G(u) whose derivative here is `dual`. One solve."""
-        return Adjoint(self, self.solve_linearized(dual, transpose=True))
+    def pull_back_columns(self, w: Array, duals: Array) -> Array:
+        """`pull_back` for this rank's rows of several adjoints and their loads."""
+        inner = column_products(self.dF_dm, w, transpose=True)
+        if not self.values:
+            return inner
+        G, K = self._lifting
+        reactions = duals + column_products(K, w, transpose=True)
+        return np.asarray(inner + column_products(G, reactions, transpose=True))
+
+    def curvature(self, w: PETSc.Vec, dual: PETSc.Vec) -> Callable[[PETSc.Vec, PETSc.Vec], Pair]:
+        second: Curvature = self._operators.curvature(self.state, self.parameter, w)
+        reaction = self._reaction(w, dual) if self.values else None
+
+        def apply(du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
+            by_state = [second.uu and times(second.uu, du), second.um and times(second.um, dm)]
+            by_m = [
+                second.um and transpose_times(second.um, du),
+                second.mm and times(second.mm, dm),
+            ]
+            if reaction is not None:
+                with self._operators.at(m=self.parameter):
+                    by_m.append(self.values.curvature(reaction, dm))
+            return total(by_state), total(by_m)
+
+        return apply
+
+    def tangents(self, directions: Array) -> Array:
+        loads = column_products(self.dF_dm, directions)
+        if not self.values:
+            return self.solve_columns(loads)
+        G, K = self._lifting
+        lifts = column_products(G, directions)
+        return np.asarray(self.solve_columns(loads + column_products(K, lifts)) + lifts)
 
 
 class Adjoint:
     """The first and second derivatives of G(u(m)) at a point, through its adjoint `state`."""
 
-    def __init__(self, point: Linearization, state: PETSc.Vec) -> None:
-        self._point, self._operators = point, point.equation.operators
-        self.state = state
+    def __init__(self, point: Solution, state: PETSc.Vec, dual: PETSc.Vec) -> None:
+        self._point, self.state, self.dual = point, state, dual
 
     @cached_property
     def derivative(self) -> PETSc.Vec:
-        return self._operators.gradient(self._point.state, self._point.parameter, self.state)
+        return self._point.pull_back(self.state, self.dual, once=True)
 
     @cached_property
-    def curvature(self) -> Curvature:
-        return self._operators.curvature(self._point.state, self._point.parameter, self.state)
+    def _curvature(self) -> Callable[[PETSc.Vec, PETSc.Vec], Pair]:
+        return self._point.curvature(self.state, self.dual)
 
     def hessian(self, dm: PETSc.Vec, du: PETSc.Vec, dual: PETSc.Vec) -> PETSc.Vec:
         """The Hessian times `dm`, given du = tangent(dm) and dual = G''(u) du. One solve."""
-        second, load = self.curvature, dual.copy()
-        if second.uu is not None:
-            load += times(second.uu, du)
-        if second.um is not None:
-            load += times(second.um, dm)
-        action = self._point.cotangent(load)
-        if second.um is not None:
-            action += transpose_times(second.um, du)
-        if second.mm is not None:
-            action += times(second.mm, dm)
-        return action
+        by_state, by_parameter = self._curvature(du, dm)
+        action = self._point.cotangent(dual if by_state is None else dual + by_state)
+        return action if by_parameter is None else action + by_parameter

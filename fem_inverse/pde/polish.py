@@ -3,7 +3,7 @@
 SNES judges one norm of all unknowns, in which a pressure of 1e6 hides a concentration of 1e-9.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,9 +12,9 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
-from fem_inverse.fem.spaces import component_labels, components
+from fem_inverse.fem.spaces import component_labels, components, sizes
 from fem_inverse.optimize.line_search import backtrack
-from fem_inverse.petsc.algebra import times
+from fem_inverse.petsc.algebra import absolute, times
 
 _STEP = 1e-10  # a correction that is negligible, relative to its component
 _ROUNDING = 1e-15  # a residual that is, relative to the terms that cancel in it
@@ -25,8 +25,14 @@ _LIMIT = 50
 class Fields:
     """The components of a state. All calls are collective."""
 
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        self._labels, self.count = component_labels(space), len(components(space))
+    def __init__(self, spaces: Sequence[fem.FunctionSpace]) -> None:
+        labels, self.count = [], 0
+        for space in spaces:
+            numbers = space.ufl_element().is_real  # which count as one component
+            own = np.zeros(sizes(space)[0], dtype=int) if numbers else component_labels(space)
+            labels.append(self.count + own)
+            self.count += 1 if numbers else len(components(space))
+        self._labels = np.concatenate(labels)
 
     def _norms(self, vector: PETSc.Vec) -> Array:
         squares = np.bincount(self._labels, vector.array_r**2, self.count).astype(float)
@@ -49,7 +55,8 @@ class Fields:
             sizes = np.maximum(self._norms(u), least)
             if (self._norms(direction(defect)) <= _STEP * sizes).all():
                 return u
-            scales = self._norms(_terms(assemble(u), u)) + self._norms(defect) + 1e-300
+            terms = times(absolute(assemble(u)), abs(u))  # which cancel in each row of the residual
+            scales = self._norms(terms) + self._norms(defect) + 1e-300
             if (error := self._error(defect, scales)) <= _ROUNDING:
                 return u
             trial = partial(self._trial, residual, u, direction(defect), scales, error)
@@ -77,10 +84,3 @@ class Fields:
         there = u - length * step
         defect, gain = residual(there), 0.5 if error <= _NOISE else 1e-4 * length
         return (there, defect) if self._error(defect, scales) <= (1 - gain) * error else None
-
-
-def _terms(matrix: PETSc.Mat, u: PETSc.Vec) -> PETSc.Vec:
-    """|J| |u|: the size of the terms that cancel in each row of the residual."""
-    starts, columns, values = matrix.getValuesCSR()
-    size = PETSc.Mat().createAIJ(matrix.sizes, csr=(starts, columns, abs(values)), comm=u.comm)
-    return times(size, abs(u))

@@ -1,19 +1,23 @@
 """The steady state equation F(u, m; v) = 0: its solution, and solves with its Jacobian."""
 
 from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
 from fem_inverse.fem.dirichlet import Constraints
 from fem_inverse.linalg.iterative import Iterative
+from fem_inverse.linalg.nullspace import NullSpace
 from fem_inverse.linalg.solvers import LinearSolver, Strategy
 from fem_inverse.parallel import global_any
 from fem_inverse.pde.polish import Fields
-from fem_inverse.petsc.algebra import times
+from fem_inverse.petsc.algebra import as_vector, times
 from fem_inverse.petsc.options import (
     Options,
     apply_options,
@@ -45,6 +49,16 @@ class Residual(Protocol):
     def jacobian(self, u: PETSc.Vec, m: PETSc.Vec, into: PETSc.Mat | None = None) -> PETSc.Mat: ...
 
 
+@dataclass
+class _Held:
+    """A Jacobian, whether it has its Dirichlet rows yet, its solver, and the state it is for."""
+
+    matrix: PETSc.Mat | None = None
+    eliminated: bool = False
+    solver: LinearSolver | None = None
+    point: PETSc.Vec | None = None
+
+
 class SteadyEquation[Forms: Residual]:
     """Holds one Jacobian and one factorisation, and remembers at which point they were made.
 
@@ -53,56 +67,99 @@ class SteadyEquation[Forms: Residual]:
     """
 
     def __init__(
-        self, operators: Forms, constraints: Constraints, strategy: Strategy, options: Options
+        self,
+        operators: Forms,
+        constraints: Constraints,
+        strategy: Strategy,
+        options: Options,
+        nullspace: NullSpace | None = None,
     ) -> None:
-        self.operators, self.constraints = operators, constraints
-        self._strategy = strategy
+        self.operators, self.constraints, self._nullspace = operators, constraints, nullspace
+        self._strategy, self._held = strategy, _Held()
         self._newton_options = {k: v for k, v in options.items() if k.startswith("snes_")}
         self._unchecked = self._newton_options
         self._linear_options = {k: v for k, v in options.items() if not k.startswith("snes_")}
-        self.solver: LinearSolver | None = None
-        self._matrix: PETSc.Mat | None = None
-        self._point: PETSc.Vec | None = None
+
+    def with_operators(self, operators: Forms) -> Self:
+        """Another load case. The two take turns with one Jacobian and one factorisation."""
+        other = copy(self)
+        other.operators = operators
+        return other
+
+    @property
+    def solver(self) -> LinearSolver | None:
+        return self._held.solver
 
     def solver_at(self, u: PETSc.Vec, m: PETSc.Vec) -> LinearSolver:
         """The solver of the Jacobian at a state that `solve` returned."""
-        if self.solver is None or self._point is not u:
+        if self._held.point is not u:
             self._assemble(u, m)
-            self._factorize()
-            self._point = u
-        assert self.solver is not None
-        return self.solver
+        solver = self._factorize()
+        self._held.point = u
+        return solver
 
     def _assemble(self, u: PETSc.Vec, m: PETSc.Vec) -> PETSc.Mat:
-        self._point = None
-        self._matrix = self.operators.jacobian(u, m, into=self._matrix)
-        return self._matrix
+        held = self._held
+        held.point, held.eliminated = None, False
+        held.matrix = self.operators.jacobian(u, m, into=held.matrix)
+        return held.matrix
 
     def _factorize(self) -> LinearSolver:
-        assert self._matrix is not None
-        diagonal = 1.0
+        held, diagonal = self._held, 1.0
+        assert held.matrix is not None
+        if held.eliminated and held.solver is not None:
+            return held.solver
         if isinstance(self._strategy, Iterative):  # far smaller rows spoil its eigenvalue estimates
-            diagonal = self._matrix.getDiagonal().sum() / self._matrix.size[0] or 1.0
-        matrix = self.constraints.eliminate(self._matrix, diagonal)
-        if self.solver is None:
-            self.solver = LinearSolver(matrix, self._strategy, self._linear_options)
+            diagonal = held.matrix.getDiagonal().sum() / held.matrix.size[0] or 1.0
+        self.constraints.eliminate(held.matrix, diagonal)
+        if self._nullspace is not None:
+            self._nullspace.pin(held.matrix)
+        if held.solver is None:
+            held.solver = LinearSolver(held.matrix, self._strategy, self._linear_options)
         else:
-            self.solver.update()
-        return self.solver
+            held.solver.update()
+        held.eliminated = True
+        return held.solver
+
+    def inverse(self, solver: LinearSolver, loads: Array, *, transpose: bool = False) -> Array:
+        """Solve for this rank's rows of some loads, which are zero at the fixed unknowns."""
+        if self._nullspace is None:
+            return solver.solve_columns(loads, transpose=transpose)
+        return self._nullspace.solve(solver, loads, transpose=transpose)
+
+    def require_solvable(self, solver: LinearSolver | None, loads: Array) -> None:
+        """Refuse a load that is not finite or, once there is a solver, that is not balanced."""
+        if global_any(self.constraints.comm, ~np.isfinite(loads)):
+            raise SolveError(
+                "The residual is not finite: a load or coefficient is NaN or infinite."
+            )
+        if self._nullspace is not None and solver is not None:
+            for load in loads.T.copy():
+                load[self.constraints.fixed] = 0.0
+                self._nullspace.require_balance(solver, load)
 
     def solve(self, m: PETSc.Vec, start: PETSc.Vec, guess: PETSc.Vec | None = None) -> PETSc.Vec:
         """The state, as a new vector. A nonlinear solve tries `guess` first, and then `start`."""
         boundary = self.constraints.values()
         if self.operators.linear_in_state:
             state = self._newton_step(boundary, boundary, m)
-            self._point = state
+            self._held.point = state
             return state
         failure = None
         for state in self._first_iterates(m, boundary, start, guess):
             try:
-                return self._newton(state, m)
+                state = self._newton(state, m)
             except SolveError as error:
                 failure = str(error)
+                continue
+            if self._nullspace is not None:
+                load, rest = (
+                    self.constraints.clear(self.operators.residual(x, m)) for x in (boundary, state)
+                )
+                self._nullspace.require_balance(
+                    self.solver_at(state, m), load.array_r, rest.array_r
+                )
+            return state
         raise SolveError(
             f"The nonlinear solve failed. {failure} Try another parameter or initial_state."
         )
@@ -110,15 +167,18 @@ class SteadyEquation[Forms: Residual]:
     def _newton_step(self, u: PETSc.Vec, boundary: PETSc.Vec, m: PETSc.Vec) -> PETSc.Vec:
         """A full step from `u`, which carries the Dirichlet values into the interior."""
         defect = self.operators.residual(u, m)
-        if global_any(m.comm.tompi4py(), ~np.isfinite(defect.array_r)):
-            raise SolveError(
-                "The residual is not finite: a load or coefficient is NaN or infinite."
-            )
+        self.require_solvable(None, defect.array_r)
         matrix = self._assemble(u, m)
         lifted = self.constraints.impose(u.copy(), boundary)
         if u is not boundary:
             defect += times(matrix, lifted - u)
-        lifted -= self._factorize().solve(self.constraints.clear(defect), verify=True)
+        solver = self._factorize()
+        if self._nullspace is None:
+            lifted -= solver.solve(self.constraints.clear(defect), verify=True)
+        else:
+            if self.operators.linear_in_state:
+                self.require_solvable(solver, defect.array_r[:, None])
+            lifted -= self.newton_direction(self.constraints.clear(defect))
         return self.constraints.impose(lifted, boundary)
 
     def _first_iterates(
@@ -139,10 +199,13 @@ class SteadyEquation[Forms: Residual]:
     def _newton(self, u: PETSc.Vec, m: PETSc.Vec) -> PETSc.Vec:
         """PETSc's SNES from `u`, which it overwrites, with our own solver for its steps."""
         self._assemble(u, m)
+        if self._nullspace is not None:
+            self._factorize()  # which finds the modes
+            self._nullspace.centred(u).copy(u)
         step = _Step(self)
 
         def residual(snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
-            self.constraints.clear(self.operators.residual(x, m)).copy(out)
+            self._defect(x, m).copy(out)
 
         def jacobian(snes: PETSc.SNES, x: PETSc.Vec, matrix: PETSc.Mat, _: PETSc.Mat) -> None:
             if snes.getIterationNumber() > 0:
@@ -150,7 +213,7 @@ class SteadyEquation[Forms: Residual]:
 
         snes = PETSc.SNES().create(u.comm)
         snes.setFunction(residual, defect := u.duplicate())
-        snes.setJacobian(jacobian, self._matrix)
+        snes.setJacobian(jacobian, self._held.matrix)
         snes.ksp.pc.setType("python")
         snes.ksp.pc.setPythonContext(step)
         keys = apply_options(snes, {**_NEWTON, **self._newton_options}, owner=step)
@@ -169,18 +232,23 @@ class SteadyEquation[Forms: Residual]:
         return self._fields.polish(
             u,
             defect,
-            lambda x: self.constraints.clear(self.operators.residual(x, m)),
+            lambda x: self._defect(x, m),
             lambda x: self._assemble(x, m),
             self.newton_direction,
         )
 
+    def _defect(self, u: PETSc.Vec, m: PETSc.Vec) -> PETSc.Vec:
+        defect = self.constraints.clear(self.operators.residual(u, m))
+        return defect if self._nullspace is None else self._nullspace.balanced(defect)
+
     @cached_property
     def _fields(self) -> Fields:
-        return Fields(self.constraints.space)
+        return Fields(self.constraints.spaces)
 
     def newton_direction(self, residual: PETSc.Vec) -> PETSc.Vec:
         """Solve with the Jacobian that was assembled last."""
-        return self.constraints.clear(self._factorize().solve(residual))
+        step = self.inverse(self._factorize(), residual.array_r[:, None])
+        return self.constraints.clear(as_vector(step[:, 0], residual))
 
 
 class _Step:

@@ -11,7 +11,6 @@ from fem_inverse.errors import InputError
 from fem_inverse.identification.data import PointData
 from fem_inverse.identification.identify import identify
 from fem_inverse.identification.result import Identification
-from fem_inverse.pde.modes import ModalModel
 from fem_inverse.sensors.criteria import prior_root
 from fem_inverse.sensors.matrices import as_numbers
 from fem_inverse.sensors.response import Response
@@ -38,7 +37,13 @@ def fit(
     start = modes.nominal if initial is None else initial
     options = options | {"continuation": False}
     if not len(root := prior_root(prior, len(start))):
-        reduced = model if response.own_numbers else ModalModel(model, modes)
+        reduced = (
+            model
+            if response.own_numbers
+            and not model.parameters.named
+            and not model.parameters.embedding
+            else modes.model(model)
+        )
         return identify(reduced, data, initial=start, **options)
 
     if clashes := sorted(key for key in _NOT_WITH_A_PRIOR if options.get(key) is not None):
@@ -51,6 +56,6 @@ def fit(
     # In the numbers z = root (q - nominal), the prior is the plain L2 regulariser.
     mixture = np.linalg.inv(root)
     options |= {"regularization": "l2", "weight": 1 / len(points), "reference": 0.0}
-    whitened = ModalModel(model, modes.combined(mixture))
+    whitened = modes.combined(mixture).model(model)
     result = identify(whitened, data, initial=root @ (start - modes.nominal), **options)
     return replace(result, parameter=modes.nominal + mixture @ result.parameter)

@@ -9,7 +9,9 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array
-from fem_inverse.fem.spaces import components, new_vector
+from fem_inverse.fem.blocks import BoundaryField, Field, RegionNumbers
+from fem_inverse.fem.layout import Blocks
+from fem_inverse.fem.spaces import components, sizes
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import collective_errors, concatenate
 from fem_inverse.pde.model import Model
@@ -28,7 +30,7 @@ def modes_of(model: Model, parameter: Any, modes: Sequence[Any] | None) -> Modes
             raise InputError("The parameter must be finite.")
     if modes is None:
         return _entries(model, origin)
-    if isinstance(modes, str | ufl.core.expr.Expr) or not np.iterable(modes):
+    if isinstance(modes, str | dict | ufl.core.expr.Expr) or not np.iterable(modes):
         raise InputError(f"modes must be a list, such as ['1', 'x', 'y'], not {modes!r}.")
     if not (modes := list(modes)):
         raise InputError("modes is empty. Give at least one.")
@@ -42,24 +44,43 @@ def modes_of(model: Model, parameter: Any, modes: Sequence[Any] | None) -> Modes
 
 
 def _entries(model: Model, origin: PETSc.Vec) -> Modes:
-    if model.count is None and origin.size > MAX_NODAL_VALUES:
+    blocks, order = model.parameters, []
+    if (size := sum(field.sizes[1] for field in blocks.fields)) > MAX_NODAL_VALUES:
         raise InputError(
-            f"The field {model.name} has {origin.size} nodal values, and at most "
+            f"The field {' with '.join(field.name for field in blocks.fields)} has {size} nodal "
+            "values, and at most "
             f"{MAX_NODAL_VALUES} can be parameters. Give modes, such as ['1', 'x', 'y']."
         )
-    order = np.arange(origin.size) if model.count else _by_place(model, origin.local_size)
-    directions = dense_matrix(np.arange(*origin.getOwnershipRange())[:, None] == order, origin.comm)
+    rows = np.arange(*origin.getOwnershipRange())
+    for block in blocks:
+        own = concatenate(model.comm, rows[blocks.slices[block]])
+        order += own[_by_place(block) if isinstance(block, Field) else ...].tolist()
+    directions = dense_matrix(rows[:, None] == order, origin.comm)
     return Modes(origin, directions, concatenate(model.comm, origin.array_r)[order])
 
 
-def _by_place(model: Model, owned: int) -> Array:
+def entry_names(blocks: Blocks) -> list[str] | None:
+    """Those of the entries of named parameters, or of regions."""
+    if not (blocks.named or isinstance(blocks.blocks[0], RegionNumbers)):
+        return None
+    return [
+        name
+        for block in blocks
+        for name in getattr(block, "labels", None)
+        or (f"{block.name}[{i}]" for i in range(block.sizes[1]))
+    ]
+
+
+def _by_place(field: Field) -> Array:
     """The field's unknowns by component, coordinates and cell, whatever the partition."""
-    keys = np.empty((owned, model.mesh.geometry.dim + 2))
-    for i, part in enumerate(components(model.parameter_space)):
+    mesh, owned = field.mesh, sizes(field.space)[0]
+    keys = np.empty((owned, mesh.geometry.dim + 2))
+    for i, part in enumerate(components(field.space)):
         dofs, points, cells, _ = part.nodes(np.arange(owned))
-        labels = model.mesh.topology.original_cell_index[cells]
-        keys[dofs] = np.column_stack([np.full(len(dofs), i), tidy(model.mesh, points), labels])
-    return np.lexsort(concatenate(model.comm, keys).T[::-1])
+        labels = mesh.topology.original_cell_index[cells]
+        keys[dofs] = np.column_stack([np.full(len(dofs), i), tidy(mesh, points), labels])
+    own = keys[field.dofs] if isinstance(field, BoundaryField) else keys
+    return np.lexsort(concatenate(field.comm, own).T[::-1])
 
 
 class _Sampler:
@@ -67,15 +88,15 @@ class _Sampler:
 
     def __init__(self, model: Model) -> None:
         self.model, self.points = model, None
-        parts = components(model.parameter_space)
-        if model.count is None and len(parts) == 1 and parts[0].nodal:
-            points = parts[0].nodes(np.arange(new_vector(model.parameter_space).local_size))[1]
+        blocks, parts = model.parameters, components(model.parameter_space)
+        if [*map(type, blocks)] == [Field] and len(parts) == 1 and parts[0].nodal:
+            points = parts[0].nodes(np.arange(blocks.sizes[0]))[1]
             self.points = np.ascontiguousarray(np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0))))
 
     def __call__(self, value: Any, what: str) -> Array:
         plain = callable(value) and not isinstance(value, ufl.core.expr.Expr)
         if self.points is None or not (plain or isinstance(value, str)):
-            return np.array(self.model.vector(value, what).array_r)
+            return np.array(self.model.parameters.vector(value, what, missing=0.0).array_r)
         with collective_errors(self.model.comm):
             if isinstance(value, str):
                 return Formula(value)(self.points[: self.model.mesh.geometry.dim])

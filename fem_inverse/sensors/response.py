@@ -17,10 +17,16 @@ from fem_inverse.fem.spaces import bounding_box, components, describe_box, subsp
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import concatenate, global_any, local_slice
 from fem_inverse.pde.model import Model
-from fem_inverse.petsc.algebra import as_vector, dense_matrix, times, transpose_times
+from fem_inverse.petsc.algebra import (
+    as_vector,
+    column_products,
+    dense_matrix,
+    times,
+    transpose_times,
+)
 from fem_inverse.sensors import sites
 from fem_inverse.sensors.matrices import as_points, parameter_names
-from fem_inverse.sensors.modes import modes_of
+from fem_inverse.sensors.modes import entry_names, modes_of
 
 
 class Response:
@@ -44,8 +50,11 @@ class Response:
         self.domain = domain or Domain.of(model.mesh)
         self.component = _component(model, component)
         self.modes = modes_of(model, parameter, modes)
+        if names is None and modes is None:
+            names = entry_names(model.parameters)
         self.names = parameter_names(names, len(self.modes.nominal))
-        self.own_numbers = modes is None and model.count is not None
+        self.own_numbers = modes is None and not model.parameters.fields
+        self.field = model.states.fields[0]
 
     @cached_property
     def point(self) -> Any:
@@ -54,16 +63,16 @@ class Response:
 
     @cached_property
     def table(self) -> PETSc.Mat:
-        """The derivative of each unknown of the state by each number."""
-        point = self.point
+        """The derivative of each unknown of the state's first field by each number."""
+        point, rows = self.point, self.model.states.slices[self.field]
         try:
-            return point.sensitivities(self.modes.directions)
+            return dense_matrix(point.tangents(self.modes.columns)[rows], self.comm)
         except SolveError:
             ones = as_vector(1.0, point.state)
             wrong = ~np.isfinite(transpose_times(point.dF_dm, ones).array_r)
             if not global_any(self.comm, wrong):
                 raise
-        first = concatenate(self.comm, wrong).argmax()
+        first = self.model.parameters.gather_numbers(wrong).argmax() if self.own_numbers else 0
         raise InputError(
             "The sensitivities are not finite: the weak form has no derivative by "
             f"{self.names[first] if self.own_numbers else self.model.name} at this parameter, as "
@@ -124,7 +133,9 @@ class Response:
         observer, point = self.observer(points), self.point
         if numbers is not None:
             point = self.model.at(self.modes.parameter(numbers), guess=point.state)
-        return concatenate(self.comm, times(observer, point.state).array_r)
+        return concatenate(
+            self.comm, times(observer, self.model.states.part(point.state, self.field)).array_r
+        )
 
     def mean_products(self, region: Any) -> Array:
         names = [] if region is None else sites.as_names(region)
@@ -141,13 +152,8 @@ class Response:
         return np.asarray((products + products.T) / (2 * ScalarForm(1 * measure).assemble()))
 
     def _applied(self, matrix: PETSc.Mat) -> Array:
-        """This rank's rows of a product with the table. PETSc's own fails on an empty rank."""
-        product = np.empty((matrix.local_size[0], len(self.names)), order="F")
-        vector = self.point.state.duplicate()
-        for out, column in zip(product.T, self.table.getDenseArray(True).T, strict=True):
-            vector.array[:] = column
-            out[:] = times(matrix, vector).array_r
-        return product
+        """This rank's rows of a product with the table."""
+        return column_products(matrix, self.table.getDenseArray(True))
 
 
 def _component(model: Model, given: int | str | None) -> int:

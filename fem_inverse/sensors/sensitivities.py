@@ -186,6 +186,7 @@ def sensitivities(
     modes : sequence, optional
         Changes of the parameter, in the same forms. Their coefficients are then the unknowns.
         Without modes the unknowns are the model's numbers, or up to 1000 nodal values of its field.
+        For named parameters a mode is a mapping, in which those that stay may be left out.
     candidates : optional
         All nodes by default. Else those of a named region or boundary, or of several; those where
         a formula such as "x <= 1.75" or a callable of points with shape (3, k) is true; or any
@@ -204,7 +205,7 @@ def sensitivities(
         **response.candidates(candidates),
         model=model,
         parameter=response.modes.nominal,
-        state=model.function(response.point.state),
+        state=response.field.field(model.states.part(response.point.state, response.field)),
         component=None if model.state_space.value_size == 1 else response.component,
         _response=response,
     )

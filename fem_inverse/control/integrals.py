@@ -1,0 +1,253 @@
+"""Terms that are UFL forms, or functions of integrals."""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from ufl.algorithms import extract_arguments
+from ufl.core.expr import Expr
+
+from fem_inverse.arrays import Array
+from fem_inverse.control.terms import Combination, Expansion, OwnTerm, Term, pair_dot, pair_sum
+from fem_inverse.errors import InputError
+from fem_inverse.fem.block_forms import BlockMatrix, Derivatives
+from fem_inverse.fem.blocks import Numbers, block
+from fem_inverse.fem.forms import ScalarForm
+from fem_inverse.fem.internals import mesh_of
+from fem_inverse.fem.layout import Blocks
+from fem_inverse.fem.quadrature import fix_quadrature
+from fem_inverse.pde.checks import as_integral, is_uniform, require_ingredients, written
+from fem_inverse.pde.model import Model
+from fem_inverse.pde.operators import finite
+from fem_inverse.petsc.algebra import Pair, matrix_sum, times, total, transpose_times
+
+type Functional = Callable[..., Any]
+"""Of (u, m), or of u. It returns a scalar form, an expression in numbers, or a tuple of those."""
+
+
+def integral(form: ufl.Form) -> Expr:
+    """The value of a scalar form, as a number to go on calculating with in UFL.
+
+    Examples
+    --------
+    >>> def objective(u, q):
+    ...     return (integral(u**2 * dx) - 1) ** 2 + 1e-4 * integral(q**2 * dx)
+    """
+    if not isinstance(form, ufl.Form) or form.empty() or form.arguments():
+        raise InputError("integral needs a scalar form, such as u**2 * dx.")
+    number = block("integral", 1, mesh_of(form), scalar=True).function
+    number.integral_of = form
+    return number
+
+
+def integrals_in(form: ufl.Form) -> list[fem.Function]:
+    return [f for f in form.coefficients() if hasattr(f, "integral_of")]
+
+
+def functional(name: str, given: Functional, model: Model) -> ufl.Form:
+    """A user's function as one form in the model's own state and parameter."""
+    return scalar_form(name, evaluated(name, given, model), model.parameters, model.states)
+
+
+def evaluated(name: str, given: Functional, model: Model) -> Any:
+    """What a user's function returns for the model's own symbols."""
+    if not callable(given) or isinstance(given, ufl.Form | Expr) or _is_data(given):
+        raise InputError(
+            f"The {name} must be a function of (u, q) that returns a scalar form, "
+            f"not {type(given).__name__}.{' To fit data, call identify.' * _is_data(given)}"
+        )
+    blocks = [model.states, model.parameters]
+    try:
+        inspect.signature(given).bind(*blocks)
+    except TypeError:
+        blocks.pop()
+    return written(given, [each.symbols() for each in blocks], blocks)
+
+
+def _is_data(given: Any) -> bool:
+    return hasattr(given, "noise")
+
+
+def scalar_form(
+    name: str, value: Any, parameters: Blocks, states: Blocks | None = None
+) -> ufl.Form:
+    """One checked form, from a form, an expression in numbers, or a sequence of those."""
+    mesh, terms = parameters.blocks[0].mesh, value if isinstance(value, list | tuple) else [value]
+    for term in terms:
+        _require_scalar(name, term, mesh)
+    form = sum((as_integral(term, mesh) for term in terms), ufl.Form([]))
+    unknowns = {*parameters.functions, *(states.functions if states else ()), *integrals_in(form)}
+    if not unknowns & set(form.coefficients()):
+        raise InputError(f"The {name} depends on neither the state nor the control.")
+    require_ingredients(name, form, parameters)
+    return fix_quadrature(form)
+
+
+def _require_scalar(name: str, term: Any, mesh: Any) -> None:
+    if isinstance(term, ufl.Form | Expr) and extract_arguments(term):
+        fault = "holds a test or trial function"
+    elif isinstance(term, ufl.Form):
+        if term.empty() or term.ufl_domain() == mesh.ufl_domain():
+            return
+        fault = "lives on another mesh than the model"
+    elif not isinstance(term, Expr):
+        fault = f"is a {type(term).__name__}"
+    elif term.ufl_shape or term.ufl_free_indices:
+        fault = f"has the shape {term.ufl_shape}"
+    elif not is_uniform(term):
+        fault = "varies in space, so multiply it by a measure such as dx"
+    else:
+        return
+    raise InputError(
+        f"The {name} must be a scalar form, or a scalar expression in the control alone. "
+        f"This one {fault}."
+    )
+
+
+def as_term(name: str, given: Any, model: Model) -> Term:
+    """From a function that writes UFL, an object with `at`, or a list of those to add up."""
+    if isinstance(given, list | tuple) and given:
+        return Combination([as_term(name, each, model) for each in given])
+    if hasattr(given, "at"):
+        return OwnTerm(name, given)
+    return Integral.of(name, evaluated(name, given, model), model)
+
+
+class Integral:
+    """A scalar form as a term. The `integral`s in it are further variables, and terms too.
+
+    `loads` gives the block in which the form sees the constants of its load case.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        value: Any,
+        parameters: Blocks,
+        states: Blocks | None = None,
+        loads: Callable[[], AbstractContextManager[None]] = nullcontext,
+    ) -> None:
+        form = scalar_form(name, value, parameters, states)
+        self.loads, self.form, derivatives = loads, ScalarForm(form), Derivatives(form)
+        numbers = [Numbers("integral", f.function_space, f) for f in integrals_in(form)]
+        self.inner = [
+            Integral(name, each.function.integral_of, parameters, states, loads) for each in numbers
+        ]
+        self.numbers = Blocks("integral", numbers, named=False) if numbers else None
+        self.variables = {
+            i: blocks
+            for i, blocks in enumerate((states, parameters, self.numbers))
+            if blocks is not None and set(blocks.functions) & set(form.coefficients())
+        }
+        self.first = {i: derivatives.vector(blocks) for i, blocks in self.variables.items()}
+        self._derivatives, self._constant = derivatives, dict[tuple[int, int], PETSc.Mat]()
+
+    @classmethod
+    def of(cls, name: str, value: Any, model: Model) -> "Integral":
+        return cls(name, value, model.parameters, model.states, model.operators.at)
+
+    @cached_property
+    def second(self) -> dict[tuple[int, int], BlockMatrix]:
+        """The upper triangle, without the blocks that vanish."""
+        pairs = combinations_with_replacement(self.variables, 2)
+        forms = {
+            (i, j): self._derivatives.matrix(self.variables[i], self.variables[j]) for i, j in pairs
+        }
+        return {key: form for key, form in forms.items() if not form.empty}
+
+    def assemble_second(self, key: tuple[int, int]) -> PETSc.Mat:
+        """One block, which is kept if no variable changes it."""
+        if key in self._constant:
+            return self._constant[key]
+        matrix = finite(self.second[key].assemble(), "second derivative")
+        variables = {f for blocks in self.variables.values() for f in blocks.functions}
+        if not any(variables & set(form.coefficients()) for form in self.second[key].forms):
+            self._constant[key] = matrix
+        return matrix
+
+    def at(self, u: PETSc.Vec, m: PETSc.Vec, near: object = None) -> "IntegralExpansion":
+        return IntegralExpansion(self, u, m)
+
+
+class IntegralExpansion:
+    """F(u, m, s) at s = I(u, m), by the chain rule."""
+
+    def __init__(self, term: Integral, u: PETSc.Vec, m: PETSc.Vec) -> None:
+        self._term = term
+        self._inner: list[Expansion] = [each.at(u, m) for each in term.inner]
+        self._point = u, m, self._as_numbers([each.value for each in self._inner])
+        self._matrices: dict[tuple[int, int], PETSc.Mat] = {}
+        with self._loaded():
+            self.value: float = term.form.assemble()
+
+    def _as_numbers(self, values: Sequence[float]) -> PETSc.Vec | None:
+        return self._term.numbers and self._term.numbers.from_numbers(np.array(values))
+
+    def _as_array(self, numbers: PETSc.Vec | None) -> Array:
+        if numbers is None or self._term.numbers is None:
+            return np.zeros(len(self._inner))
+        return self._term.numbers.gather_numbers(numbers)
+
+    @contextmanager
+    def _loaded(self) -> Iterator[None]:
+        for i, blocks in self._term.variables.items():
+            blocks.load(self._point[i])
+        with self._term.loads():
+            yield
+
+    @cached_property
+    def _partial(self) -> list[PETSc.Vec | None]:
+        with self._loaded():
+            first = {
+                i: finite(form.assemble(), "derivative") for i, form in self._term.first.items()
+            }
+        return [first.get(i) for i in range(3)]
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return self._as_array(self._partial[2])
+
+    def _chained(self, by: Sequence[PETSc.Vec | None]) -> Pair:
+        inner = zip(self._as_array(by[2]), (each.derivative for each in self._inner), strict=True)
+        return pair_sum([(1, (by[0], by[1])), *inner])
+
+    @cached_property
+    def derivative(self) -> Pair:
+        return self._chained(self._partial)
+
+    def _second(self, key: tuple[int, int]) -> PETSc.Mat:
+        if key not in self._matrices:
+            with self._loaded():
+                self._matrices[key] = self._term.assemble_second(key)
+        return self._matrices[key]
+
+    def _outer(self, du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
+        dx = du, dm, self._as_numbers([pair_dot(each.derivative, du, dm) for each in self._inner])
+        rows: list[list[PETSc.Vec]] = [[], [], []]
+        for i, j in self._term.second:
+            rows[i].append(times(self._second((i, j)), dx[j]))
+            if i != j:
+                rows[j].append(transpose_times(self._second((i, j)), dx[i]))
+        return self._chained([*map(total, rows)])
+
+    def hessian(self, du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
+        inner = zip(self._slopes, (each.hessian(du, dm) for each in self._inner), strict=True)
+        return pair_sum([(1, self._outer(du, dm)), *inner])
+
+    def gauss_newton(self, du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
+        pairs = zip(self._slopes, self._inner, strict=True)
+        inner = ((c, each.gauss_newton(du, dm)) for c, each in pairs if c > 0)
+        return pair_sum([(1, self._outer(du, dm)), *inner])
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat | None:
+        own = self._second((1, 1)) if (1, 1) in self._term.second else None
+        pairs = zip(self._slopes, self._inner, strict=True)
+        return matrix_sum([(1.0, own), *((c, each.matrix) for c, each in pairs if c > 0)])

@@ -1,0 +1,130 @@
+"""Approximate inverses of the Hessian, which keep iteration counts level under refinement."""
+
+from collections.abc import Mapping, Sequence
+from math import sqrt
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from fem_inverse.arrays import Array
+from fem_inverse.control.unknowns import Unknowns
+from fem_inverse.fem.blocks import Block, Field
+from fem_inverse.fem.layout import Blocks
+from fem_inverse.linalg.iterative import strategy_for
+from fem_inverse.linalg.solvers import LinearSolver, direct
+from fem_inverse.parallel import global_sum
+from fem_inverse.petsc.algebra import Operator, as_vector, block_matrix, masked, times
+
+
+def shifted_inverse(
+    unknowns: Unknowns, stiffness: PETSc.Mat | None, curvatures: Mapping[Field, float]
+) -> Operator:
+    """The inverse of stiffness + shift * mass, with a shift for each field.
+
+    With the wave number, the curvature that passes through the state falls, and that of a
+    regulariser grows. The shift is a few times their level where they cross, which is the geometric
+    mean of their curvatures along the probe. The Hessian differs from this matrix in a number of
+    modes that no mesh changes.
+    """
+    shifts: dict[Block, float] = {}
+    for block, curvature in curvatures.items():
+        size, penalty = _along_probe(unknowns, stiffness, block)
+        misfit = curvature / size
+        shifts[block] = max(min(5 * sqrt(misfit * penalty), misfit), 1e-6 * max(misfit, penalty))
+    entries = unknowns.blocks.spread(shifts.get(block) or 1.0 for block in unknowns.blocks)
+    return _shifted(unknowns, stiffness, entries).solve
+
+
+def _along_probe(unknowns: Unknowns, matrix: PETSc.Mat | None, block: Block) -> tuple[float, float]:
+    """The probe's mass in one block, and the matrix's curvature for each unit of that."""
+    probe = unknowns.only([block], unknowns.probe)
+    size = probe.dot(unknowns.metric(probe))
+    return size, 0.0 if matrix is None else max(probe.dot(times(matrix, probe)) / size, 0.0)
+
+
+def _shifted(unknowns: Unknowns, stiffness: PETSc.Mat | None, shifts: Array) -> LinearSolver:
+    matrix, (first, *others) = unknowns.mass.copy(), unknowns.blocks
+    matrix.diagonalScale(unknowns.blocks.filled(shifts))
+    if stiffness is not None:
+        matrix.axpy(1.0, stiffness, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    return LinearSolver(matrix, direct if others or first.embedding else strategy_for(first.space))
+
+
+def dense_inverse(matrix: Array, frozen: Array) -> Array:
+    """The inverse of a matrix's modulus, whatever the scales. It is zero on `frozen` numbers."""
+    scale = np.sqrt(np.where(matrix.diagonal() != 0, abs(matrix.diagonal()), 1.0))
+    scale[frozen] = np.inf
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    root = vectors / scale[:, None] / np.sqrt(np.maximum(abs(values), 1e-10))
+    return np.asarray(root @ root.T)
+
+
+def balanced(
+    blocks: Blocks, inverse: Array, columns: Sequence[PETSc.Vec], smoother: Operator | None
+) -> Operator:
+    """Q + (I - Q H) S (I - H Q), where Q is the `inverse` among the few numbers (Mandel, 1993).
+
+    `columns` are the Hessian's for the numbers, and S is the `smoother` on the fields.
+    """
+    H = np.column_stack([column.array_r for column in columns])
+    fields = blocks.spread(isinstance(block, Field) for block in blocks)
+
+    def apply(dual: PETSc.Vec) -> PETSc.Vec:
+        numbers = inverse @ blocks.gather_numbers(dual)
+        if smoother is None:
+            return blocks.from_numbers(numbers)
+        smooth = masked(smoother(as_vector(fields * (dual.array_r - H @ numbers), dual)), fields)
+        numbers -= inverse @ blocks.comm.allreduce(smooth.array_r @ H)
+        return smooth + blocks.from_numbers(numbers)
+
+    return apply
+
+
+def low_rank_inverse(unknowns: Unknowns, stiffness: PETSc.Mat | None, rows: Array) -> Operator:
+    """The inverse of stiffness + J^T J by Woodbury's formula. `rows` are this rank's of J^T.
+
+    A regulariser may be singular, so it gets a shift: far below its own curvature, but large enough
+    for the formula to keep seven digits.
+    """
+    blocks, comm = unknowns.blocks, unknowns.comm
+    shifts = 1e-9 * np.einsum("ij,ij->i", rows, rows) / unknowns.mass.getDiagonal().array_r
+    for block in blocks.fields:
+        own = shifts[blocks.slices[block]]
+        own[:] = max(global_sum(comm, own), 1e-4 * _along_probe(unknowns, stiffness, block)[1])
+    solver = _shifted(unknowns, stiffness, np.where(shifts > 0, shifts, 1.0))
+    images = solver.solve_columns(rows)
+    small = scipy.linalg.lu_factor(np.eye(rows.shape[1]) + comm.allreduce(rows.T @ images))
+
+    def apply(dual: PETSc.Vec) -> PETSc.Vec:
+        result = solver.solve(dual)
+        mixture = scipy.linalg.lu_solve(small, comm.allreduce(result.array_r @ rows))
+        result.array[:] -= images @ mixture
+        return result
+
+    return apply
+
+
+def factored_hessian(
+    factors: Sequence[tuple[PETSc.Mat, PETSc.Mat]], regularizer: PETSc.Mat
+) -> Operator:
+    """The inverse of R + sum of A^T G^-1 A over the pairs (G, A), by one sparse factorisation.
+
+    That Hessian is dense, but it is the Schur complement of [[G, A], [A^T, -R]].
+    """
+    count = len(factors)
+    blocks: list[list[PETSc.Mat | None]] = [[None] * (count + 1) for _ in range(count + 1)]
+    for i, (gram, dF_dm) in enumerate(factors):
+        blocks[i][i], blocks[i][count] = gram, dF_dm
+        blocks[count][i] = dF_dm.transpose(PETSc.Mat())
+    blocks[count][count] = -regularizer
+    system = block_matrix(blocks)
+    solver, load = LinearSolver(system), system.createVecLeft()
+    tail = slice(load.local_size - regularizer.local_size[0], None)
+
+    def inverse(dual: PETSc.Vec) -> PETSc.Vec:
+        load.array[tail] = -dual.array_r
+        return as_vector(solver.solve(load).array_r[tail], dual)
+
+    inverse(regularizer.getDiagonal())  # a singular system fails here, and not in mid-run
+    return inverse

@@ -1,0 +1,109 @@
+"""The progress of a run: its history, and the latest iterate of each minimisation."""
+
+import json
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_inverse.control.point import ReducedPoint
+from fem_inverse.errors import SolveError
+from fem_inverse.fem.blocks import Block
+from fem_inverse.fem.layout import Blocks
+from fem_inverse.io.checkpoints import Checkpoint
+from fem_inverse.multilevel.snapshots import BlockSnapshots
+from fem_inverse.parallel import warn
+from fem_inverse.petsc.algebra import join
+
+
+class Restart:
+    """A search for a weight or for multipliers makes several minimisations. Collective.
+
+    Resumed, each starts where it ended. So those that had converged end at once, and the search
+    takes the same course. `point` evaluates with a weight, to check that a checkpoint fits.
+    """
+
+    def __init__(
+        self,
+        task: str,
+        blocks: Blocks,
+        checkpoint: Checkpoint,
+        point: Callable[[float, PETSc.Vec], ReducedPoint],
+    ) -> None:
+        self._task, self._blocks, self._checkpoint = task, blocks, checkpoint
+        self._comm, self._snapshots = blocks.comm, {each: BlockSnapshots(each) for each in blocks}
+        self.rows: list[dict[str, Any]] = []
+        self._stages: list[tuple[float, float, PETSc.Vec]] = []  # weight, objective, iterate
+        self._stage, self._recalled = -1, 0
+        if checkpoint.path and not all(each.possible for each in self._snapshots.values()):
+            warn(self._comm, "No checkpoint is kept, as the parameter has no nodal values.")
+            self._checkpoint = Checkpoint()
+        if (saved := self._checkpoint.load(self._comm, task)) is not None:
+            self._recall(saved, point)
+
+    @property
+    def resumed(self) -> bool:
+        return self._recalled > 0
+
+    def _key(self, kind: str, block: Block) -> str:
+        return f"{kind}.{block.name}" if self._blocks.named else kind
+
+    def _iterates(self, saved: Any) -> Sequence[PETSc.Vec]:
+        keys = {key for key in saved if key.startswith("iterates")}
+        if keys != {self._key("iterates", block) for block in self._blocks}:
+            names = ", ".join(sorted(key.partition(".")[2] or "one without a name" for key in keys))
+            raise self._checkpoint.refusal(f"belongs to a problem with other parameters ({names})")
+        parts = [
+            snapshots.restore(
+                saved[self._key("places", block)], saved[self._key("iterates", block)]
+            )
+            for block, snapshots in self._snapshots.items()
+        ]
+        if any(part is None for part in parts):
+            raise self._checkpoint.refusal()
+        return [*map(join, zip(*parts, strict=True))]
+
+    def _recall(self, saved: Any, point_at: Callable[[float, PETSc.Vec], ReducedPoint]) -> None:
+        iterates = self._iterates(saved)
+        weights, values = saved["weights"].tolist(), saved["objectives"].tolist()
+        try:
+            point = point_at(weights[-1], iterates[-1])
+        except SolveError:
+            raise self._checkpoint.refusal() from None
+        gap = abs(point.record()["objective"] - values[-1])
+        if not gap <= 1e-6 * abs(values[-1]) + 1e3 * point.resolution:
+            raise self._checkpoint.refusal()
+        self._stages = list(zip(weights, values, iterates, strict=True))
+        self.rows, self._recalled = json.loads(str(saved["history"])), len(iterates)
+
+    def begin(self, start: PETSc.Vec) -> PETSc.Vec:
+        """The start of the next minimisation."""
+        self._stage += 1
+        return self._stages[self._stage][2] if self._stage < self._recalled else start
+
+    def record(self, row: dict[str, Any], point: ReducedPoint) -> bool:
+        """Take in an iterate, and tell whether it is new."""
+        if row["iteration"] == 0 and self._stage < self._recalled:
+            return False
+        self.rows.append({**row, "iteration": len(self.rows)})
+        stage = row.get("weight", 0.0), row["objective"], point.m
+        self._stages[self._stage : self._stage + 1] = [stage]
+        self.save()
+        return True
+
+    def save(self, *, now: bool = False) -> None:
+        self._checkpoint.save(self._comm, self._task, self._contents, now=now)
+
+    def _contents(self) -> dict[str, Any]:
+        weights, values, iterates = zip(*self._stages, strict=True)
+        contents = {
+            "weights": weights,
+            "objectives": values,
+            "history": json.dumps(self.rows, default=float),
+        }
+        for block, snapshots in self._snapshots.items():
+            taken = [snapshots.take(self._blocks.part(m, block)) for m in iterates]
+            contents[self._key("places", block)] = snapshots.places
+            contents[self._key("iterates", block)] = np.array(taken)
+        return contents

@@ -1,0 +1,226 @@
+"""The result of `minimize`, and how any result shows a parameter and its states."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from dolfinx.fem import Function
+from mpi4py import MPI
+
+from fem_inverse.arrays import Array
+from fem_inverse.fem.blocks import Block, BoundaryField, Numbers, RegionNumbers
+from fem_inverse.fem.layout import Blocks
+from fem_inverse.parallel import on_root
+from fem_inverse.results.base import Result
+from fem_inverse.results.contents import Contents, Picture
+from fem_inverse.results.fields import gather_grid, gather_nodes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Optimum(Result):
+    """What `minimize` found. Fields are distributed; the rest is alike on all ranks.
+
+    Attributes
+    ----------
+    control
+        The best parameter: a function, an array, or a dict by name. `parameter` is the same.
+    state
+        Its state: a function, or a dict by name.
+    objective : float
+    constraints : DataFrame
+        One row a constraint: name, value, lower, upper and multiplier. The last is how much the
+        objective falls for each unit by which the limit rises.
+    converged, reason, iterations
+        Whether the optimiser met its tolerances, why it stopped, and after how many steps.
+    history : DataFrame
+        One row an iterate: iteration, objective, gradient_norm, step, inner_iterations.
+    timings, details : dict
+        Seconds for setup and solve, and further entries of the summary.
+    """
+
+    task: ClassVar[str] = "minimize"
+    title: ClassVar[str] = "Optimal control"
+
+    comm: MPI.Intracomm
+    control: Any
+    state: Any
+    objective: float
+    constraints: pd.DataFrame
+    converged: bool
+    reason: str
+    iterations: int
+    history: pd.DataFrame
+    timings: Mapping[str, float]
+    warnings: list[str] = field(default_factory=list)
+    details: Mapping[str, Any] = field(default_factory=dict)
+    _blocks: Blocks
+    _logarithms: Collection[str] = ()
+
+    @property
+    def parameter(self) -> Any:
+        return self.control
+
+    def __repr__(self) -> str:
+        return (
+            f"Optimum(converged={self.converged}, iterations={self.iterations}, "
+            f"objective={self.objective:.6g})"
+        )
+
+    def key_figures(self) -> dict[str, Any]:
+        values = dict(zip(self.constraints.name, self.constraints.value, strict=True))
+        return {
+            "reason": self.reason,
+            "objective": self.objective,
+            **numbers_in("control", self.control),
+            **numbers_in("state", self.state),
+            **({"constraints": values} if values else {}),
+            **self.details,
+        }
+
+    def gather(self) -> Contents | None:
+        shown = Shown("control", self._blocks, self.control, [self.state])
+        return on_root(self.comm, lambda: self._contents(shown))
+
+    def _contents(self, shown: "Shown") -> Contents:
+        from fem_inverse.control import figures
+
+        heading = "Optimal control" if self.converged else "Control at the last iterate"
+        pictures = [
+            *shown.pictures(
+                heading, "optimal" if self.converged else "last iterate", self._logarithms
+            ),
+            *figures.state_pictures(shown.grid),
+            *figures.history_pictures(self.history),
+        ]
+        tables, titles = {"history": self.history, **shown.tables}, shown.titles
+        if len(self.constraints):
+            tables["constraints"], titles["constraints"] = self.constraints, "Constraints"
+        return Contents(pictures, tables, shown.grid, titles)
+
+
+def numbers_in(key: str, value: Any) -> dict[str, Any]:
+    """The summary's entry for the numbers of a parameter or a state, if it has any."""
+    if isinstance(value, dict):
+        value = {name: own for name, own in value.items() if not isinstance(own, Function)} or None
+    return {} if value is None or isinstance(value, Function) else {key: value}
+
+
+class Shown:
+    """A parameter with its states, gathered on rank 0. Collective to make, but not to use.
+
+    A lone parameter's field, table and picture are called `word`. Of named ones, the fields have
+    their own names, and the tables and pictures are ``{word}_{name}``; all their numbers share the
+    table `word`.
+    """
+
+    def __init__(
+        self, word: str, blocks: Blocks, parameter: Any, states: Sequence[Any], truth: Any = None
+    ) -> None:
+        self._word, self._blocks = word, blocks
+        self._values, self._truths = (self._by_block(given) for given in (parameter, truth))
+        fields = {self._key(b): _function(b, value) for b, value in self._values.items()}
+        fields |= {self._key(b, "truth"): _function(b, true) for b, true in self._truths.items()}
+        rows = []
+        for case, state in enumerate(states):
+            suffix = f"_case{case}" if case else ""
+            for name, value in state.items() if isinstance(state, dict) else [("", state)]:
+                if isinstance(value, Function):
+                    fields[f"state{f'_{name}' if name else ''}{suffix}"] = value
+                else:
+                    rows += [(case, name, i, x) for i, x in enumerate(np.atleast_1d(value))]
+        self.grid = gather_grid({name: f for name, f in fields.items() if f is not None})
+        self._nodes = {block: _nodes(block, self._values[block]) for block in blocks.fields}
+        self._state_numbers = pd.DataFrame(rows, columns=["case", "name", "index", "value"])
+
+    def _by_block(self, given: Any) -> dict[Block, Any]:
+        if given is None:
+            return {}
+        return {each: given[each.name] if self._blocks.named else given for each in self._blocks}
+
+    def _key(self, block: Block, kind: str = "") -> str:
+        """The name of a block's field in the grid."""
+        if not self._blocks.named:
+            return kind or self._word
+        return f"{kind}_{block.name}" if kind else block.name
+
+    def _file(self, block: Block) -> str:
+        return f"{self._word}_{block.name}" if self._blocks.named else self._word
+
+    def _numbers(self, values: Mapping[Block, Any]) -> Array:
+        return np.concatenate([_array(values[block]) for block in self._blocks.numbers])
+
+    @property
+    def _labelled(self) -> bool:
+        return self._blocks.named or isinstance(self._blocks.blocks[0], RegionNumbers)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {self._file(block): _node_table(*nodes) for block, nodes in self._nodes.items()}
+        if self._blocks.numbers:
+            values = self._numbers(self._values)
+            first = (
+                {"name": self._blocks.labels} if self._labelled else {"index": range(len(values))}
+            )
+            true = {"true": self._numbers(self._truths)} if self._truths and self._labelled else {}
+            tables[self._word] = pd.DataFrame({**first, "value": values, **true})
+        return tables | ({"state": self._state_numbers} if len(self._state_numbers) else {})
+
+    @property
+    def titles(self) -> dict[str, str]:
+        """Of the tables that the report shows."""
+        return {self._word: "Numbers"} if self._blocks.numbers and self._labelled else {}
+
+    def pictures(
+        self,
+        heading: str,
+        found: str,
+        logarithms: Collection[str],
+        formulas: Mapping[str, Sequence[str]] | None = None,
+    ) -> list[Picture]:
+        """Those of the fields first. `formulas` are the truth's, for each component by name."""
+        from fem_inverse.control import figures
+
+        pictures = []
+        for block in sorted(self._blocks, key=lambda each: isinstance(each, Numbers)):
+            subject = figures.Subject(self._file(block), heading, block.name, found)
+            if isinstance(block, BoundaryField):
+                pictures.append(figures.boundary_picture(subject, *self._nodes[block]))
+            elif block.space.ufl_element().is_real:
+                if block.sizes[1] > 1 or not self._blocks.named:
+                    true = self._truths.get(block)
+                    pictures.append(figures.numbers_picture(subject, self._values[block], true))
+            else:
+                keys = self._key(block), self._key(block, "truth")
+                exact = (formulas or {}).get(block.name, ())
+                pictures += figures.field_pictures(
+                    subject, self.grid, *keys, block.name in logarithms, exact
+                )
+        return pictures
+
+
+def _array(value: Any) -> Array:
+    return np.atleast_1d([*value.values()] if isinstance(value, dict) else value)
+
+
+def _function(block: Block, value: Any) -> Function | None:
+    if isinstance(block, RegionNumbers):
+        return block.field(block.vector(value, block.name))
+    return value if isinstance(value, Function) else None
+
+
+def _nodes(block: Block, function: Function) -> Any:
+    """The points and values of a field's unknowns on rank 0, and None elsewhere."""
+    nodes = gather_nodes(function)
+    if isinstance(block, BoundaryField):
+        marks = gather_nodes(block.field(block.filled(1.0)))
+        if nodes is not None and marks is not None:
+            return tuple(rows[marks[1].any(axis=1)] for rows in nodes)
+    return nodes
+
+
+def _node_table(points: Array, values: Array) -> pd.DataFrame:
+    count = values.shape[1]
+    names = ["value"] if count == 1 else [f"value_{i}" for i in range(count)]
+    return pd.DataFrame(np.hstack([points, values]), columns=[*"xyz"[: points.shape[1]], *names])

@@ -1,0 +1,200 @@
+"""Load cases tied to their data, and to the misfits that the objective sums."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import sqrt
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fem_inverse.control.integrals import as_term
+from fem_inverse.control.reduced import OverCases, Reduced, ReducedFunction
+from fem_inverse.control.terms import Combination, Term
+from fem_inverse.errors import InputError
+from fem_inverse.fem.spaces import global_indices
+from fem_inverse.identification.data import FieldData, PointData
+from fem_inverse.identification.energy import Energy
+from fem_inverse.identification.equation_error import EquationError
+from fem_inverse.identification.least_squares import LeastSquares
+from fem_inverse.identification.observation import Observation
+from fem_inverse.identification.observers import observe
+from fem_inverse.identification.readings import (
+    Change,
+    FunctionalData,
+    Measured,
+    Readings,
+    by_case,
+    is_table,
+)
+from fem_inverse.parallel import global_any, global_sum
+from fem_inverse.pde.load_cases import LoadCases, sharing_a_matrix
+from fem_inverse.pde.model import Model
+
+type Data = Measured | Change | fem.Function | Term | Callable[..., Any]
+
+_OF_A_FIELD: dict[str, Callable[[Any], ReducedFunction]] = {
+    "mols": partial(Energy, objective="mols"),
+    "eols": partial(Energy, objective="eols"),
+    "ee": EquationError,
+}
+OBJECTIVES = ("ols", *_OF_A_FIELD)
+_KINDS = PointData | FieldData | Readings | FunctionalData | Change
+
+
+class Experiments:
+    """All calls are collective.
+
+    Attributes
+    ----------
+    models, data : list
+        For each load case its model, and the list of its data.
+    observations : list of Observation
+        One for each measurement. A user's own misfit has none.
+    groups : list of list of int
+        The load cases that share a matrix. Each group has one of the `misfits`.
+    variance : float or None
+        What turns the misfits' inverse Hessian into a covariance, if that is known.
+    """
+
+    def __init__(self, model: Any, data: Any, objective: str, width: float) -> None:
+        self.models, self.data = _paired(model, data)
+        self.comm = self.models[0].comm
+        self.variance: float | None = None
+        searches: dict[Any, Any] = {}
+        self.observations: list[Observation] = [
+            observe(model, each, case, searches)
+            for case, (model, kinds) in enumerate(zip(self.models, self.data, strict=True))
+            for each in kinds
+            if isinstance(each, _KINDS)
+        ]
+        noise = self._typical_noise()
+        if objective != "ols":
+            if any(
+                len(kinds) > 1 or not isinstance(kinds[0], PointData | FieldData)
+                for kinds in self.data
+            ):
+                raise InputError(
+                    f"The objective '{objective}' needs one measured field for each load case. "
+                    "Use 'ols'."
+                )
+            self.groups = [[case] for case in range(len(self.models))]
+            self.misfits = [*map(_OF_A_FIELD[objective], self.observations)]
+            return
+        self.groups = sharing_a_matrix(self.models)
+        self._solvers = [
+            LoadCases([self.models[case] for case in group])
+            if len(group) > 1
+            else self.models[group[0]]
+            for group in self.groups
+        ]
+        self._subtract_baselines()
+        self._share_out(noise)
+        self.squares = [LeastSquares(each, width, noise) for each in self.observations]
+        self.misfits = [*map(self._misfit, self.groups, self._solvers)]
+
+    @property
+    def noisy(self) -> bool:
+        """Whether all misfits are of measurements, with a stated noise."""
+        measured = len(self.observations) == sum(map(len, self.data))
+        return measured and self.observations[0].noise is not None
+
+    def _typical_noise(self) -> float:
+        """The noise level at which a value keeps its weight, so that the mean weight is 1."""
+        known = [each.noise for each in self.observations if each.noise is not None]
+        if not known:
+            return 1.0
+        if len(known) < len(self.observations):
+            raise InputError("Give the noise of every load case and kind of data, or of none.")
+        precisions = np.concatenate([noise.ravel() ** -2.0 for noise in known])
+        return sqrt(global_sum(self.comm, precisions.size) / global_sum(self.comm, precisions))
+
+    def _share_out(self, noise: float) -> None:
+        """A reading counts by its noise, and not by the size of its set."""
+        sets = [each for each in self.observations if each.scattered and each.noise is not None]
+        share = len(sets) / (sum(each.used for each in sets) or 1)
+        for each in sets:
+            each.measure[:] = share
+        if any(len(kinds) > 1 for kinds in self.data):  # so that no unit of length weighs the kinds
+            for each in (each for each in self.observations if not each.scattered):
+                each.measure = each.measure / global_sum(self.comm, each.measure)
+        self.variance = (
+            share * noise**2 if self.noisy and len(sets) == len(self.observations) else None
+        )
+
+    def _subtract_baselines(self) -> None:
+        solved: dict[int, tuple[PETSc.Vec, list[PETSc.Vec]]] = {}
+        for each in (each for each in self.observations if isinstance(each.given, Change)):
+            if (key := id(each.given.parameter)) not in solved:
+                m = self.models[0].vector(each.given.parameter, "The parameter of the baseline")
+                solved[key] = m, self.states([solver.at(m).state for solver in self._solvers])
+            m, states = solved[key]
+            each.offset = each.predict(states[each.case], m)
+
+    def _misfit(self, group: Sequence[int], solver: Model | LoadCases) -> ReducedFunction:
+        terms = []
+        for case in group:
+            own = [each for each in self.data[case] if not isinstance(each, _KINDS)]
+            squares = [each for each in self.squares if each.observation.case == case]
+            terms.append(
+                Combination([*squares, *(as_term("misfit", t, self.models[case]) for t in own)])
+            )
+        return Reduced(
+            solver, OverCases(solver, terms) if isinstance(solver, LoadCases) else terms[0]
+        )
+
+    def states(self, of_groups: Sequence[PETSc.Vec]) -> list[PETSc.Vec]:
+        """The state of each load case, from that of each misfit."""
+        states: dict[int, PETSc.Vec] = {}
+        for number, (group, state) in enumerate(zip(self.groups, of_groups, strict=True)):
+            solver: Any = self._solvers[number] if len(group) > 1 else None
+            states |= zip(group, solver.split(state) if solver else [state], strict=True)
+        return [states[case] for case in range(len(self.models))]
+
+
+def _paired(model: Any, data: Any) -> tuple[list[Model], list[list[Any]]]:
+    """The models, and for each the list of its data."""
+    models = list(model) if isinstance(model, list | tuple) else [model]
+    if not models or not all(isinstance(entry, Model) for entry in models):
+        raise InputError("model must be a Model, or a list with one for each load case.")
+    for entry in models:
+        entry.require_parameter()
+        _require_alike(models[0], entry)
+    sets = list(data) if isinstance(data, list | tuple) else [data]
+    if not isinstance(model, list | tuple):
+        cases = [sets]
+    elif not isinstance(data, list | tuple) or (sets and all(map(is_table, sets))):
+        cases = [*map(list, zip(*(by_case(each, len(models)) for each in sets), strict=True))]
+    elif len(models) == len(sets):
+        cases = [list(each) if isinstance(each, list | tuple) else [each] for each in sets]
+    else:
+        raise InputError(f"There are {len(models)} models for {len(sets)} sets of data.")
+    return models, [[*map(_checked, kinds or [None])] for kinds in cases]
+
+
+def _checked(data: Any) -> Any:
+    if isinstance(data, fem.Function):
+        return FieldData(data)
+    if not (
+        isinstance(data, _KINDS) or callable(data) or callable(getattr(type(data), "at", None))
+    ):
+        raise InputError(
+            "data must be PointData (see read_points), FieldData or a function; Readings, "
+            "FunctionalData or a Change; or a misfit of your own."
+        )
+    return by_case(data, 1)[0]
+
+
+def _require_alike(first: Model, other: Model) -> None:
+    if other.parameters is first.parameters:
+        return
+    if [b.name for b in first.parameters if first.parameters.named] != [
+        b.name for b in other.parameters if other.parameters.named
+    ]:
+        raise InputError("Load cases must give their parameters the same names, in the same order.")
+    for a, b in zip(first.parameters, other.parameters, strict=True):
+        same = a.mesh is b.mesh and a.space.ufl_element() == b.space.ufl_element()
+        same = same and a.sizes[1] == b.sizes[1] and type(a) is type(b)
+        if not same or global_any(a.comm, global_indices(a.space) != global_indices(b.space)):
+            raise InputError("Load cases must share their mesh and the element of their parameter.")

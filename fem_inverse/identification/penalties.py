@@ -1,0 +1,231 @@
+"""From the keywords of `identify` to the regulariser and the weight of each block."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_inverse.control.integrals import Integral
+from fem_inverse.control.terms import OwnTerm, Term
+from fem_inverse.control.unknowns import Unknowns, peaks
+from fem_inverse.errors import InputError, real_array, require_choice, require_number
+from fem_inverse.fem.blocks import Block, Field
+from fem_inverse.fem.layout import Blocks
+from fem_inverse.fem.spaces import bounding_box, components, subspaces
+from fem_inverse.identification.regularization import Part, Quadratic, Regularizer, TotalVariation
+from fem_inverse.parallel import global_max
+from fem_inverse.pde.checks import written
+from fem_inverse.petsc.algebra import join
+
+KINDS = "h1", "l2", "tv"
+RULES = "discrepancy", "l-curve"
+
+
+class Penalties:
+    """Those of all blocks. All calls are collective.
+
+    A value for all blocks reaches the numbers beside a field only if the regulariser is "l2".
+    `start` has the initial value and the bounds, from which the defaults of `identify` come.
+
+    Attributes
+    ----------
+    weighted, fixed : Regularizer
+        The first is still to be multiplied by `weight`, which is one number or is left to `rule`.
+        The second holds the blocks that have their own number beside those.
+    rule : str or None
+        One of `RULES`, or "default".
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        regularization: Any,
+        weight: Any,
+        reference: Any,
+        tv_epsilon: Any,
+        scale: Any,
+        start: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._unknowns, self._blocks = unknowns, unknowns.blocks
+        blocks, self._start = self._blocks, start or {}
+        self.kinds = self._kinds(regularization)
+        weights = self._weights(weight, regularization)
+        rules = {w for w in weights.values() if isinstance(w, str)}
+        if len(rules - {"default"}) > 1:
+            raise InputError("All weights that are not numbers must have the same rule.")
+        self.rule = max(rules, key=lambda rule: rule in RULES, default=None)
+        several = len({*weights.values()} - {0.0}) > 1 and not self.rule
+        self.weight = 0.0 if self.rule else 1.0 if several else max(weights.values())
+        self.ruled = [b for b, w in weights.items() if isinstance(w, str)]
+        self.scale = self._scales(scale)
+        if any(sizes is not None for sizes in self.scale.values()):
+            unknowns.stretch = join([_stretch(block, sizes) for block, sizes in self.scale.items()])
+        self.reference = self._reference(reference)
+        self.epsilons = blocks.by_name(tv_epsilon, "tv_epsilon")
+        self.factors = self._factors(weights)
+        parts: dict[bool, list[Part]] = {True: [], False: []}
+        joint = blocks.named and not isinstance(regularization, str | Mapping | None)
+        for block in blocks.blocks[:1] if joint else blocks:
+            if self.factors[block] or not blocks.named:
+                term = _own(regularization, blocks) if joint else self._term(block)
+                alone = bool(self.rule) and block not in self.ruled
+                parts[alone].append(
+                    Part(None if joint else block, term, self.factors[block] or 1.0)
+                )
+        if joint and isinstance(weight, Mapping):
+            raise InputError("One regulariser of all parameters together needs one weight.")
+        self.weighted, self.fixed = (
+            Regularizer(blocks, parts[alone], self.reference, unknowns.stretch)
+            for alone in (False, True)
+        )
+
+    def _kinds(self, given: Any) -> dict[Block, Any]:
+        kinds, fields = self._blocks.by_name(given, "regularization"), self._blocks.fields
+        for block, kind in kinds.items():
+            if kind is None or (
+                kind in KINDS and fields and block not in fields and not isinstance(given, Mapping)
+            ):
+                kinds[block] = block.regularizers[0]
+            elif isinstance(kind, str) or not (callable(kind) or hasattr(kind, "at")):
+                require_choice("regularization", kind, KINDS)
+                if kind not in block.regularizers:
+                    raise InputError(f"A few numbers have no gradient for '{kind}'. Use 'l2'.")
+        return kinds
+
+    def _weights(self, given: Any, regularization: Any) -> dict[Block, Any]:
+        weights, fields = self._blocks.by_name(given, "weight"), self._blocks.fields
+        named = self._blocks.by_name(regularization, "regularization")
+        for block, weight in weights.items():
+            asked = named[block] not in (None, "h1", "tv") or not fields
+            if block not in fields and not (asked or isinstance(given, Mapping)):
+                weights[block] = 0.0
+            elif weight is None:
+                weights[block] = "default" if self._start and block in fields else 0.0
+            elif isinstance(weight, str) and self._start:
+                require_choice("rule for the weight", weight, RULES)
+            else:
+                weights[block] = require_number("weight", weight, zero=True)
+        return weights
+
+    def weights(self, common: float) -> Any:
+        """The weight of each block, if that of `weighted` is `common`; for a lone one, a number."""
+        if not self._blocks.named:
+            return common
+        factors = self.factors.items()
+        return {
+            b.name: c * (common if b in self.ruled or not self.rule else 1.0) for b, c in factors
+        }
+
+    def _factors(self, weights: Mapping[Block, Any]) -> dict[Block, float]:
+        """A rule regularises its blocks as if each had the size of the largest."""
+        if not self.rule:
+            return {b: w / (self.weight or 1.0) for b, w in weights.items()}
+        sizes = {
+            b: 1.0 if b in self._unknowns.logarithms else self._sizes(b).max() or 1.0
+            for b in self.ruled
+        }
+        powers = {block: 1 if self.kinds[block] == "tv" else 2 for block in self.ruled}
+        return {
+            **weights,
+            **{b: float(max(sizes.values()) / size) ** powers[b] for b, size in sizes.items()},
+        }
+
+    def _sizes(self, block: Block) -> Any:
+        """For each component, the size of the first of the start and its bounds that has one."""
+        sizes = np.zeros(block.components()[1])
+        for name, value in self._start.items():
+            if not sizes.all() and (own := self._blocks.by_name(value, name)[block]) is not None:
+                sizes = np.where(sizes > 0, sizes, peaks(block, block.vector(own, name)))
+        return sizes
+
+    def _scales(self, given: Any) -> dict[Block, Any]:
+        scales = self._blocks.by_name(given, "scale")
+        for block in self.ruled:
+            if (
+                scales[block] is None
+                and block not in self._unknowns.logarithms
+                and block.components()[1] > 1
+            ):
+                sizes, first = self._sizes(block), 0
+                for field in subspaces(block.space) if isinstance(block, Field) else ():
+                    entries = sizes[first : (first := first + len(components(field)))]
+                    if len(field.value_shape) > 1:  # the entries of a tensor share their size
+                        entries[:] = entries.max()
+                sizes[sizes == 0] = sizes.max()
+                scales[block] = None if sizes.min() == sizes.max() else sizes.tolist()
+        return scales
+
+    def _reference(self, given: Any) -> PETSc.Vec:
+        blocks, unknowns = self._blocks, self._unknowns
+        values, initial = blocks.by_name(given, "reference"), self._start.get("initial")
+        starts = blocks.by_name(initial, "initial")
+        parts = []
+        for block, value in values.items():
+            value = starts[block] if value is None and self.kinds[block] == "l2" else value
+            neutral = block.filled(float(block in unknowns.logarithms))
+            parts.append(neutral if value is None else block.vector(value, "reference"))
+        return unknowns.vector(join(parts), "reference")
+
+    def _term(self, block: Block) -> Term:
+        kind = self.kinds[block]
+        if not isinstance(kind, str):
+            return _own(kind, Blocks("parameter", [block], named=False))
+        if kind == "l2":
+            return Quadratic(block.mass())
+        assert isinstance(block, Field)
+        if kind == "h1":
+            return Quadratic.h1(block)
+        if self.epsilons[block] is None:
+            start = self._blocks.by_name(self._start.get("initial"), "initial")[block]
+            level = (
+                self._blocks.part(self.reference, block)
+                if start is None
+                else block.vector(start, "initial")
+            )
+            height = (
+                1.0
+                if block in self._unknowns.logarithms
+                else global_max(block.comm, abs(level.array_r)) or 1.0
+            )
+            self.epsilons[block] = 0.1 * height / np.ptp(bounding_box(block.mesh), axis=0).max()
+        return TotalVariation(block, require_number("tv_epsilon", self.epsilons[block]))
+
+    def settings(self) -> dict[str, Any]:
+        """The keywords that make the same penalties on another mesh, but for the weight."""
+        blocks = self._blocks
+        tables = {"regularization": self.kinds, "tv_epsilon": self.epsilons, "scale": self.scale}
+        settings = {key: {b.name: own for b, own in table.items()} for key, table in tables.items()}
+        reference = blocks.values(self._unknowns.parameter(self.reference))
+        return settings | {"reference": reference}
+
+    def described(self) -> dict[str, Any]:
+        """The summary's entries."""
+        kinds = {b.name: k if isinstance(k, str) else "own" for b, k in self.kinds.items()}
+        scales = {b.name: list(sizes) for b, sizes in self.scale.items() if sizes is not None}
+        found: dict[str, Any] = {"regularization": kinds, "scale": scales}
+        return {
+            k: v if self._blocks.named else v[self._blocks.names[0]] for k, v in found.items() if v
+        }
+
+
+def _own(given: Any, blocks: Blocks) -> Term:
+    if hasattr(given, "at"):
+        return OwnTerm("regulariser", given)
+    try:
+        inspect.signature(given).bind(blocks)
+    except TypeError:
+        raise InputError(
+            "A regulariser must be a function of the parameter alone, as in lambda m: m**2 * dx."
+        ) from None
+    return Integral("regulariser", written(given, [blocks.symbols()], [blocks]), blocks)
+
+
+def _stretch(block: Block, scale: Any) -> PETSc.Vec:
+    """For each unknown, the factor that gives its component the size of the largest."""
+    labels, count = block.components()
+    sizes = np.ones(count) if scale is None else real_array("scale", scale).ravel()
+    if len(sizes) != count or not (np.isfinite(sizes) & (sizes > 0)).all():
+        raise InputError(f"scale must be {count} positive numbers, one a component, not {scale!r}.")
+    return block.filled((sizes.max() / sizes)[labels])

@@ -1,0 +1,168 @@
+"""Dirichlet values g(m) that depend on the parameter, and their derivatives."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.core.expr import Expr
+
+from fem_inverse.errors import InputError
+from fem_inverse.fem.blocks import Block, BoundaryField
+from fem_inverse.fem.dirichlet import Constraints, Dirichlet, Piece
+from fem_inverse.fem.expressions import formula_expression, is_sequence
+from fem_inverse.fem.forms import compile_expression, update_ghosts
+from fem_inverse.fem.layout import Blocks
+from fem_inverse.fem.spaces import global_indices, sizes
+from fem_inverse.io.formulas import Formula
+from fem_inverse.parallel import global_any
+from fem_inverse.petsc.algebra import block_matrix, sandwich, transpose_times
+
+
+def with_parameters(bc: Any, parameters: Blocks) -> Any:
+    """A condition in which each formula that names a block of the parameter has become UFL."""
+    if not isinstance(bc, Dirichlet):
+        return bc
+    symbols: dict[str, Expr] = {}
+    for f in parameters.functions:
+        symbols[f.name] = f[0] if f.ufl_shape == (1,) else f
+        symbols |= {f"{f.name}[{i}]": f[i] for i in range(len(f) if len(f.ufl_shape) == 1 else 0)}
+
+    def bound(value: Any) -> Any:
+        if is_sequence(value):
+            return [*map(bound, value)]
+        if isinstance(value, str) and (formula := Formula(value, [*symbols])).names:
+            value = _by_component(formula, symbols, parameters.blocks[0])
+        if isinstance(value, Expr):
+            for block in parameters:
+                if block.function in extract_coefficients(value):
+                    _require_values(block, bc)
+        return value
+
+    return replace(bc, value=bound(bc.value))
+
+
+def _by_component(formula: Formula, symbols: dict[str, Expr], any_block: Block) -> Expr:
+    """A formula in vectors is applied to each of their components."""
+    shapes = {symbols[name].ufl_shape for name in formula.names} - {()}
+    if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
+        raise InputError(f"The formula '{formula.text}' mixes shapes. Give one for each component.")
+    if not shapes:
+        return formula_expression(any_block.mesh, formula, symbols)
+    rows = (
+        {
+            name: symbols[name][i] if symbols[name].ufl_shape else symbols[name]
+            for name in formula.names
+        }
+        for i in range(shapes.pop()[0])
+    )
+    return ufl.as_vector([formula_expression(any_block.mesh, formula, row) for row in rows])
+
+
+def _require_values(block: Block, bc: Dirichlet) -> None:
+    element = block.space.ufl_element()
+    if not (element.is_real or element in ufl.H1):
+        raise InputError(
+            f"The value on '{bc.label}' uses {block.name}, which jumps at the nodes. Use numbers "
+            "or a continuous field there."
+        )
+    if not isinstance(block, BoundaryField) or bc.dim is not None or bc.point is not None:
+        return
+    if global_any(block.comm, ~np.isin(bc.facets, block.kind.facets)):
+        raise InputError(
+            f"The value on '{bc.label}' uses {block.name}, which lies on '{block.kind.label}' only."
+        )
+
+
+class DirichletValues:
+    """The derivatives of g at the parameter that its functions hold. All calls are collective."""
+
+    def __init__(self, constraints: Constraints, states: Blocks, parameters: Blocks) -> None:
+        self._states, self._parameters = states, parameters
+        self._pieces = [
+            piece
+            for piece in constraints.holding()
+            if piece.expression is not None
+            and set(extract_coefficients(piece.expression)) & set(parameters.functions)
+        ]
+
+    def __bool__(self) -> bool:
+        """Whether any value depends on the parameter."""
+        return bool(self._pieces)
+
+    @cached_property
+    def _first(self) -> list[list["_Rows"]]:
+        return self._by_function([piece.expression for piece in self._pieces])
+
+    @cached_property
+    def _direction(self) -> list[fem.Function]:
+        return [f.copy() for f in self._parameters.functions]
+
+    @cached_property
+    def _second(self) -> list[list["_Rows"]]:
+        pairs = list(zip(self._parameters.functions, self._direction, strict=True))
+        return self._by_function(
+            [sum(_derivative(piece.expression, *pair) for pair in pairs) for piece in self._pieces]
+        )
+
+    def _by_function(self, values: Sequence[Expr]) -> list[list["_Rows"]]:
+        return [
+            [
+                _Rows(piece, _derivative(value, f, ufl.TestFunction(f.function_space)))
+                for piece, value in zip(self._pieces, values, strict=True)
+                if f in extract_coefficients(value)
+            ]
+            for f in self._parameters.functions
+        ]
+
+    def _matrix(self, table: list[list["_Rows"]]) -> PETSc.Mat:
+        parts = []
+        for f, pieces in zip(self._parameters.functions, table, strict=True):
+            shape = self._states.sizes, sizes(f.function_space)
+            empty = csr_array((shape[0][0], shape[1][1]))
+            own = sum((rows.evaluate(f.function_space, empty.shape) for rows in pieces), empty)
+            csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+            parts.append(PETSc.Mat().createAIJ(shape, csr=csr, comm=self._states.comm))
+        return sandwich(None, block_matrix([parts]), self._parameters.embedding)
+
+    def slopes(self) -> PETSc.Mat:
+        """dg/dm, with rows for all unknowns of the state."""
+        return self._matrix(self._first)
+
+    def curvature(self, reaction: PETSc.Vec, dm: PETSc.Vec) -> PETSc.Vec | None:
+        """The second derivative of reaction.g(m), applied to `dm`. None if g is linear."""
+        if not any(self._second):
+            return None
+        self._parameters.load(dm, self._direction, change=True)
+        return transpose_times(self._matrix(self._second), reaction)
+
+
+def _derivative(value: Expr, variable: fem.Function, direction: Expr) -> Expr:
+    return expand_derivatives(ufl.derivative(value, variable, direction))
+
+
+class _Rows:
+    """An expression that is linear in a test function, at the nodes of one piece."""
+
+    def __init__(self, piece: Piece, slope: Expr) -> None:
+        assert piece.part is not None
+        self._piece, self._slope, self._mesh = piece, slope, piece.part.leaf.mesh
+        self._cells, self._places = piece.part.nodes(piece.rows - piece.start)[2:]
+        self._compiled = compile_expression(slope, piece.part.points, self._mesh.comm)
+
+    def evaluate(self, space: fem.FunctionSpace, shape: tuple[int, int]) -> csr_array:
+        update_ghosts(self._slope)
+        count, size = len(self._cells), space.dofmap.bs
+        nodes = space.dofmap.list[self._cells]
+        dofs = (size * nodes[:, :, None] + np.arange(size)).reshape(count, size * nodes.shape[1])
+        table = self._compiled.eval(self._mesh, self._cells)
+        table = table.reshape(*table.shape[:2], self._compiled.value_size, dofs.shape[1])
+        values = table[np.arange(count), self._places, self._piece.entry]
+        rows = np.repeat(self._piece.rows, dofs.shape[1])
+        return csr_array((values.ravel(), (rows, global_indices(space)[dofs].ravel())), shape)
