@@ -14,6 +14,7 @@ from fem_inverse.cases.source import find_case, parse
 from fem_inverse.cases.task import FORMAT, Task
 from fem_inverse.cases.tasks.adapt import Adapt
 from fem_inverse.cases.tasks.identify import Identify
+from fem_inverse.cases.tasks.minimize import Minimize
 from fem_inverse.cases.tasks.semg import Semg
 from fem_inverse.cases.tasks.sensorimotor import Sensorimotor
 from fem_inverse.cases.tasks.sensors import Sensors
@@ -24,6 +25,7 @@ from fem_inverse.parallel import collective_errors, from_root
 RESULTS = Path("results")
 TASKS: dict[str, type[Task]] = {
     "identify": Identify,
+    "minimize": Minimize,
     "sensors": Sensors,
     "adapt": Adapt,
     "semg": Semg,

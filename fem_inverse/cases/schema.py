@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Self, TypeVar, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
@@ -14,9 +14,11 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainSerializer,
     PlainValidator,
     ValidationError,
     ValidationInfo,
+    WrapValidator,
     model_validator,
 )
 
@@ -176,6 +178,20 @@ def _bound(value: Any) -> Any:
     return value
 
 
+def _by_name(value: Any, validate: Callable[[Any], Any]) -> Any:
+    if not isinstance(value, dict):
+        return validate(value)
+    if not value:
+        raise ValueError("This table is empty. Give a value, or one for each name.")
+    found = {}
+    for name, entry in value.items():
+        try:
+            found[name] = _by_name(entry, validate)
+        except ValidationError as failure:
+            raise ValueError(f"For '{name}': {complaint(Table, failure)[1]}") from None
+    return found
+
+
 def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
@@ -199,6 +215,9 @@ Expression = Annotated[Any, AfterValidator(formula)]
 ParameterValue = Annotated[Any, AfterValidator(_parameter_value)]
 Bound = Annotated[Any, AfterValidator(_bound)]
 Options = Annotated[dict[str, Any], AfterValidator(_refuse_nan)]
+T = TypeVar("T")
+ByName = Annotated[T, WrapValidator(_by_name), PlainSerializer(lambda value: value)]
+"""One value for all parameters, or a table by name. A region's name may follow a parameter's."""
 
 _EXPECTED = {
     "bool_type": "true or false",

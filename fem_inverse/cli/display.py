@@ -49,6 +49,10 @@ def show(figures: Mapping[str, object]) -> None:
 
 
 def _brief(value: object) -> str:
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(f'{name} = {_brief(own)}' for name, own in value.items())}}}"
+    if hasattr(value, "tolist"):
+        return _brief(value.tolist())
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_brief, value))}]"
     return format(value, ".6g") if isinstance(value, float) else str(value)

@@ -15,9 +15,10 @@ from fem_inverse.errors import require_number
 from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.layout import ByName
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
+from fem_inverse.optimize.methods import METHODS
 from fem_inverse.pde.model import Model
 
-_ROUNDS = 5  # times the optimiser's usual limit, for all the minimisations that constraints need
+_PATIENCE = 5  # Newton steps with an indefinite Hessian
 
 
 @doubting
@@ -56,25 +57,27 @@ def minimize(
     method, options, callback, checkpoint
         As in `identify`.
     hessian : "auto", "full" or "gauss-newton"
-        The first two take the exact Hessian wherever it is positive. The last leaves out the
-        second derivatives of the model.
+        The first two take the exact Hessian wherever it is positive. Where it keeps being
+        indefinite, "auto" goes on by L-BFGS. The last leaves out the model's second derivatives.
     tolerance : float
         Stop once the objective is estimated to be within this fraction of its minimum.
     constraint_tolerance : float
         By how much a constraint may miss its limit, relative to that limit. For a limit of zero it
         is relative to the parts that cancel.
     max_iterations : int
-        For the whole run, however often the constraints' multipliers are updated.
+        For the whole run, however often the constraints' multipliers are updated. By default 3000.
     """
     began = perf_counter()
+    if hessian == "auto" and method == "newton-cg":
+        options = {"patience": _PATIENCE, **(options or {})}
     exact = "full" if hessian == "auto" else hessian
     descent = Descent(method, exact, options, tolerance, max_iterations, callback)
     require_number("constraint_tolerance", constraint_tolerance)
     problem = ReducedProblem(model, objective, transform=transform)
     given = [*constraints] if isinstance(constraints, Sequence) else [constraints]
     multipliers = Multipliers(problem, given)
-    if given and max_iterations is None:
-        descent.limit *= _ROUNDS
+    if max_iterations is None:
+        descent.limit = max(descent.limit, METHODS["lbfgs"].max_iterations)
     start, bounds = problem.start_and_bounds(initial, lower, upper)
     before = work_done([model])
     descent.restart = Restart(

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -14,9 +15,9 @@ from fem_inverse.control.terms import Expansion, Term
 from fem_inverse.errors import InputError
 from fem_inverse.fem.block_forms import Derivatives
 from fem_inverse.fem.blocks import Block, Field
-from fem_inverse.fem.forms import MatrixForm, ScalarForm
+from fem_inverse.fem.forms import MatrixForm, ScalarForm, VectorForm
 from fem_inverse.fem.layout import Blocks
-from fem_inverse.fem.spaces import Component, components, value_components
+from fem_inverse.fem.spaces import Component, components, load, value_components
 from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import (
     Pair,
@@ -26,9 +27,8 @@ from fem_inverse.petsc.algebra import (
     times,
     total,
     transpose_times,
+    zeros,
 )
-
-_MEMORY = 3  # earlier iterates, from which total variation estimates the normal of level lines
 
 
 class Slopes:
@@ -43,7 +43,7 @@ class Slopes:
         parts, self._distance = components(space), None
         if all(part.nodal and (part.continuous or _nonconforming(part)) for part in parts):
             degree = 2 * max(part.element.degree for part in parts) - 2 * mesh.ufl_cell().is_simplex
-            self._measure = block.measure(degree=degree)
+            self._degree, self._measure = degree, block.measure(degree=degree)
             return
         if len(parts) > 1 or space.dofmap.list.shape[1] > 1 or block.embedding is not None:
             raise InputError(
@@ -69,6 +69,23 @@ class Slopes:
 
     def integral(self, integrand: Expr) -> ufl.Form:
         return (integrand if self._distance is None else integrand * self._distance) * self._measure
+
+    def storage(self) -> fem.FunctionSpace:
+        """A space with a diagonal mass matrix, whose functions hold one value for each slope."""
+        mesh, shape = self._block.mesh, (len(self(self._block.function)),)
+        if self._distance is not None:  # one unknown on each facet
+            return fem.functionspace(mesh, ("RT" if mesh.topology.dim > 1 else "P", 1))
+        if self._block.embedding is not None:  # quadrature elements have no values on facets
+            return fem.functionspace(mesh, ("DG", 0, shape))
+        element = basix.ufl.quadrature_element(mesh.basix_cell(), shape, degree=self._degree)
+        return fem.functionspace(mesh, element)
+
+    def stored(self, w: Expr) -> list[Expr]:
+        """The values of a function of `storage`."""
+        if self._distance is None:
+            return [*w]
+        normal = ufl.FacetNormal(self._block.mesh)
+        return [(ufl.dot(w, normal) if w.ufl_shape else w * normal[0])("+")]
 
 
 def _nonconforming(part: Component) -> bool:
@@ -120,35 +137,48 @@ class TotalVariation:
     def __init__(self, block: Field, epsilon: float) -> None:
         self.block, self.epsilon, slopes = block, epsilon, Slopes(block)
         self.blocks = blocks = Blocks("parameter", [block], named=False)
-        self.iterates = [block.function, *(block.function.copy() for _ in range(_MEMORY))]
-        self.known = fem.Constant(block.mesh, np.zeros(_MEMORY))  # 1 for each earlier iterate
-        g, smoothing = [*map(slopes, self.iterates)], fem.Constant(block.mesh, epsilon**2)
-        length = [ufl.sqrt(_dot(own, own) + smoothing) for own in g]
-        n: list[Any] = [0.0] * len(g[0])
-        for k in reversed(range(_MEMORY)):  # Newton's update of n, from the oldest iterate on
-            along = (_dot(g[k + 1], g[k]) - _dot(g[k + 1], g[k + 1])) / length[k + 1]
-            n = [(a - b * along) / length[k + 1] for a, b in zip(g[k], n, strict=True)]
-            shrink = self.known[k] / ufl.sqrt(ufl.max_value(_dot(n, n), 1.0))
-            n = [shrink * entry for entry in n]
+        self.before, storage = block.function.copy(), slopes.storage()
+        self.normal, smoothing = fem.Function(storage), fem.Constant(block.mesh, epsilon**2)
+        g, old, n = slopes(block.function), slopes(self.before), slopes.stored(self.normal)
+        length, old_length = (ufl.sqrt(_dot(own, own) + smoothing) for own in (g, old))
+
+        # Newton's update of n, cut back to unit length.
+        along = (_dot(old, g) - _dot(old, old)) / old_length
+        new = [(a - b * along) / old_length for a, b in zip(g, n, strict=True)]
+        v, w = (slopes.stored(f(storage)) for f in (ufl.TestFunction, ufl.TrialFunction))
+        size = ufl.sqrt(ufl.max_value(_dot(new, new), 1.0))
+        self.update = VectorForm(slopes.integral(_dot(new, v) / size), self.normal)
+        self.mass = MatrixForm(slopes.integral(_dot(w, v))).assemble().getDiagonal()
+        self.mass.array[self.mass.array < 1e-24 * self.mass.max()[1]] = np.inf  # off the measure
+
         p, q = slopes(ufl.TrialFunction(block.space)), slopes(ufl.TestFunction(block.space))
-        across = (_dot(n, p) * _dot(g[0], q) + _dot(n, q) * _dot(g[0], p)) / (2 * length[0])
-        self.primal_dual = MatrixForm(slopes.integral((_dot(p, q) - across) / length[0]))
-        derivatives = Derivatives(slopes.integral(length[0]))
+        across = (_dot(n, p) * _dot(g, q) + _dot(n, q) * _dot(g, p)) / (2 * length)
+        self.primal_dual = MatrixForm(slopes.integral((_dot(p, q) - across) / length))
+        derivatives = Derivatives(slopes.integral(length))
         self.form, self.first = ScalarForm(derivatives.form), derivatives.vector(blocks)
         self.second = derivatives.matrix(blocks, blocks)
 
     def at(self, u: object, m: PETSc.Vec, near: "_Variation | None" = None) -> Expansion:
-        return _Variation(self, [m, *(near.iterates[:_MEMORY] if near else ())])
+        return _Variation(self, m, (near.m, near.normal) if near else None)
 
 
 class _Variation:
-    def __init__(self, term: TotalVariation, iterates: Sequence[PETSc.Vec]) -> None:
-        self._term, self.iterates = term, iterates
+    def __init__(self, term: TotalVariation, m: PETSc.Vec, before: Pair | None) -> None:
+        self._term, self.m, self._before = term, m, before
         self.value = self._loaded().form.assemble()
 
     def _loaded(self) -> TotalVariation:
-        self._term.blocks.load(self.iterates[0])
+        self._term.blocks.load(self.m)
         return self._term
+
+    @cached_property
+    def normal(self) -> PETSc.Vec:
+        term = self._loaded()
+        if self._before is None:
+            return zeros(term.mass.sizes, term.block.comm)
+        term.blocks.load(self._before[0], [term.before])
+        load(term.normal, self._before[1])
+        return term.update.assemble() / term.mass
 
     @cached_property
     def derivative(self) -> Pair:
@@ -160,10 +190,8 @@ class _Variation:
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
-        term = self._term
-        for m, function in zip(self.iterates, term.iterates, strict=False):
-            term.blocks.load(m, [function])
-        term.known.value[:] = np.arange(_MEMORY) < len(self.iterates) - 1
+        load(self._term.normal, self.normal)
+        term = self._loaded()
         return term.block.restricted(term.primal_dual.assemble())
 
     def hessian(self, du: object, dm: PETSc.Vec) -> Pair:

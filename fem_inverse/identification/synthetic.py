@@ -1,6 +1,6 @@
 """Synthetic measurements of a known parameter, and the error of a recovered one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import sqrt
 from typing import Any
 
@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array, require_number
+from fem_inverse.fem.blocks import Value
 from fem_inverse.fem.expressions import FieldLike, expression
 from fem_inverse.fem.forms import ScalarForm
-from fem_inverse.fem.layout import ByName
+from fem_inverse.fem.layout import Blocks, ByName
 from fem_inverse.fem.spaces import Component, components as parts_of, new_vector, subspaces
 from fem_inverse.fem.transfer import interpolate
 from fem_inverse.identification.data import FieldData, PointData, component_index, component_names
@@ -107,17 +108,18 @@ def _in_global_order(part: Component, owned: int) -> tuple[Array, Array, int]:
     return dofs, places[first : first + len(dofs)], len(places)
 
 
-def errors(
-    parameter: fem.Function | Array, truth: fem.Function | Array | Sequence[str]
-) -> dict[str, float]:
+def errors(parameter: Value, truth: Any, dx: ufl.Measure | None = None) -> dict[str, float]:
     """The norm of parameter minus truth (L2 for a field), and that over the norm of the truth.
 
     The truth of a field is a function, or a formula for each component.
     """
     if not isinstance(parameter, fem.Function):
-        error, size = (float(np.linalg.norm(x)) for x in (parameter - truth, truth))
+        found, true = (
+            np.ravel([*x.values()] if isinstance(x, dict) else x) for x in (parameter, truth)
+        )
+        error, size = (float(np.linalg.norm(x)) for x in (found - true, true))
     else:
-        dx = ufl.dx(domain=parameter.function_space.mesh)
+        dx = dx or ufl.dx(domain=parameter.function_space.mesh)
         if not isinstance(truth, fem.Function):
             mesh, shape = parameter.function_space.mesh, parameter.ufl_shape
             truth = expression(mesh, truth if shape else truth[0], "The truth", shape)
@@ -125,3 +127,20 @@ def errors(
         squares = (ufl.inner(x, x) * dx for x in (parameter - truth, truth))
         error, size = (sqrt(max(ScalarForm(form).assemble(), 0.0)) for form in squares)
     return {"error": error, "relative_error": error / size if size else float("inf")}
+
+
+def block_errors(
+    blocks: Blocks, parameter: Any, truth: Any, formulas: Mapping[str, Sequence[str]]
+) -> dict[str, Any]:
+    """The `errors` of a lone parameter, or each of them by name. `formulas` replace the truth."""
+    values, truths = (x if blocks.named else {blocks.names[0]: x} for x in (parameter, truth))
+    rows = {
+        b.name: errors(
+            values[b.name], formulas.get(b.name, truths[b.name]), getattr(b, "measure", None)
+        )
+        for b in blocks
+    }
+    first = rows[blocks.names[0]]
+    return (
+        {key: {name: rows[name][key] for name in rows} for key in first} if blocks.named else first
+    )

@@ -138,9 +138,8 @@ def _annihilated(matrix: PETSc.Mat, vectors: Array) -> Array:
     """The mixtures of some vectors that the matrix, or else its transpose, maps to zero."""
     comm, size = matrix.comm.tompi4py(), absolute(matrix)
     for turned in False, True:
-        terms = np.sqrt(
-            comm.allreduce((column_products(size, abs(vectors), transpose=turned) ** 2).sum(0))
-        )
+        products = column_products(size, abs(vectors), transpose=turned)
+        terms = np.hypot.reduce(comm.allgather(np.hypot.reduce(products, initial=0.0)))
         terms[terms == 0] = 1.0
         images = triangle(column_products(matrix, vectors, transpose=turned) / terms, comm)
         _, values, mixtures = scipy.linalg.svd(images)

@@ -11,11 +11,17 @@ from fem_inverse.petsc.algebra import masked
 
 def lbfgs(progress: Progress, start: PETSc.Vec, *, memory: int = 150) -> Minimum:
     """Minimise from values and derivatives, with the preconditioner as first inverse Hessian."""
-    objective, secants = progress.objective, Secants(memory)
-    here, step, scale = progress.start(start), 0.0, 1.0
+    return lbfgs_from(progress, progress.start(start), 0.0, memory)
+
+
+def lbfgs_from(progress: Progress, here: Point, step: float, memory: int) -> Minimum:
+    """Go on from a point that `step` has led to, and that is not recorded yet."""
+    objective, secants, scale = progress.objective, Secants(memory), 1.0
 
     def search(here: Point, scale: float) -> tuple[Point, float] | None:
-        inverse = secants.inverse(lambda g: scale * here.precondition(g), progress.free, start.comm)
+        inverse = secants.inverse(
+            lambda g: scale * here.precondition(g), progress.free, here.m.comm
+        )
         return line_search(objective, here, -inverse(progress.slope), progress.bounds)
 
     while (result := progress.record(here, step)) is None:

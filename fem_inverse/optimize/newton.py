@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from fem_inverse.errors import SolveError
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.krylov import RecyclingCG
+from fem_inverse.optimize.lbfgs import lbfgs_from
 from fem_inverse.optimize.line_search import backtrack, line_search
 from fem_inverse.optimize.progress import STALLED, Progress
 from fem_inverse.optimize.protocol import Minimum, Point
@@ -19,19 +20,26 @@ from fem_inverse.petsc.algebra import Operator, masked
 _ENOUGH = (12, 0.1)
 _ROUNDS = 6  # of pinning entries to their bounds, in one step
 _LEAP = 0.3  # a relative fall of the objective, after which what CG has learnt misleads
+_SHORT_MEMORY = 30  # of L-BFGS, where old curvature soon misleads
 _SHORT = 0.3  # a step that the line search has cut to less
 _SLOW, _NEAR = 0.03, 1e-4  # of the last excess over the minimum, and of the objective
 
 
 def newton_cg(
-    progress: Progress, start: PETSc.Vec, *, hessian: str = "auto", memory: int = 100
+    progress: Progress,
+    start: PETSc.Vec,
+    *,
+    hessian: str = "auto",
+    memory: int = 100,
+    patience: float = inf,
 ) -> Minimum:
     """Minimise by Newton steps from truncated CG, with a projected line search.
 
     `hessian` is "gauss-newton", "full", or "auto": Gauss-Newton until its linear convergence
     shows or its steps fail, and then the full Hessian for as long as that does well. Where the
     full Hessian turns out indefinite, the step is Gauss-Newton's. `memory` Hessian actions are
-    kept to precondition later steps.
+    kept to precondition later steps. After `patience` steps in a row with an indefinite Hessian,
+    L-BFGS takes over: where an objective is far from convex, its steps gain as much and cost less.
     """
     cg, choice = RecyclingCG(memory), _HessianChoice(hessian)
     here, step, inner = progress.start(start), 0.0, 0
@@ -44,6 +52,8 @@ def newton_cg(
         if here.value - found[0].value > _LEAP * abs(found[0].value):
             cg.secants.clear()
         (here, step), inner = found, cg.iterations - before
+        if choice.failures >= patience:
+            return lbfgs_from(progress, here, step, _SHORT_MEMORY)
     return result
 
 
@@ -52,7 +62,7 @@ class _HessianChoice:
 
     def __init__(self, name: str) -> None:
         self._name, self._full, self._excess = name, False, inf
-        self._slow_steps = self._short_steps = 0
+        self._slow_steps = self._short_steps = self.failures = 0
 
     def direction(self, progress: Progress, cg: RecyclingCG) -> PETSc.Vec:
         stalled = self._gauss_newton_has_stalled(progress)
@@ -62,8 +72,9 @@ class _HessianChoice:
             with suppress(SolveError):  # it is not finite
                 direction = newton_step(progress, progress.point.hessian, cg)
                 if not cg.indefinite:
-                    self._full = True
+                    self._full, self.failures = True, 0
                     return direction
+            self.failures += 1
         self._full = False
         return newton_step(progress, progress.point.gauss_newton, cg)
 

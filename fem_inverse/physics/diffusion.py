@@ -8,7 +8,7 @@ from ufl.core.expr import Expr
 from fem_inverse.fem.expressions import Coefficient, FieldLike, expression
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
-from fem_inverse.physics.setting import lagrange, loads, require_support, rule
+from fem_inverse.physics.setting import lagrange, loads, material_model, require_support, rule
 
 
 def diffusion(
@@ -19,6 +19,7 @@ def diffusion(
     fluxes: Mapping[str, Coefficient] | None = None,
     degree: int = 1,
     parameter_degree: int = 1,
+    parameter_space: str = "field",
 ) -> Model:
     """The model -div(a grad u) = f, whose parameter is the coefficient a.
 
@@ -32,9 +33,11 @@ def diffusion(
         a du/dn there, with the outward normal. It is zero on all other boundaries.
     degree, parameter_degree : int
         Of the Lagrange elements of u and a. A parameter of degree 0 is constant on each cell.
+    parameter_space : "field", "constant" or "regions"
+        Whether a is a field, one number, or a number for each region of the domain.
     """
     require_support(values, "value")
-    V, Q = lagrange(domain, degree), lagrange(domain, parameter_degree, lowest=0)
+    V = lagrange(domain, degree)
     dx = domain.dx(degree=rule(domain, degree, parameter_degree))
     f = expression(domain.mesh, source, "The source")
     boundary_loads = loads(domain, fluxes, "flux", (), degree)
@@ -44,4 +47,6 @@ def diffusion(
         return form - sum(g * v * ds for g, ds in boundary_loads)
 
     bcs = [domain.dirichlet(name, value) for name, value in (values or {}).items()]
-    return Model(residual, state=V, parameter=Q, bcs=bcs, name="a", positive=True)
+    return material_model(
+        residual, domain, "a", parameter_space, parameter_degree, state=V, bcs=bcs
+    )

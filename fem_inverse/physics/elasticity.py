@@ -11,7 +11,7 @@ from fem_inverse.errors import InputError, require_choice
 from fem_inverse.fem.expressions import Coefficient, FieldLike, expression
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
-from fem_inverse.physics.setting import element, lagrange, loads, require_support, rule
+from fem_inverse.physics.setting import element, loads, material_model, require_support, rule
 
 _LOCKS_ABOVE = 0.45  # Poisson's ratio
 
@@ -28,6 +28,7 @@ def elasticity(
     degree: int | None = None,
     mixed: bool | None = None,
     parameter_degree: int = 1,
+    parameter_space: str = "field",
 ) -> Model:
     """The model -div(2 mu eps(u) + lambda div(u) I) = f, whose parameter is the shear modulus mu.
 
@@ -49,6 +50,8 @@ def elasticity(
     degree : int
         Of the displacement: by default 2 if mixed (Taylor-Hood), else 1. Degree 1 with a pressure
         is the Q1-Q0 pair, on quadrilaterals and hexahedra.
+    parameter_space : "field", "constant" or "regions"
+        Whether mu is a field, one number, or a number for each region of the domain.
     """
     _check(domain, plane, poisson, lam, mixed)
     require_support(displacements, "displacement")
@@ -90,13 +93,11 @@ def elasticity(
         if degree == 1 and mesh.ufl_cell().is_simplex:
             raise InputError("With a pressure, degree 1 locks on this mesh. Use degree 2.")
         fields = basix.ufl.mixed_element([fields, element(domain, degree - 1, lowest=0)])
-    return Model(
-        saddle_point if mixed else displacement_only,
-        state=fem.functionspace(mesh, fields),
-        parameter=lagrange(domain, parameter_degree, lowest=0),
-        bcs=[domain.dirichlet(name, value) for name, value in (displacements or {}).items()],
-        name="mu",
-        positive=True,
+    V = fem.functionspace(mesh, fields)
+    bcs = [domain.dirichlet(name, value) for name, value in (displacements or {}).items()]
+    residual = saddle_point if mixed else displacement_only
+    return material_model(
+        residual, domain, "mu", parameter_space, parameter_degree, state=V, bcs=bcs
     )
 
 

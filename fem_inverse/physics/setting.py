@@ -1,6 +1,6 @@
 """What the built-in models share: elements, quadrature and boundary loads."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -8,9 +8,11 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, require_choice
+from fem_inverse.fem.blocks import Kind
 from fem_inverse.fem.expressions import expression
 from fem_inverse.mesh.domain import Domain
+from fem_inverse.pde.model import Model
 
 
 def element(
@@ -24,6 +26,37 @@ def element(
 
 def lagrange(domain: Domain, degree: int, *, lowest: int = 1) -> fem.FunctionSpace:
     return fem.functionspace(domain.mesh, element(domain, degree, lowest=lowest))
+
+
+def material_model(
+    residual: Callable[..., ufl.Form],
+    domain: Domain,
+    name: str,
+    space: str,
+    degree: int,
+    **keywords: Any,
+) -> Model:
+    """The model of one positive coefficient: a "field", a "constant", or one for all "regions"."""
+    require_choice("parameter space", space, ("field", "constant", "regions"))
+    if space == "constant":
+        return Model(
+            lambda u, m, v: residual(u, m[name], v),
+            parameter={name: 1},
+            name=name,
+            positive=True,
+            **keywords,
+        )
+    if space == "field":
+        kind: Kind = lagrange(domain, degree, lowest=0)
+    else:
+        kind, owned = domain.region_space(), domain.mesh.topology.index_map(domain.dim).size_local
+        if rest := domain.mesh.comm.allreduce(
+            owned - sum((c < owned).sum() for c in kind.cells.values())
+        ):
+            raise InputError(
+                f"{rest} cells lie in no region, so they would have no {name}. Name them too."
+            )
+    return Model(residual, parameter=kind, name=name, positive=True, **keywords)
 
 
 def rule(domain: Domain, degree: int, parameter_degree: int) -> int:

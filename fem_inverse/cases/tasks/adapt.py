@@ -13,6 +13,7 @@ import fem_inverse as fi
 from fem_inverse.cases.python_model import load_function, user_code
 from fem_inverse.cases.schema import (
     Bound,
+    ByName,
     Count,
     Natural,
     NonNegative,
@@ -60,10 +61,12 @@ class Model(_Model):  # type: ignore[misc, valid-type]
 class Control(Table):
     """Where the controls start, and how they may move."""
 
-    initial: Start | None = about("The start. Pipette: all positions, then all radii")
-    lower: Limit | None = about("One bound, or one a control")
-    upper: Limit | None = about("As lower. Equal bounds hold a control fixed")
-    max_step: Limit | None = about("The longest step of each control")
+    initial: ByName[Start | None] = about(
+        "The start, also by name. Pipette: all positions, then all radii"
+    )
+    lower: ByName[Limit | None] = about("One bound, or one a control")
+    upper: ByName[Limit | None] = about("As lower. Equal bounds hold a control fixed")
+    max_step: ByName[Limit | None] = about("The longest step of each control")
     vary: Literal["both", "positions", "sizes"] | None = about("Of the pipette's holes")
     alternate: Annotated[Any, PlainValidator(_turns)] | None = about(
         "Groups of indices to optimise in turn. Pipette: true, for positions and sizes"

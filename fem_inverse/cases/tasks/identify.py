@@ -34,9 +34,8 @@ from fem_inverse.parallel import inform
 KEYWORDS = {
     "regularization": ("regularization", "kind"),
     **{key: ("regularization", key) for key in ("weight", "reference", "tv_epsilon", "scale")},
-    **{key: ("parameter", key) for key in ("initial", "lower", "upper", "transform")},
     **{key: ("data", key) for key in ("loss", "huber_width")},
-    **{key: ("solver", key) for key in Solver.annotations() if key not in ("linear", "petsc")},
+    **{key: ("solver", key) for key in Solver.words()},
 }
 FIGURES = ("objective", "rms_residual", "regularization_weight", "points_used", "points_dropped")
 
@@ -71,7 +70,7 @@ class Identify(Task):
     regularization: Regularization = Regularization()
     solver: Solver = Solver()
 
-    excludes: ClassVar = {"model.python": ("boundary", "parameter.degree")}
+    excludes: ClassVar = {"model.python": ("boundary", "parameter.degree", "parameter.space")}
 
     def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
         with user_code(self.model.python):
@@ -86,20 +85,25 @@ class Identify(Task):
         start = time.perf_counter()
         with user_code(self.model.python):
             setup = self.set_up(comm)
-            truth = self._truth(setup.models[0])
+            model, given = setup.models[0], self.data.truth
+            truth = None if given is None else model.present(model.vector(given, "data.truth"))
             setup_time = time.perf_counter() - start
             result = fi.identify(
                 setup.models, setup.data, **self._keywords(), checkpoint=checkpoint
             )
         figures = {name: getattr(result, name) for name in FIGURES}
+        if "parameter" in (summary := result.key_figures()):
+            figures["parameter"] = summary["parameter"]
         if truth is not None:
-            from fem_inverse.identification.synthetic import errors
+            from fem_inverse.identification.synthetic import block_errors
 
-            formulas = self._true_formulas(setup.models[0])
+            formulas = _true_formulas(model, given)
             # Data from the inversion's own mesh come from the interpolant, which is then the truth.
-            found = errors(result.parameter, formulas if formulas and self._finer else truth)
+            exact = formulas if self._finer else {}
+            found = block_errors(model.parameters, result.parameter, truth, exact)
+            shown = formulas if model.parameters.named else formulas.get(model.name, [])
             details = {**result.details, **found}
-            result = replace(result, truth=truth, true_formulas=formulas, details=details)
+            result = replace(result, truth=truth, true_formulas=shown, details=details)
             figures |= found
         settings = self._resolved(setup.mesh)
         settings["regularization"].setdefault("kind", result.details["regularization"])
@@ -162,33 +166,17 @@ class Identify(Task):
             if python is not None:
                 model = python(domain, experiment.model.options or {})
             else:
-                model = _built_in(domain, experiment, data, self.parameter.degree)
-            if chosen := _set(solver=self.solver.linear, petsc_options=self.solver.petsc):
-                model.configure(**chosen)
+                model = _built_in(domain, experiment, data, self.parameter)
+            self.solver.configure(model)
             return model
 
         return build
-
-    def _truth(self, model: "fi.Model") -> Any:
-        truth = self.data.truth
-        if truth is None:
-            return None
-        return model.field(truth) if model.count is None else np.full(model.count, truth, float)
-
-    def _true_formulas(self, model: "fi.Model") -> list[str]:
-        """One for each component of a scalar or vector field, and none for any other parameter."""
-        space, truth = model.parameter_space, self.data.truth
-        if model.count is not None or space.ufl_element().is_mixed or len(space.value_shape) > 1:
-            return []
-        return [*map(str, truth if isinstance(truth, list) else [truth] * space.value_size)]
 
     def _keywords(self) -> dict[str, Any]:
         values = {
             word: getattr(getattr(self, table), key) for word, (table, key) in KEYWORDS.items()
         }
-        if values["transform"] == "none":
-            del values["transform"]
-        return _set(**values)
+        return _set(**values) | self.parameter.keywords()
 
     def _resolved(self, mesh: Mesh) -> dict[str, Any]:
         """The case with the mesh that was used, and with the library's plain defaults."""
@@ -196,7 +184,9 @@ class Identify(Task):
         keywords: dict[Callable[..., Any], Mapping[str, tuple[str, str]]] = {fi.identify: KEYWORDS}
         if physics := self.model.physics:
             own = {key.keyword or name: ("model", name) for name, key in physics.keys.items()}
-            keywords[physics.load()] = own | {"parameter_degree": ("parameter", "degree")}
+            if self.parameter.space in (None, "field"):
+                own["parameter_degree"] = "parameter", "degree"
+            keywords[physics.load()] = own
         for function, places in keywords.items():
             for word, argument in inspect.signature(function).parameters.items():
                 if word in places and isinstance(argument.default, str | int | float):
@@ -209,6 +199,18 @@ class Identify(Task):
 
 def _set(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
+
+
+def _true_formulas(model: "fi.Model", truth: Any) -> dict[str, list[str]]:
+    """By name, one for each component of each scalar or vector field."""
+    truths, formulas = model.parameters.by_name(truth, "data.truth"), {}
+    for block in model.parameters.fields:
+        space, own = block.space, truths[block]
+        if not space.ufl_element().is_mixed and len(space.value_shape) < 2:
+            formulas[block.name] = [
+                *map(str, own if isinstance(own, list) else [own] * space.value_size)
+            ]
+    return formulas
 
 
 def _require_source(experiment: Experiment) -> None:
@@ -246,7 +248,7 @@ def _all_points(data: Sequence[Any]) -> Array:
 
 
 def _built_in(
-    domain: "fi.Domain", experiment: Experiment, data: Any, parameter_degree: int | None
+    domain: "fi.Domain", experiment: Experiment, data: Any, parameter: Parameter
 ) -> "fi.Model":
     def meaning(value: Any) -> Any:
         if isinstance(value, list):
@@ -258,12 +260,12 @@ def _built_in(
     for name, key in physics.boundary.items():
         given = _set(**{side: getattr(own, name) for side, own in experiment.boundary.items()})
         keywords[key.keyword or name] = {side: meaning(value) for side, value in given.items()}
-    if parameter_degree is not None:
-        if "parameter_degree" not in inspect.signature(physics.load()).parameters:
+    for name, value in parameter.given("degree", "space").items():
+        if f"parameter_{name}" not in inspect.signature(physics.load()).parameters:
             raise InputError(
-                f"parameter.degree does not apply to the {experiment.model.name} model."
+                f"parameter.{name} does not apply to the {experiment.model.name} model."
             )
-        keywords["parameter_degree"] = parameter_degree
+        keywords[f"parameter_{name}"] = value
     return physics.load()(domain, **keywords)
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import AfterValidator, Field, create_model, field_validator, model_validator
 
 from fem_inverse.cases.schema import (
-    Bound,
+    ByName,
     File,
     Natural,
     NonNegative,
@@ -21,8 +21,8 @@ from fem_inverse.cases.schema import (
 from fem_inverse.cases.source import spell
 from fem_inverse.cases.tasks.mesh import Counts, Refinements
 from fem_inverse.cases.tasks.model import fields, model_table, rivals, rows
+from fem_inverse.cases.tasks.optimizer import Optimizer, Unknown
 from fem_inverse.errors import require_choice
-from fem_inverse.optimize.methods import METHODS
 
 MAX_POINTS = 50_000_000
 
@@ -123,7 +123,9 @@ class Measurement(Table):
 class Data(Measurement):
     """Measurements from a file, or simulated from a true parameter, and how to compare them."""
 
-    truth: ParameterValue | None = about("The parameter to simulate data from, in place of file")
+    truth: ByName[ParameterValue | None] = about(
+        "The parameter to simulate data from, in place of file"
+    )
     refine: Refinements | None = about(
         "Of the mesh that simulates; 1. With 0 the result is flattered"
     )
@@ -152,54 +154,50 @@ class LoadCase(Loads):
     data: Measurement = Measurement()
 
 
-class Parameter(Table):
+class Parameter(Unknown):
     """The unknown."""
 
-    initial: ParameterValue = Field(description="A formula, or a list for a few numbers")
-    lower: Bound | None = about("A bound, in the same form")
-    upper: Bound | None = about("Likewise")
-    transform: Literal["log", "none"] | None = about(
-        "Optimise the logarithm? Values and bounds stay the parameter's own"
+    space: Literal["field", "constant", "regions"] | None = about(
+        "Of a built-in model: a field, one number, or a number for each region of the mesh"
     )
     degree: Annotated[Natural, Field(le=6)] | None = about("Of the field; 1")
 
+    @classmethod
+    def displaced(cls, key: str, value: object, table: Mapping[str, Any]) -> Sequence[str]:
+        return ("degree",) if key == "space" and value != "field" else ()
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.degree is not None and self.space not in (None, "field"):
+            raise ValueError(f'With space = "{self.space}" there is no degree. Remove it.')
+        return self
+
 
 class Regularization(Table):
-    """The penalty on the parameter."""
+    """The penalty on the parameter. Each key also takes a table by name."""
 
-    kind: Literal["h1", "l2", "tv"] | None = about("h1 for a field, l2 for a few numbers")
-    weight: Annotated[Any, AfterValidator(_weight)] | None = about(
+    kind: ByName[Literal["h1", "l2", "tv"] | None] = about("h1 for a field, l2 for a few numbers")
+    weight: ByName[Annotated[Any, AfterValidator(_weight)] | None] = about(
         'A number, "discrepancy" (so if the noise is known) or "l-curve"; 0 for a few numbers'
     )
-    reference: ParameterValue | None = about(
+    reference: ByName[ParameterValue | None] = about(
         "What the penalty measures from; initial for l2, else 0"
     )
-    tv_epsilon: Positive | None = about("The slope below which total variation is smoothed")
-    scale: list[Positive] | None = about(
+    tv_epsilon: ByName[Positive | None] = about("The slope below which total variation is smoothed")
+    scale: ByName[list[Positive] | None] = about(
         "The typical size of each component, if their units differ"
     )
 
     @classmethod
     def displaced(cls, key: str, value: object, table: Mapping[str, Any]) -> Sequence[str]:
-        return ("tv_epsilon",) if key == "kind" and value != "tv" else ()
+        kinds = value.values() if isinstance(value, dict) else [value]
+        return ("tv_epsilon",) if key == "kind" and "tv" not in kinds else ()
 
 
-Method: Any = Literal[(*METHODS,)]
-
-
-class Solver(Table):
+class Solver(Optimizer):
     """The objective, the optimiser and the linear solver."""
 
     objective: Literal["ols", "mols", "eols", "ee"] | None = about(
         "ols; the others need the whole field, and are biased by noise"
     )
-    method: Method | None = about("By default the first")
-    hessian: Literal["auto", "gauss-newton", "full"] | None = about("By default the first")
-    tolerance: Positive | None = about("The fraction of its minimum that J may exceed it by; 1e-10")
-    max_iterations: Natural | None = about("Reaching it gives exit status 3")
     continuation: bool | None = about("Start from the solutions on coarser meshes; true")
-    options: Options | None = about("Further keywords of the method")
-    linear: Literal["auto", "direct", "iterative"] | None = about(
-        "The PDE's solver; auto goes by size"
-    )
-    petsc: Options | None = about("PETSc options for it, as in { ksp_rtol = 1e-12 }")
