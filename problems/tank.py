@@ -35,15 +35,13 @@ def three_classes(m):
     return 0.8 * exp(3 * above + 4 * below)
 
 
-def fit(tank, reference, data, conductivity, **options):
-    models = electrode_model(tank, data["Inj"].T, conductivity)
+def fit(models, reference, data, **options):
     voltages = data["Uel"], reference["Uelref"]
-    after, before = (fi.Readings(U.reshape(len(models), -1), data["Mpat"].T) for U in voltages)
+    after, before = (fi.Readings(U.reshape(len(models), -1), reference["Mpat"].T) for U in voltages)
     return fi.identify(models, fi.Change(after, before, parameter=0), tolerance=1e-3, **options)
 
 
 def image(m):
-    """The values at 256 x 256 pixels."""
     nodes = m.function_space.tabulate_dof_coordinates()[:, :2]
     rows = np.vstack(m.function_space.mesh.comm.allgather(np.c_[nodes, m.x.array]))
     x = (np.arange(256) - 127.5) * 0.115 / 128
@@ -51,8 +49,11 @@ def image(m):
 
 
 if __name__ == "__main__":
-    given = fi.read_mesh("tank.geo"), loadmat(sys.argv[1]), loadmat(sys.argv[2])
-    m = fit(*given, smooth, initial=0, weight=3e-6).parameter
+    tank, reference, data = fi.read_mesh("tank.geo"), loadmat(sys.argv[1]), loadmat(sys.argv[2])
+    patterns = reference["Injref"].T
+    first, second = (electrode_model(tank, patterns, k) for k in (smooth, three_classes))
+    m = fit(first, reference, data, initial=0, weight=3e-6).parameter
     start = 2 * m / abs(image(m)).max()  # an object wherever m exceeds half of its peak
-    m = image(fit(*given, three_classes, initial=start, weight=1e-5, max_iterations=12).parameter)
-    np.save(sys.argv[3], ((m < -1) + 2 * (m > 1)).astype(np.uint8))
+    m = image(fit(second, reference, data, initial=start, weight=1e-5, max_iterations=12).parameter)
+    if tank.mesh.comm.rank == 0:
+        np.save(sys.argv[3], ((m < -1) + 2 * (m > 1)).astype(np.uint8))

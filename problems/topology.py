@@ -22,4 +22,4 @@ if __name__ == "__main__":
     model, objective, volume = heat_sink(fi.box([[0, 0], [1, 1]], 80))
     best = fi.minimize(model, objective, initial=0.4, lower=0, upper=1, constraints=volume)
     best.save("heat-sink", force=True)
-    print(f"J = {best.objective:.0e}, with the volume {best.constraints.value[0]:.4f}")
+    print(f"Converged: {best.converged}, with the volume {best.constraints.value[0]:.4f}")

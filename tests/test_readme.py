@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parents[1]
-SLOW = ("flawed-recording", "sensor-window")  # pages of the gallery
+SLOW = "field-with-numbers", "flawed-recording", "floating-disc", "sensor-window", "topology"
 
 
 def run_page(page, folder):
@@ -47,11 +47,13 @@ def test_the_readme_program_recovers_its_coefficient(tmp_path):
 )
 def test_a_gallery_page_shows_its_program_and_what_that_prints(page, tmp_path):
     program = ROOT / "problems" / f"{page.stem.replace('-', '_')}.py"
-    printed = subprocess.check_output(
-        [sys.executable, program], cwd=tmp_path, text=True, timeout=280
-    )
-    assert f"```python\n{program.read_text('utf-8')}```" in page.read_text("utf-8")
-    assert f"```text\n{printed}```" in page.read_text("utf-8")
+    text = page.read_text("utf-8")
+    assert f"```python\n{program.read_text('utf-8')}```" in text
+    if "```text" in text:  # else it needs measured data, and has its own test
+        printed = subprocess.check_output(
+            [sys.executable, program], cwd=tmp_path, text=True, timeout=280
+        )
+        assert f"```text\n{printed}```" in text
 
 
 def test_links_lead_to_files_and_the_readme_lists_every_page():

@@ -77,6 +77,7 @@ class FieldObservation(LinearObservation):
         self.measure = np.full((len(rows), 1), 1 / self.used)
 
     def _everywhere(self, data: FieldData) -> None:
+        self.on_boundary = data.where is not None
         space, source = self.space, data.function.function_space
         degree = max(components(space)[i].element.embedded_superdegree for i in self.which)
         if data.where is None:

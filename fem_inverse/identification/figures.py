@@ -56,7 +56,7 @@ def fit_pictures(fits: Sequence[Fit], groups: Sequence[Sequence[int]]) -> Iterat
     maps = [fit for fit in fits if fit not in charted and len(fit.points)]
     for i, fit in enumerate(maps):
         arrays = fit.points, fit.names, fit.measured, fit.predicted
-        draw = partial(fit_figure, *arrays, field=not fit.scattered)
+        draw = partial(fit_figure, *arrays, field=not (fit.scattered or fit.on_boundary))
         title = "Data, fit and residual" + (f": load case {fit.case}" if fits[-1].case else "")
         before = sum(other.case == fit.case for other in maps[:i])
         name = "fit" + (f"_case{fit.case}" if fit.case else "") + (f"_{before}" if before else "")

@@ -30,6 +30,8 @@ class Fit:
     case : int
         The number of the load case. Readings and functionals have no places, and their `points`
         have no columns.
+    on_boundary : bool
+        Whether a field was measured on boundaries only.
     """
 
     points: Array
@@ -38,6 +40,7 @@ class Fit:
     predicted: Array
     scattered: bool = True
     case: int = 0
+    on_boundary: bool = False
 
     def gather(self, comm: MPI.Intracomm) -> Self:
         """All rows on rank 0, sorted by position, and none elsewhere. Collective."""
@@ -89,7 +92,7 @@ class Observation(ABC):
     measure: Array
     used: int
     offset: Array | float = 0.0
-    scattered = True
+    scattered, on_boundary = True, False
     dropped = outside = 0
 
     def __init__(self, model: Model) -> None:
@@ -104,7 +107,9 @@ class Observation(ABC):
     def fit(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Fit:
         predicted, kept = self.predict(state, parameter), self.kept
         arrays = self.measured[kept], predicted[kept]
-        return Fit(self.points[kept], self.names, *arrays, self.scattered, self.case)
+        return Fit(
+            self.points[kept], self.names, *arrays, self.scattered, self.case, self.on_boundary
+        )
 
     @property
     def kept(self) -> Array | slice:
