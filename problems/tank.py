@@ -56,4 +56,4 @@ if __name__ == "__main__":
     start = 2 * m / abs(image(m)).max()  # an object wherever m exceeds half of its peak
     m = image(fit(second, reference, data, initial=start, weight=1e-5, max_iterations=12).parameter)
     if tank.mesh.comm.rank == 0:
-        np.save(sys.argv[3], ((m < -1) + 2 * (m > 1)).astype(np.uint8))
+        np.save(sys.argv[3], ((m < -0.95) + 2 * (m > 0.95)).astype(np.uint8))

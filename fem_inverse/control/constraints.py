@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from math import isnan, sqrt
+from math import isnan
 from numbers import Real
 
 import numpy as np
@@ -168,11 +168,14 @@ class Multipliers:
             return values[0], np.eye(len(values))[0], np.zeros(len(values))
 
         point = self._problem.combined(self._terms, objective_alone).at(start)
-        gain = abs(point.value) or point.derivative.dot(point.precondition(point.derivative)) or 1.0
-        sizes = np.maximum(self._sizes(point), np.abs(point.others))
-        if not sizes.all():  # how far each moves in a step that changes the objective by its size
-            reach = [sqrt(gain * abs(a.dot(point.precondition(a)))) for a in self._slopes(point)]
-            sizes = np.where(sizes > 0, sizes, reach)
+        values = np.array(point.others)
+        # The square of how far each moves, for a rise of the objective by a half.
+        reach = np.array([abs(a.dot(point.precondition(a))) for a in self._slopes(point)])
+        missing = values - values.clip(self._outer.lower, self._outer.upper)
+        price = (missing**2 / np.where(reach > 0, reach, np.inf)).max()
+        fall = abs(point.value) or point.derivative.dot(point.precondition(point.derivative))
+        gain, sizes = max(fall, price) or 1.0, np.maximum(self._sizes(point), abs(values))
+        sizes = np.where(sizes > 0, sizes, np.sqrt(gain * reach))
         return np.asarray(_FIRST_PENALTY * gain / np.where(sizes > 0, sizes, 1.0) ** 2)
 
     def _complaint(self, point: ObjectivePoint, tolerance: float) -> str:

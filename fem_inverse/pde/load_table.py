@@ -23,7 +23,7 @@ def load_table(given: Any, forms: WeakForm, constraints: Constraints) -> list[Lo
     used = {*form.constants(), *form.coefficients()}
     for piece in constraints.holding():
         if piece.expression is not None:
-            used |= extract_type(piece.expression, ufl.Constant | ufl.Coefficient)
+            used |= extract_type(piece.expression, (ufl.Constant, ufl.Coefficient))
     native = [bc.g for bc in constraints.bcs if isinstance(bc, fem.DirichletBC)]
     known = [*map(unwrapped, [*used, *native])]
     if not isinstance(given, Mapping) or not given:

@@ -212,5 +212,6 @@ def _line_figure(meshes: Mapping[str, Any], label: str, logarithmic: bool) -> Fi
         axes.plot(x.ravel()[order], y.ravel()[order], color=style.COLOURS[i % 3], **look)
     axes.set_yscale("log" if logarithmic else "linear")
     style.chart(axes, "xyz"[along], label)
-    axes.legend(frameon=False)
+    if any(meshes):
+        axes.legend(frameon=False)
     return figure

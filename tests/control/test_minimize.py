@@ -1,0 +1,159 @@
+"""Constraints, terms of one's own, checkpoints and results of `minimize`."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+from ufl import dot, dx, grad
+
+import fem_inverse as fi
+from fem_inverse.environment import shipped
+from fem_inverse.fem.forms import ScalarForm
+
+both = pytest.mark.parallel([1, 2])
+long = pytest.mark.long
+
+
+def rod():
+    """-u'' = q.f with u(0) = q.left and u(1) = 0, so the mean of u is f / 12 + left / 2."""
+    line = fi.box([[0], [1]], 4)
+    V = fem.functionspace(line.mesh, ("P", 2))
+    bcs = [line.dirichlet("left", "left"), line.dirichlet("right", 0)]
+
+    def residual(u, q, v):
+        return (u.dx(0) * v.dx(0) - q.f * v) * dx
+
+    return fi.Model(residual, state=V, parameter={"f": 1, "left": 1}, bcs=bcs)
+
+
+def effort(u, q):
+    return (q.f**2 + q.left**2) / 2
+
+
+def mean(u):
+    return u * dx
+
+
+SLOPES = np.array([1 / 12, 1 / 2])
+
+
+@both
+@pytest.mark.parametrize(
+    ("limits", "reached"),
+    [
+        ({"equal": 3}, 3),
+        ({"lower": 3e12}, 3e12),
+        ({"lower": -5, "upper": -2}, -2),
+        ({"upper": 1}, 0),
+    ],
+)
+def test_a_limit_on_the_state(limits, reached):
+    best = fi.minimize(rod(), effort, initial=1, constraints=[fi.Constraint(mean, **limits)])
+    factor = reached / (SLOPES @ SLOPES)
+    assert best.converged
+    assert [*best.control.values()] == pytest.approx(factor * SLOPES, rel=1e-5, abs=1e-8)
+    assert best.constraints.multiplier[0] == pytest.approx(-factor, rel=1e-4, abs=1e-8)
+
+
+@both
+def test_a_limit_of_zero_and_a_curved_one():
+    circle = fi.Constraint(effort, upper=0.5)
+    level = fi.Constraint(lambda u, q: (u - q.left) * dx, equal=0)  # f = 6 left
+    best = fi.minimize(rod(), mean, initial={"f": 0.3, "left": 0.1}, constraints=[circle, level])
+    assert best.converged and best.objective == pytest.approx(-(37**-0.5), rel=1e-5)
+
+
+@both
+def test_a_constraint_that_cannot_be_met_is_named():
+    limits = [
+        fi.Constraint(effort, upper=50, name="effort"),
+        fi.Constraint(mean, lower=2, name="heat"),
+    ]
+    best = fi.minimize(rod(), effort, initial=0, lower=-1, upper=1, constraints=limits)
+    assert not best.converged and "effort" not in best.reason
+    assert "'heat' is 0.583333, below its limit 2" in best.reason
+
+
+@both
+def test_bad_input_is_refused():
+    with pytest.raises(fi.InputError, match="left.*lower|lower.*left"):
+        fi.minimize(rod(), effort, initial=0, lower={"left": 2}, upper=1)
+    with pytest.raises(fi.InputError, match="cannot be met: lower is 2"):
+        fi.Constraint(mean, lower=2, upper=1)
+    with pytest.raises(fi.InputError, match="multiply it by a measure"):
+        fi.minimize(rod(), lambda u: u**2, initial=0)
+    with pytest.raises(fi.InputError, match="call identify"):
+        fi.minimize(rod(), fi.PointData([[0.5]], [1]), initial=0)
+
+
+class SumOfSquares:
+    def __init__(self, m=None):
+        if m is not None:
+            self.value, self.derivative = m.dot(m) / 2, (None, m.copy())
+
+    def at(self, u, m):
+        return SumOfSquares(m)
+
+    def hessian(self, du, dm):
+        return None, dm
+
+
+@both
+def test_a_term_of_ones_own():
+    best = fi.minimize(rod(), [mean, SumOfSquares()], initial=1)
+    assert best.converged and [*best.control.values()] == pytest.approx(-SLOPES)
+
+
+def test_a_run_goes_on_from_its_checkpoint_and_saves_by_name(tmp_path):
+    options = {"initial": 1, "checkpoint": tmp_path / "run.npz"}
+    options["constraints"] = [fi.Constraint(mean, equal=3, name="mean")]
+    first = fi.minimize(rod(), effort, max_iterations=2, **options)
+    best = fi.minimize(rod(), effort, **options)
+    assert not first.converged and best.converged
+    assert [*best.history.objective[: len(first.history)]] == [*first.history.objective]
+    best.save(tmp_path / "out")
+    stored = fi.read_result(tmp_path / "out")
+    assert stored.control["left"] == pytest.approx(1.5 / (SLOPES @ SLOPES), rel=1e-5)
+    assert stored.constraints == pytest.approx({"mean": 3}, rel=1e-6)
+    assert [*stored.tables["control"].name] == ["f", "left"]
+    with pytest.raises(fi.InputError, match="run.npz"):
+        fi.minimize(rod(), lambda u, q: effort(u, q) + 1, **options)
+
+
+@long
+def test_the_heat_sink_branches_and_beats_the_published_objective():
+    plate = fi.box([[0, 0], [1, 1]], 250)
+    model, objective, volume = runpy.run_path(str(shipped("problems") / "topology.py"))[
+        "heat_sink"
+    ](plate)
+    best = fi.minimize(
+        model, objective, initial=0.4, lower=0, upper=1, constraints=volume, tolerance=1e-4
+    )
+    a, V = best.control, model.state_space
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    cooled = fem.locate_dofs_geometrical(V, lambda x: (x[0] < 1e-9) | (x[1] > 1 - 1e-9))
+    forms = (0.001 + 0.999 * a**5) * dot(grad(u), grad(v)) * dx, 0.01 * v * dx
+    options = {"petsc_options": {"pc_type": "lu"}, "petsc_options_prefix": "plain"}
+    plain = LinearProblem(*forms, bcs=[fem.dirichletbc(0.0, cooled, V)], **options).solve()
+    J = ScalarForm(objective(plain, a)).assemble()
+    print(best, J, best.timings)
+    assert best.converged and best.objective == pytest.approx(J, rel=1e-8) and J < 1.05 * 1.3911e-4
+    assert ScalarForm(a * dx).assemble() < 0.4 + 1e-6
+    x, y, _ = V.tabulate_dof_coordinates().T
+    diagonal = np.flatnonzero(abs(x - y) < 1e-9)
+    solid = a.x.array[diagonal[x[diagonal].argsort()]] > 0.5
+    assert np.count_nonzero(np.diff(solid)) >= 8, "the diagonal crosses several branches"
+
+
+@long
+def test_the_programs_of_the_manual_run():
+    for page in "minimize", "parameters":
+        text = (Path(__file__).parents[2] / "docs" / f"{page}.md").read_text("utf-8")
+        scope = {}
+        exec("".join(part.partition("```")[0] for part in text.split("```python")[1:]), scope)
+        assert scope["best" if page == "minimize" else "result"].converged
+    assert scope["model"].solve(2.0)["U"] == pytest.approx(0.501)
