@@ -16,7 +16,7 @@ from fem_inverse.control.problem import ObjectivePoint, ReducedProblem, TermLike
 from fem_inverse.control.reduced import Solved
 from fem_inverse.errors import InputError
 from fem_inverse.optimize.bounds import Bounds
-from fem_inverse.optimize.progress import STALLED
+from fem_inverse.optimize.progress import STALLED, exhausted
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import inform
 
@@ -25,6 +25,9 @@ _PROGRESS, _GROWTH = 0.25, 10.0  # a violation that falls less raises its penalt
 _HOPELESS = 1e10  # times the first penalty
 _ROUGH, _FINEST = 1e-4, 1e-17  # tolerances of one minimisation
 _ROUNDS = 60
+_FIRST_ROUND = (
+    25  # iterations, doubled whenever they run out. So a run cut short is nearly feasible
+)
 
 
 @dataclass(frozen=True)
@@ -107,11 +110,13 @@ class Multipliers:
             return descent.run(self._problem, start, bounds, descent.tolerance)
         first = self._first_penalties(bounds.project(start))
         self._outer, before = replace(self._outer, penalties=first), np.inf
-        inner = max(_ROUGH, descent.tolerance)
+        inner, length = max(_ROUGH, descent.tolerance), _FIRST_ROUND
         for _ in range(_ROUNDS):
             outer, left = self._outer, max(descent.limit - descent.new_iterations, 0)
             problem = self._problem.combined(self._terms, outer)
-            found = descent.run(problem, start, bounds, inner, left)
+            ended = descent.restart.next_has_ended
+            limit = 0 if ended else min(length, left)
+            found = descent.run(problem, start, bounds, inner, limit)
             point, start = found.point, found.point.m
             multipliers = outer.update(np.array(point.others))
             self._outer = replace(outer, multipliers=multipliers)
@@ -121,6 +126,11 @@ class Multipliers:
             inform(
                 self._problem.comm, "constraints: %s", ", ".join(f"{c:.8g}" for c in point.others)
             )
+            if found.reason == exhausted(limit):
+                if ended or limit < left:
+                    length *= 2
+                    continue
+                found = replace(found, reason=exhausted(descent.limit))
             if not (found.converged or found.reason == STALLED):
                 break
             if not failing.any() and inner <= descent.tolerance:

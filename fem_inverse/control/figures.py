@@ -42,8 +42,10 @@ def numbers_picture(subject: Subject, values: Array, truth: Array | None) -> Pic
     )
 
 
-def boundary_picture(subject: Subject, points: Array, values: Array) -> Picture:
-    draw = partial(boundary_figure, points, values, subject.symbol)
+def boundary_picture(
+    subject: Subject, points: Array, values: Array, truth: Array | None
+) -> Picture:
+    draw = partial(boundary_figure, points, values, subject.symbol, truth)
     caption = f"On its boundary. The values are in {subject.file}.csv."
     return Picture(subject.file, f"{subject.heading}: {subject.symbol}", caption, draw)
 

@@ -7,6 +7,7 @@ from typing import Any
 from fem_inverse import interrupts
 from fem_inverse.control.constraints import Constraint, Multipliers
 from fem_inverse.control.descent import Callback, Descent, work_done
+from fem_inverse.control.floating import FloatingLoads
 from fem_inverse.control.problem import ReducedProblem, TermLike
 from fem_inverse.control.restart import Restart
 from fem_inverse.control.result import Optimum
@@ -80,14 +81,15 @@ def minimize(
         descent.limit = max(descent.limit, METHODS["lbfgs"].max_iterations)
     start, bounds = problem.start_and_bounds(initial, lower, upper)
     before = work_done([model])
-    descent.restart = Restart(
-        "minimize", model.parameters, Checkpoint.of(checkpoint), lambda _, m: problem.at(m)
-    )
-    prepared = perf_counter()
-    with interrupts.deferred():
+    loads, prepared = FloatingLoads([model]), perf_counter()
+    with interrupts.deferred(), loads.free(problem.parameter(start)):
+        descent.restart = Restart(
+            "minimize", model.parameters, Checkpoint.of(checkpoint), lambda _, m: problem.at(m)
+        )
         minimum = multipliers.minimize(descent, start, bounds, constraint_tolerance)
         descent.restart.save(now=not minimum.converged)
     point, history = minimum.point, descent.history
+    loads.judge(point.parameter)
     return Optimum(
         comm=model.comm,
         control=model.present(point.parameter),

@@ -46,6 +46,11 @@ class Restart:
     def resumed(self) -> bool:
         return self._recalled > 0
 
+    @property
+    def next_has_ended(self) -> bool:
+        """Whether the checkpoint's run had gone beyond the next minimisation."""
+        return self._stage + 2 < self._recalled
+
     def _key(self, kind: str, block: Block) -> str:
         return f"{kind}.{block.name}" if self._blocks.named else kind
 

@@ -132,6 +132,9 @@ class Shown:
                     rows += [(case, name, i, x) for i, x in enumerate(np.atleast_1d(value))]
         self.grid = gather_grid({name: f for name, f in fields.items() if f is not None})
         self._nodes = {block: _nodes(block, self._values[block]) for block in blocks.fields}
+        self._true_nodes = {
+            b: _nodes(b, true) for b, true in self._truths.items() if isinstance(b, BoundaryField)
+        }
         self._state_numbers = pd.DataFrame(rows, columns=["case", "name", "index", "value"])
 
     def _by_block(self, given: Any) -> dict[Block, Any]:
@@ -186,7 +189,8 @@ class Shown:
         for block in sorted(self._blocks, key=lambda each: isinstance(each, Numbers)):
             subject = figures.Subject(self._file(block), heading, block.name, found)
             if isinstance(block, BoundaryField):
-                pictures.append(figures.boundary_picture(subject, *self._nodes[block]))
+                (points, values), true = self._nodes[block], self._true_nodes.get(block)
+                pictures.append(figures.boundary_picture(subject, points, values, true and true[1]))
             elif block.space.ufl_element().is_real:
                 if block.sizes[1] > 1 or not self._blocks.named:
                     true = self._truths.get(block)

@@ -9,18 +9,19 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError, require_choice
-from fem_inverse.fem.blocks import Block, Field
+from fem_inverse.fem.blocks import Block, Field, Numbers, RegionNumbers
 from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.layout import ByName
 from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.parallel import global_any, global_max
 from fem_inverse.pde.model import Model
-from fem_inverse.petsc.algebra import block_diagonal, join, masked, times
+from fem_inverse.petsc.algebra import block_diagonal, gather, join, masked, times
 
 FLOOR = 1e-6
 """The lower bound of a positive parameter that has none, as a fraction of its start."""
 
+_REACH = 3.0  # of a logarithm in one step: beyond it may lie a plateau that the state never leaves
 _MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12, "ksp_atol": 0.0}
 
 
@@ -46,6 +47,7 @@ class Unknowns:
         self.logarithms = [block for block, name in chosen.items() if name == "log"]
         self.logarithmic = bool(self.logarithms)
         self.in_logarithm = self.blocks.spread(block in self.logarithms for block in self.blocks)
+        self.reach = np.where(self.in_logarithm, _REACH, np.inf) if self.logarithmic else None
         self.stretch: PETSc.Vec | None = None
         self.held: Array = np.zeros(self.blocks.sizes[0], dtype=bool)
 
@@ -70,7 +72,14 @@ class Unknowns:
     def _refuse(self, wrong: Array, message: str, what: str) -> None:
         for block in self.blocks if global_any(self.comm, wrong) else ():
             if global_any(self.comm, wrong[self.blocks.slices[block]]):
-                called = f"{what} of {block.name}" if self.blocks.named else what
+                name, own = block.name, wrong[self.blocks.slices[block]]
+                if isinstance(block, Numbers):
+                    name = block.labels[gather(block.filled(own)).argmax()]
+                called = (
+                    f"{what} of {name}"
+                    if self.blocks.named or isinstance(block, RegionNumbers)
+                    else what
+                )
                 raise InputError(message.format(called, block.name))
 
     def start_and_bounds(
@@ -99,11 +108,11 @@ class Unknowns:
         for side in below, above:
             with np.errstate(divide="ignore"):
                 np.log(np.maximum(side, 0.0), out=side, where=self.in_logarithm)
-        sides = (
+        low, high = (
             side if global_any(self.comm, np.isfinite(side.array_r)) else None
             for side in (low, high)
         )
-        return start, Bounds(*sides)
+        return start, Bounds(low, high, self.reach)
 
     def _rounding(self, start: PETSc.Vec, *bounds: PETSc.Vec) -> Array:
         """For each unknown, the rounding error of formulas for the start and the bounds."""

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
-from typing import Any, ClassVar
+from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -72,7 +72,7 @@ class Block(ABC):
     """
 
     embedding: PETSc.Mat | None = None
-    regularizers: ClassVar[tuple[str, ...]]
+    regularizers: tuple[str, ...]
     """Those that apply to it, with its default first."""
 
     def __init__(self, name: str, space: fem.FunctionSpace, function: Any = None) -> None:
@@ -123,7 +123,7 @@ class Block(ABC):
 class Field(Block):
     """A function on the whole mesh, in the inner product of L2."""
 
-    regularizers = "h1", "l2", "tv"
+    regularizers: tuple[str, ...] = "h1", "l2", "tv"
 
     @property
     def measure(self) -> ufl.Measure:
@@ -177,6 +177,7 @@ class BoundaryField(Field):
         super().__init__(name, kind.space)
         self.kind, topology = kind, self.mesh.topology
         if self.space.ufl_element().embedded_superdegree == 0:  # the cells along the boundary
+            self.regularizers = ("l2",)
             neighbours = topology.connectivity(topology.dim - 1, topology.dim)
             nodes = self.space.dofmap.list[neighbours.array[neighbours.offsets[kind.facets]], 0]
         else:

@@ -179,6 +179,12 @@ class Blocks:
             return self.filled(value.array_r)
         parts = []
         for each, own in self.by_name(value, what, complete=missing is None).items():
+            if (
+                isinstance(each, RegionNumbers)
+                and isinstance(own, Mapping)
+                and isinstance(missing, float)
+            ):
+                own = dict.fromkeys(each.regions, missing) | {str(k): v for k, v in own.items()}
             if own is not None or missing is None:
                 parts.append(each.vector(own, f"{what} of {each.name}" if self.named else what))
             elif isinstance(missing, PETSc.Vec):

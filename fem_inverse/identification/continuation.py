@@ -41,9 +41,8 @@ def coarse_start(
         if models is None:
             return start
         coarse = problem.on(models)
-        limits = Bounds(
-            *(_carry(side, model, coarse.model) for side in (bounds.lower, bounds.upper))
-        )
+        low, high = (_carry(side, model, coarse.model) for side in (bounds.lower, bounds.upper))
+        limits = Bounds(low, high, coarse.reach)
         guess = coarse_start(coarse, _carry(start, model, coarse.model), limits, minimize)
         result = minimize(coarse, guess, limits)
     except FemInverseError as error:

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from fem_inverse.control.integrals import as_term
 from fem_inverse.control.reduced import OverCases, Reduced, ReducedFunction
 from fem_inverse.control.terms import Combination, Term
+from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
 from fem_inverse.fem.spaces import global_indices
 from fem_inverse.identification.data import FieldData, PointData
@@ -39,6 +40,7 @@ _OF_A_FIELD: dict[str, Callable[[Any], ReducedFunction]] = {
     "eols": partial(Energy, objective="eols"),
     "ee": EquationError,
 }
+_LOPSIDED = 1e6  # a ratio of weighted mean squares
 OBJECTIVES = ("ols", *_OF_A_FIELD)
 _KINDS = PointData | FieldData | Readings | FunctionalData | Change
 
@@ -92,6 +94,8 @@ class Experiments:
         self._subtract_baselines()
         self._share_out(noise)
         self.squares = [LeastSquares(each, width, noise) for each in self.observations]
+        if not self.noisy and any(len(kinds) > 1 for kinds in self.data):
+            self._doubt_units()
         self.misfits = [*map(self._misfit, self.groups, self._solvers)]
 
     @property
@@ -122,6 +126,18 @@ class Experiments:
         self.variance = (
             share * noise**2 if self.noisy and len(sets) == len(self.observations) else None
         )
+
+    def _doubt_units(self) -> None:
+        sizes = [
+            each.scale for each in self.squares if each.scale and each.observation.noise is None
+        ]
+        if sizes and max(sizes) > _LOPSIDED * min(sizes):
+            doubt(
+                self.comm,
+                "The kinds of data differ in size by a factor of %.0e, so the smallest hardly "
+                "counts. State the noise of each.",
+                sqrt(max(sizes) / min(sizes)),
+            )
 
     def _subtract_baselines(self) -> None:
         solved: dict[int, tuple[PETSc.Vec, list[PETSc.Vec]]] = {}

@@ -1,9 +1,11 @@
 """The observation of a field of the state: at points, on a boundary, or everywhere."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array, require_choice
@@ -18,7 +20,7 @@ from fem_inverse.fem.spaces import (
 )
 from fem_inverse.fem.transfer import share_mesh, values_at, warn_unless_covered
 from fem_inverse.identification.data import VECTOR, FieldData, PointData, component_index
-from fem_inverse.identification.observation import LinearObservation
+from fem_inverse.identification.observation import Fit, LinearObservation
 from fem_inverse.io.formulas import Formula
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import collective_errors, concatenate, global_any, global_sum, local_slice
@@ -51,6 +53,12 @@ class FieldObservation(LinearObservation):
                 "The weights are zero at every point where the misfit is taken. For data on a "
                 "boundary, give FieldData its where; in a thin region, use PointData."
             )
+
+    def fit(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Fit:
+        """The components of a named field take its name in place of u."""
+        field = self.block.name if self.model.states.named else "u"
+        names = tuple(name.replace("u", field, 1) for name in self.names)
+        return replace(super().fit(state, parameter), names=names)
 
     def _at_points(self, data: PointData, searches: dict[Any, Any]) -> None:
         points = _in_dimension(data, self.model.mesh.geometry.dim)

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from fem_inverse import interrupts
 from fem_inverse.control.descent import Callback, Descent, work_done
+from fem_inverse.control.floating import FloatingLoads
 from fem_inverse.control.integrals import Functional
 from fem_inverse.control.restart import Restart
 from fem_inverse.control.terms import Term
@@ -46,7 +47,7 @@ def identify(
     weight: ByName[float | str | None] = None,
     reference: ByName[FieldLike] | None = None,
     tv_epsilon: ByName[float] | None = None,
-    scale: ByName[Sequence[float]] | None = None,
+    scale: ByName[float | Sequence[float]] | None = None,
     method: str = "newton-cg",
     hessian: str = "auto",
     tolerance: float = 1e-10,
@@ -92,7 +93,7 @@ def identify(
     scale : sequence of float
         The typical size of each component, if they differ in units. Each is then regularised as
         if it had the size of the largest. Where a rule finds the weight, the default is the size
-        of `initial`, or of the bounds.
+        of `initial`, or of the bounds; and named parameters are weighed by their sizes too.
     method : "newton-cg", "lbfgs", "tao", or a continuous method
         The latter are "gradient-flow", "newton-flow", "blended-flow", "heavy-ball" and "ptc".
         `options` are further keywords of the method.
@@ -132,19 +133,20 @@ def identify(
         if observation.outside:
             doubt(problem.comm, _OUTSIDE, observation.outside)
     before = work_done(models)
-    descent.restart = restart = Restart(
-        "identify",
-        problem.blocks,
-        Checkpoint.of(checkpoint),
-        lambda w, m: problem.with_weight(w).at(m),
-    )
+    loads = FloatingLoads(models)
 
     def solve(weight: float, start: PETSc.Vec, tolerance: float) -> Minimum[ProblemPoint]:
         return descent.run(problem.with_weight(weight), start, bounds, tolerance)
 
     prepared, trials, given = perf_counter(), None, start
     coarse = continuation and objective == "ols" and not descent.flow and descent.limit
-    with interrupts.deferred():
+    with interrupts.deferred(), loads.free(problem.parameter(start)):
+        descent.restart = restart = Restart(
+            "identify",
+            problem.blocks,
+            Checkpoint.of(checkpoint),
+            lambda w, m: problem.with_weight(w).at(m),
+        )
         if rule is not None:
             search = WeightSearch(solve, start, first_weight(problem.at(start)), descent.tolerance)
             minimum = search.discrepancy() if rule == "discrepancy" else search.l_curve()
@@ -164,6 +166,7 @@ def identify(
         restart.save(now=not minimum.converged)
         if descent.limit and minimum.reason != interrupts.REASON:
             minimum = diagnose(minimum, given, bounds)
+    loads.judge(minimum.point.parameter)
     counts = {name: count - before[name] for name, count in work_done(models).items()}
     timings = {"setup": prepared - began, "solve": perf_counter() - prepared}
     return _result(minimum, method, descent, trials, timings, counts)

@@ -1,7 +1,7 @@
 """From the keywords of `identify` to the regulariser and the weight of each block."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -64,7 +64,9 @@ class Penalties:
             unknowns.stretch = join([_stretch(block, sizes) for block, sizes in self.scale.items()])
         self.reference = self._reference(reference)
         self.epsilons = blocks.by_name(tv_epsilon, "tv_epsilon")
-        self.factors = self._factors(weights)
+        self.factors = {
+            b: 1.0 if b in self.ruled else w / (self.weight or 1.0) for b, w in weights.items()
+        }
         parts: dict[bool, list[Part]] = {True: [], False: []}
         joint = blocks.named and not isinstance(regularization, str | Mapping | None)
         for block in blocks.blocks[:1] if joint else blocks:
@@ -91,7 +93,8 @@ class Penalties:
             elif isinstance(kind, str) or not (callable(kind) or hasattr(kind, "at")):
                 require_choice("regularization", kind, KINDS)
                 if kind not in block.regularizers:
-                    raise InputError(f"A few numbers have no gradient for '{kind}'. Use 'l2'.")
+                    what = f"The cells of {block.name}" if block in fields else "A few numbers"
+                    raise InputError(f"{what} have no gradient for '{kind}'. Use 'l2'.")
         return kinds
 
     def _weights(self, given: Any, regularization: Any) -> dict[Block, Any]:
@@ -118,19 +121,25 @@ class Penalties:
             b.name: c * (common if b in self.ruled or not self.rule else 1.0) for b, c in factors
         }
 
-    def _factors(self, weights: Mapping[Block, Any]) -> dict[Block, float]:
-        """A rule regularises its blocks as if each had the size of the largest."""
-        if not self.rule:
-            return {b: w / (self.weight or 1.0) for b, w in weights.items()}
-        sizes = {
-            b: 1.0 if b in self._unknowns.logarithms else self._sizes(b).max() or 1.0
-            for b in self.ruled
-        }
-        powers = {block: 1 if self.kinds[block] == "tv" else 2 for block in self.ruled}
-        return {
-            **weights,
-            **{b: float(max(sizes.values()) / size) ** powers[b] for b, size in sizes.items()},
-        }
+    def balance(self, natural_size: Callable[[Block], float]) -> None:
+        """Make a slow wave of its own size cost alike in each block that the rule weighs.
+
+        `natural_size` stands in for a block that has no scale, and no start or bound but zero.
+        """
+        parts = [*self.weighted.parts] if self.rule else []
+        costs = []
+        for block, term, _ in parts if len(parts) > 1 else ():
+            assert block is not None
+            size = 1.0 if block in self._unknowns.logarithms else self._sizes(block).max()
+            size = np.max(self.scale[block] or size or natural_size(block))
+            flat, wave = (term.at(None, float(c) * block.probe()).value for c in (0, size))
+            costs.append(wave - flat)
+        usable = [cost for cost in costs if 0 < cost < np.inf]
+        for i, cost in enumerate(costs):
+            block, factor = parts[i].block, usable[0] / cost if cost in usable else 1.0
+            assert block is not None
+            parts[i], self.factors[block] = parts[i]._replace(factor=factor), factor
+            self.weighted.parts = parts
 
     def _sizes(self, block: Block) -> Any:
         """For each component, the size of the first of the start and its bounds that has one."""
@@ -141,7 +150,10 @@ class Penalties:
         return sizes
 
     def _scales(self, given: Any) -> dict[Block, Any]:
-        scales = self._blocks.by_name(given, "scale")
+        scales = {
+            block: None if own is None else _checked_scale(block, own)
+            for block, own in self._blocks.by_name(given, "scale").items()
+        }
         for block in self.ruled:
             if (
                 scales[block] is None
@@ -165,7 +177,13 @@ class Penalties:
         for block, value in values.items():
             value = starts[block] if value is None and self.kinds[block] == "l2" else value
             neutral = block.filled(float(block in unknowns.logarithms))
-            parts.append(neutral if value is None else block.vector(value, "reference"))
+            parts.append(
+                neutral
+                if value is None
+                else block.vector(
+                    value, f"reference of {block.name}" if blocks.named else "reference"
+                )
+            )
         return unknowns.vector(join(parts), "reference")
 
     def _term(self, block: Block) -> Term:
@@ -222,10 +240,15 @@ def _own(given: Any, blocks: Blocks) -> Term:
     return Integral("regulariser", written(given, [blocks.symbols()], [blocks]), blocks)
 
 
-def _stretch(block: Block, scale: Any) -> PETSc.Vec:
+def _checked_scale(block: Block, scale: Any) -> list[float]:
+    sizes, count = real_array("scale", scale), block.components()[1]
+    if (sizes.ndim and sizes.size != count) or not (np.isfinite(sizes) & (sizes > 0)).all():
+        raise InputError(f"scale must be {count} positive numbers, one a component, not {scale!r}.")
+    return [*map(float, np.broadcast_to(sizes.ravel(), count))]
+
+
+def _stretch(block: Block, scale: list[float] | None) -> PETSc.Vec:
     """For each unknown, the factor that gives its component the size of the largest."""
     labels, count = block.components()
-    sizes = np.ones(count) if scale is None else real_array("scale", scale).ravel()
-    if len(sizes) != count or not (np.isfinite(sizes) & (sizes > 0)).all():
-        raise InputError(f"scale must be {count} positive numbers, one a component, not {scale!r}.")
+    sizes = np.array(scale or [1.0] * count)
     return block.filled((sizes.max() / sizes)[labels])

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from functools import cached_property, partial
-from math import inf
+from math import inf, sqrt
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ from fem_inverse.petsc.algebra import Operator, as_vector, dense, matrix_sum, to
 
 _FACTORABLE = {1: 10**7, 2: 10**6, 3: 40_000}  # unknowns, by dimension, for `factored_hessian`
 _LARGEST_DENSE = 10_000
+_PEAK = 3.0  # of a field, over the uniform value that has as much effect
 
 
 class InverseProblem(Unknowns):
@@ -61,7 +62,7 @@ class InverseProblem(Unknowns):
         weight: ByName[float | str | None] = 0.0,
         reference: ByName[FieldLike] | None = None,
         tv_epsilon: ByName[float] | None = None,
-        scale: ByName[Sequence[float]] | None = None,
+        scale: ByName[float | Sequence[float]] | None = None,
         transform: ByName[str | None] = None,
         _start: Mapping[str, Any] | None = None,
     ) -> None:
@@ -79,6 +80,7 @@ class InverseProblem(Unknowns):
         self.experiments = experiments = Experiments(model, data, objective, width)
         super().__init__(experiments.models[0], transform)
         self.observations, self.misfits = experiments.observations, experiments.misfits
+        start = _start and self.vector(_start["initial"], "initial")
         self.penalties = Penalties(
             self, regularization, weight, reference, tv_epsilon, scale, _start
         )
@@ -90,6 +92,13 @@ class InverseProblem(Unknowns):
             "huber_width": huber_width,
             "transform": transform,
         }
+        self.penalties.balance(partial(self._natural_size, start))
+
+    def _natural_size(self, start: PETSc.Vec, block: Block) -> float:
+        """The size of a smooth change in one block that moves the fit by as much as it misses."""
+        point, level = self.at(start), self.blocks.placed(block.filled(1.0), block)
+        curvature = max(point.curvature(block), level.dot(point.smoothing(level)))
+        return _PEAK * sqrt(2 * abs(point.misfit) / curvature) if curvature else 0.0
 
     def on(self, models: Sequence[Model]) -> "InverseProblem":
         """The same problem for the same load cases on another mesh."""

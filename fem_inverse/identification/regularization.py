@@ -45,7 +45,7 @@ class Slopes:
             degree = 2 * max(part.element.degree for part in parts) - 2 * mesh.ufl_cell().is_simplex
             self._degree, self._measure = degree, block.measure(degree=degree)
             return
-        if len(parts) > 1 or space.dofmap.list.shape[1] > 1 or block.embedding is not None:
+        if len(parts) > 1 or space.dofmap.list.shape[1] > 1:
             raise InputError(
                 "The regularisations 'h1' and 'tv' need a continuous Lagrange parameter, or a "
                 "scalar one that is constant on each cell of the mesh. Change the element of "

@@ -56,7 +56,10 @@ def simulate(
         raise InputError("Give noise or uniform_noise, not both.")
     level = require_number("The noise", noise or uniform_noise or 0.0, zero=True)
     names = component_names(components, len(parts_of(subspaces(model.state_space)[0])))
-    random, solved = np.random.default_rng(seed), (fine or model).at(truth).state
+    random, solved = (
+        np.random.default_rng(seed),
+        (fine or model).at((fine or model).vector(truth, "truth")).state,
+    )
 
     def draw(shape: Any, peak: float) -> Array:
         if noise:

@@ -5,6 +5,7 @@ loads lose their part along C. That is the system bordered by C. But in place of
 one diagonal entry for each mode is raised, so the matrix stays sparse and definite.
 """
 
+from contextvars import ContextVar
 from itertools import combinations
 
 import numpy as np
@@ -21,6 +22,10 @@ from fem_inverse.petsc.algebra import absolute, as_vector, column_products, tria
 
 _NULL = 1e-12  # of the terms that cancel in a product with the matrix
 _NOTICEABLE, _UNBALANCED = 1e-3, 2e-2  # of the load: a coarse curved boundary leaves less
+
+
+CHECKING = ContextVar("checking", default=True)
+"""Whether loads must balance. If not, what remains of them is spread evenly in silence."""
 
 
 class UnbalancedLoad(InputError, SolveError):
@@ -115,6 +120,8 @@ class NullSpace:
 
     def require_balance(self, solver: LinearSolver, load: Array, rest: Array | None = None) -> None:
         """Refuse a load with a resultant. `rest` is the residual that a nonlinear solve leaves."""
+        if not CHECKING.get():
+            return
         left = self._kernels(solver)[1]
         resultant = abs(self._dots(left, load if rest is None else rest))
         rounding = 1e-9 * np.sqrt(self._dots(left, left).diagonal() * self._dots(load, load))
@@ -123,7 +130,8 @@ class NullSpace:
         if share > _UNBALANCED:
             raise UnbalancedLoad(
                 f"A floating body cannot balance this load: its {parts} must add up to zero, but "
-                f"{100 * share:.3g} % of them remain. Correct the load, or hold the body."
+                f"{100 * share:.3g} % of them remain. Correct the load, or hold the body. In "
+                "an enclosed flow, as much must leave through the boundary as enters."
             )
         if share > _NOTICEABLE:
             doubt(

@@ -29,7 +29,8 @@ NESTED = "nested"
 
 _SINGULAR = (
     "The linear system is singular, or nearly so. Check that the boundary conditions determine "
-    "the state (a body must be held against every rigid motion) and that no coefficient is zero."
+    "the state (a body must be held against every rigid motion) and that no coefficient is zero. "
+    "For a state or a pressure that is meant to float, give the Model its nullspace."
 )
 _ACCEPTED_RESIDUAL = 1e-5  # relative, with scaled rows; a singular system leaves far more
 _FACTORIZATIONS = ("lu", "cholesky", "qr", "svd", "redundant")

@@ -13,10 +13,14 @@ _KEPT = 0.3  # of a positive entry, at least, in one step
 
 @dataclass(frozen=True)
 class Bounds:
-    """A box. Either side may be None, and entries may be infinite."""
+    """A box. Either side may be None, and entries may be infinite.
+
+    `reach` is how far each of this rank's entries may move in one step.
+    """
 
     lower: PETSc.Vec | None = None
     upper: PETSc.Vec | None = None
+    reach: Array | None = None
 
     @property
     def arrays(self) -> tuple[Array | float, Array | float]:
@@ -46,11 +50,14 @@ class Bounds:
 
         States go like one over such a coefficient, so a quadratic model is no guide near zero.
         """
-        if self.lower is None:
+        if self.lower is None and self.reach is None:
             return self
-        given = self.lower.array_r
-        lower = np.where(given > 0, np.maximum(given, _KEPT * m.array_r), given)
-        return Bounds(as_vector(lower, m), self.upper)
+        (low, high), x = self.arrays, m.array_r
+        reach = np.inf if self.reach is None else self.reach
+        low = np.maximum(
+            low, np.where(np.greater(low, 0), np.maximum(_KEPT * x, x - reach), x - reach)
+        )
+        return Bounds(as_vector(low, m), as_vector(np.minimum(high, x + reach), m))
 
     def free(self, m: PETSc.Vec, derivative: PETSc.Vec) -> Mask:
         """This rank's entries that descent does not press against a bound."""

@@ -14,6 +14,10 @@ from fem_inverse.petsc.algebra import Operator, masked
 STALLED = "the line search found no lower value"
 
 
+def exhausted(limit: int) -> str:
+    return f"the limit of {limit} iterations was reached"
+
+
 class Progress:
     """What an optimiser is given: the `objective`, its `bounds`, and a place to `record` iterates.
 
@@ -64,7 +68,7 @@ class Progress:
         if halted:
             return self.end("stopped by the callback")
         if len(self.history) > self.stopping.max_iterations:
-            return self.end(f"the limit of {self.stopping.max_iterations} iterations was reached")
+            return self.end(exhausted(self.stopping.max_iterations))
         return None
 
     def end(self, reason: str, *, converged: bool = False) -> Minimum:

@@ -136,6 +136,11 @@ def written(function: Callable[..., Any], arguments: Sequence[Any], of: Sequence
                     f"A form needs a part by its name, as in m.mu. It gets {named}."
                 ) from error
         if "'Form'" in str(error) and "unsupported operand" in str(error):
+            if not any(f"for {sign}" in str(error) for sign in "+-"):
+                raise InputError(
+                    "UFL takes a factor before the measure only, as in u / 2 * dx. To calculate "
+                    "with the value of a form, write fem_inverse.integral(u * dx)."
+                ) from error
             raise InputError(
                 "A form and a term without a measure cannot be added. If that term holds only "
                 "numbers, return the two as a tuple: (form, term)."

@@ -1,5 +1,6 @@
 """Dirichlet values g(m) that depend on the parameter, and their derivatives."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -31,12 +32,20 @@ def with_parameters(bc: Any, parameters: Blocks) -> Any:
         return bc
     symbols: dict[str, Expr] = {}
     for f in parameters.functions:
+        if f.name in ("x", "y", "z") or (f.name in ("e", "pi") and not parameters.named):
+            continue
         symbols[f.name] = f[0] if f.ufl_shape == (1,) else f
         symbols |= {f"{f.name}[{i}]": f[i] for i in range(len(f) if len(f.ufl_shape) == 1 else 0)}
 
     def bound(value: Any) -> Any:
         if is_sequence(value):
             return [*map(bound, value)]
+        if isinstance(value, str) and parameters.named:
+            for name in {*"xyz"} & {*parameters.names} & {*re.findall(r"\w+", value)}:
+                raise InputError(
+                    f"In the formula '{value}', {name} could be the coordinate or the parameter. "
+                    "Give the parameter another name."
+                )
         if isinstance(value, str) and (formula := Formula(value, [*symbols])).names:
             value = _by_component(formula, symbols, parameters.blocks[0])
         if isinstance(value, Expr):

@@ -7,10 +7,12 @@ from fem_inverse.arrays import Array
 from fem_inverse.plot import style
 
 
-def boundary_figure(points: Array, values: Array, label: str) -> Figure:
+def boundary_figure(points: Array, values: Array, label: str, truth: Array | None = None) -> Figure:
     """A curve for each component on a straight boundary, and coloured nodes on any other."""
-    extent, count = np.ptp(points, axis=0), values.shape[1]
-    labels = [label] if count == 1 else [f"{label}[{i}]" for i in range(count)]
+    labels = [label] if values.shape[1] == 1 else [f"{label}[{i}]" for i in range(values.shape[1])]
+    if truth is not None:
+        values, labels = np.hstack([values, truth]), [*labels, *(f"true {own}" for own in labels)]
+    extent, count = np.ptp(points, axis=0), len(labels)
     centred = points - points.mean(axis=0)
     rank = (np.linalg.svd(centred, compute_uv=False) > 1e-9 * np.linalg.norm(centred)).sum()
     if rank < 2:
@@ -19,7 +21,10 @@ def boundary_figure(points: Array, values: Array, label: str) -> Figure:
     figure = style.canvas(5.2 * count, 4.2)
     for number, (column, name) in enumerate(zip(values.T, labels, strict=True), start=1):
         axes = figure.add_subplot(1, count, number, projection="3d" if rank == 3 else None)
-        scale, size = style.sequential(column), np.clip(5000 / len(points), 6, 45)
+        alike = (
+            values[:, (number - 1) % (count // 2) :: count // 2] if truth is not None else column
+        )
+        scale, size = style.sequential(alike), np.clip(5000 / len(points), 6, 45)
         axes.scatter(*points[:, shown].T, s=size, c=column, norm=scale.norm, cmap=scale.cmap)
         axes.set(
             aspect="equal", **{f"{a}label": "xyz"[i] for a, i in zip("xyz", shown, strict=False)}

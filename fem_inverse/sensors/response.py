@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import InputError, SolveError
+from fem_inverse.errors import InputError, SolveError, require_choice
+from fem_inverse.fem.blocks import Field
 from fem_inverse.fem.forms import MatrixForm, ScalarForm
 from fem_inverse.fem.points import evaluation
 from fem_inverse.fem.spaces import bounding_box, components, describe_box, subspaces
@@ -48,13 +50,12 @@ class Response:
             raise InputError("domain must be the Domain of the model's own mesh.")
         self.model, self.comm = model, model.comm
         self.domain = domain or Domain.of(model.mesh)
-        self.component = _component(model, component)
+        self.field, self.component = _component(model, component)
         self.modes = modes_of(model, parameter, modes)
         if names is None and modes is None:
             names = entry_names(model.parameters)
         self.names = parameter_names(names, len(self.modes.nominal))
         self.own_numbers = modes is None and not model.parameters.fields
-        self.field = model.states.fields[0]
 
     @cached_property
     def point(self) -> Any:
@@ -63,7 +64,7 @@ class Response:
 
     @cached_property
     def table(self) -> PETSc.Mat:
-        """The derivative of each unknown of the state's first field by each number."""
+        """The derivative of each unknown of the measured field by each number."""
         point, rows = self.point, self.model.states.slices[self.field]
         try:
             return dense_matrix(point.tangents(self.modes.columns)[rows], self.comm)
@@ -85,7 +86,7 @@ class Response:
         return {"names": self.names} | (self._nodes(where) if on_nodes else self._points(where))
 
     def _nodes(self, where: Any) -> dict[str, Any]:
-        space = self.model.state_space
+        space = self.field.space
         part = components(space)[self.component]
         dofs, points = sites.choose_nodes(self.domain, space, part, where)
         volumes, spacing = sites.node_sizes(space, part, dofs)
@@ -117,7 +118,7 @@ class Response:
         mesh = self.model.mesh
         points = as_points(given, mesh.geometry.dim)
         mine = points[local_slice(self.comm, len(points))]
-        found = evaluation(self.model.state_space, mine, [self.component])
+        found = evaluation(self.field.space, mine, [self.component])
         if len(outside := points[~concatenate(self.comm, found.found)]):
             raise InputError(
                 f"The point {outside[0].tolist()} lies outside the mesh ({len(outside)} of "
@@ -144,7 +145,7 @@ class Response:
             if len(rows) == 0:
                 raise InputError("The region is empty. Give at least one point.")
             return np.asarray(rows.T @ rows / len(rows))
-        space, measure = self.model.state_space, sites.measure(self.domain, names)
+        space, measure = self.field.space, sites.measure(self.domain, names)
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         entry = list(np.ndindex(u.ufl_shape))[self.component]
         mass = MatrixForm(u[entry] * v[entry] * measure).assemble()
@@ -156,12 +157,22 @@ class Response:
         return column_products(matrix, self.table.getDenseArray(True))
 
 
-def _component(model: Model, given: int | str | None) -> int:
-    """The place of the measured value in the flattened state."""
-    count = len(components(model.state_space))
+def _component(model: Model, given: int | str | None) -> tuple[Field, int]:
+    """The measured field, and the place in it. Of named ones, "p" or "u.x" chooses any."""
+    fields = {each.name: each for each in model.states.fields if model.states.named}
+    name, _, rest = str(given).partition(".")
+    if name not in fields:
+        if isinstance(given, str) and len(fields) > 1 and given.removeprefix("u") not in [*"xyz"]:
+            require_choice("field of the state", name, fields)
+        return model.states.fields[0], _place(model.state_space, given)
+    return fields[name], _place(fields[name].space, int(rest) if rest.isdecimal() else rest or None)
+
+
+def _place(space: fem.FunctionSpace, given: int | str | None) -> int:
+    count = len(components(space))
     if given is None and count == 1:
         return 0
-    first = len(components(subspaces(model.state_space)[0]))
+    first = len(components(subspaces(space)[0]))
     axes = list("xyz"[:first]) if first > 1 else []
     if isinstance(given, str) and given.lower().removeprefix("u") in axes:
         return axes.index(given.lower().removeprefix("u"))

@@ -192,7 +192,7 @@ def sensitivities(
         a formula such as "x <= 1.75" or a callable of points with shape (3, k) is true; or any
         points in the mesh, as an array of shape (k, dim).
     component : int, "x", "y" or "z"
-        What a sensor measures of a vector or mixed state.
+        What a sensor measures of a vector or mixed state. Of named fields, as in "p" or "u.x".
     names : sequence of str, optional
         Of the unknowns.
     domain : Domain, optional
@@ -206,7 +206,7 @@ def sensitivities(
         model=model,
         parameter=response.modes.nominal,
         state=response.field.field(model.states.part(response.point.state, response.field)),
-        component=None if model.state_space.value_size == 1 else response.component,
+        component=None if response.field.space.value_size == 1 else response.component,
         _response=response,
     )
 

@@ -185,3 +185,8 @@ def test_bad_arrays_of_loads_are_refused():
         model.load_cases({c: np.transpose(LOADS)})
     with pytest.raises(fi.InputError, match="no constant or function of the weak form"):
         model.load_cases({fem.Constant(model.mesh, 1.0): [1, 2]})
+
+
+def test_kinds_of_very_different_size_ask_for_their_noise():
+    data = [fi.PointData([[1.0]], [1e-5]), fi.Readings([3.0, 6.0])]
+    assert "State the noise of each" in fi.identify(rod()[0], data, initial=1).warnings[0]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import fem
+from dolfinx.mesh import locate_entities
 from ufl import dot, dx, grad
 
 import fem_inverse as fi
@@ -101,3 +102,75 @@ def test_adapt_takes_named_numbers_and_refuses_a_boundary_field():
     assert best.parameter == pytest.approx({"f": -1 / 3, "g": -0.1}, abs=1e-4)
     with pytest.raises(fi.InputError, match="cannot refine the boundary field g"):
         fi.adapt(plate(), lambda u: u * dx, initial=1, tolerance=1)
+
+
+@long
+def test_the_weights_of_a_rule_depend_on_no_unit_and_need_no_start():
+    def found(metre, watt):
+        square = fi.box([[0, 0], [metre, metre]], 12)
+        V, source = fem.functionspace(square.mesh, ("P", 1)), fem.Constant(square.mesh, 0.0)
+
+        def residual(u, m, v):
+            return (m.k * dot(grad(u), grad(v)) - source * v) * dx - m.g * v * square.ds("right")
+
+        kinds = {"k": V, "g": square.boundary_space("right")}
+        model = fi.Model(residual, state=V, parameter=kinds, bcs=[square.dirichlet("left", 0)])
+        models = model.load_cases({source: [0, 10 * watt / metre**2]})
+        truth = {
+            "k": f"{watt} * (1 + x / {metre})",
+            "g": f"{watt / metre} * 9 * sin(pi * y / {metre})",
+        }
+        data = [fi.simulate(each, truth, points=metre * POINTS, noise=0.01) for each in models]
+        result = fi.identify(models, data, initial={"k": watt, "g": 0}, transform={"k": "log"})
+        return result.parameter["k"].x.array.mean() / watt, result.parameter[
+            "g"
+        ].x.array.max() * metre / watt
+
+    assert found(1, 1) == pytest.approx((1.5, 9), rel=0.05)
+    assert found(1e-3, 1e4) == pytest.approx(found(1, 1), rel=1e-3)
+
+
+def layers():
+    """A wall of two layers between a known flux and zero."""
+    mesh = fi.box([[0], [2]], 2).mesh
+    cells = {
+        name: locate_entities(mesh, 1, lambda x, c=c: abs(x[0] - c) < 0.6)
+        for name, c in (("a", 0.5), ("b", 1.5))
+    }
+    wall = fi.Domain.from_mesh(mesh, regions=cells)
+    return fi.diffusion(wall, values={"left": 0}, fluxes={"right": 1}, parameter_space="regions")
+
+
+@pytest.mark.parametrize("method", ["newton-cg", "lbfgs"])
+def test_a_logarithm_does_not_leap_onto_a_plateau(method):
+    data = fi.PointData([[1.0], [2.0]], [1000, 1000.1])
+    result = fi.identify(layers(), data, initial=1, transform="log", method=method)
+    assert result.parameter == pytest.approx({"a": 1e-3, "b": 10}, rel=1e-4)
+
+
+def test_bounds_and_messages_for_one_region():
+    data = fi.PointData([[1.0], [2.0]], [1, 1.1])
+    assert fi.identify(layers(), data, initial=1, upper={"b": 5}).parameter["b"] == 5
+    with pytest.raises(fi.InputError, match=r"lower of a\[b\] must not exceed"):
+        fi.identify(layers(), data, initial=1, lower={"b": 2}, upper=1)
+    with pytest.raises(fi.InputError, match="region in initial 'c'"):
+        fi.identify(layers(), data, initial={"a": 1, "c": 1})
+
+
+def test_a_parameter_named_like_a_coordinate_is_refused_in_a_formula():
+    line = fi.box([[0], [1]], 2)
+    V, bcs = fem.functionspace(line.mesh, ("P", 1)), [line.dirichlet("left", "2 * y")]
+    with pytest.raises(fi.InputError, match="y could be the coordinate or the parameter"):
+        fi.Model(lambda u, m, v: m.y * u * v * dx, state=V, parameter={"y": 1}, bcs=bcs)
+
+
+def test_sensors_and_data_choose_among_named_fields():
+    V = fem.functionspace(fi.box([[0], [1]], 2).mesh, ("P", 1))
+
+    def residual(w, m, v):
+        return ((w.u - m[0]) * v.u + (w.p - 3 * w.u) * v.p) * dx
+
+    model = fi.Model(residual, state={"u": V, "p": V}, parameter=1)
+    assert fi.sensitivities(model, 1, component="p").of(fi.Layout([[0.3]])) == pytest.approx(3)
+    result = fi.identify(model, fi.PointData([[0.3]], [6], of="p"), initial=1)
+    assert result.parameter == pytest.approx([2]) and result.fits[0].names == ("p",)

@@ -161,3 +161,24 @@ def test_one_component_is_pinned_at_the_nearest_node():
 def test_a_condition_that_nothing_meets_is_refused():
     with pytest.raises(fi.InputError, match="x > 2"):
         fi.box([[0, 0], [1, 1]], 4).dirichlet("x > 2", 0)
+
+
+def rod_with_unknown_fluxes():
+    line = fi.box([[0], [1]], 4)
+
+    def residual(u, m, v):
+        return u.dx(0) * v.dx(0) * dx + m.a * v * line.ds("left") - m.b * v * line.ds("right")
+
+    V = fem.functionspace(line.mesh, ("P", 2))
+    return fi.Model(residual, state=V, parameter={"a": 1, "b": 1}, nullspace="constant")
+
+
+@both
+def test_unknown_loads_need_to_balance_at_the_start_and_the_end_alone():
+    model, x = rod_with_unknown_fluxes(), np.array([[0.0], [0.3], [1.0]])
+    data = fi.PointData(x, 3 * (x - 0.5))
+    result = fi.identify(model, data, initial=1, method="lbfgs", transform={"a": "log"})
+    assert result.parameter == pytest.approx({"a": 3, "b": 3}) and result.warnings == []
+    assert "do not balance" in fi.identify(model, fi.PointData(x, x**2), initial=1).warnings[-1]
+    with pytest.raises(fi.InputError, match="cannot balance"):
+        fi.identify(model, data, initial={"a": 1, "b": 2})

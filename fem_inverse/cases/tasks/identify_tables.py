@@ -44,6 +44,13 @@ def _weight(value: Any) -> Any:
     return value
 
 
+def _scale(value: Any) -> Any:
+    sizes = value if isinstance(value, list) else [value]
+    if not all(is_number(size) and size > 0 for size in sizes):
+        raise ValueError(f"Expected a positive number or a list of them, not {spell(value)}.")
+    return [*map(float, value)] if isinstance(value, list) else value
+
+
 def _component(value: Any) -> Any:
     if not (isinstance(value, str) or (type(value) is int and value >= 0)):
         raise ValueError(f'Expected a name such as "uy" or a number from 0, not {spell(value)}.')
@@ -184,8 +191,8 @@ class Regularization(Table):
         "What the penalty measures from; initial for l2, else 0"
     )
     tv_epsilon: ByName[Positive | None] = about("The slope below which total variation is smoothed")
-    scale: ByName[list[Positive] | None] = about(
-        "The typical size of each component, if their units differ"
+    scale: ByName[Annotated[Any, AfterValidator(_scale)] | None] = about(
+        "The typical size of each component or named parameter, if their units differ"
     )
 
     @classmethod
