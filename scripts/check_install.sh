@@ -34,6 +34,7 @@ run() {
 each_task() {
     run fem-inverse run diffusion --set 'mesh.cells=[16, 16]'
     run fem-inverse run sensors --set 'mesh.cells=[32, 32]'
+    run fem-inverse run topology --set 'mesh.cells=[16, 16]'
     run fem-inverse run slit --set adapt.tolerance=1e-2
     run fem-inverse run semg --set responses.size=0.0025
     run fem-inverse run via-point

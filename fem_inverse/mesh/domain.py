@@ -21,10 +21,10 @@ from fem_inverse.errors import InputError, finite_array, real_array, require_cho
 from fem_inverse.fem.blocks import BoundarySpace, RegionSpace
 from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.expressions import FieldLike, is_sequence
-from fem_inverse.fem.spaces import accumulated, bounding_box, components, describe_box
-from fem_inverse.io.formulas import Formula
+from fem_inverse.fem.spaces import accumulated, bounding_box, components
+from fem_inverse.mesh.conditions import is_condition, meeting
 from fem_inverse.mesh.partition import partitioner
-from fem_inverse.parallel import collective_errors, concatenate, global_any, shared_comm
+from fem_inverse.parallel import concatenate, shared_comm
 
 type Name = str | int
 type Groups = Mapping[str, tuple[int, ...]]
@@ -173,8 +173,8 @@ class Domain:
                     f"Give either where, or a point of {self.mesh.geometry.dim} coordinates."
                 )
             return Dirichlet(self.facets()[:0], value, f"{place.tolist()}", point=place, sub=path)
-        if callable(where) or (isinstance(where, str) and _is_condition(where, self.boundaries)):
-            dim, entities = _meeting(self.mesh, where)
+        if callable(where) or (isinstance(where, str) and is_condition(where, self.boundaries)):
+            dim, entities = meeting(self.mesh, where)
             label = where if isinstance(where, str) else "the condition"
             return Dirichlet(entities, value, label, None if dim == self.dim - 1 else dim, sub=path)
         names = _names(where, "A Dirichlet condition")
@@ -345,37 +345,6 @@ def _names(where: Any, what: str) -> list[str]:
     if where is None or not (names := [where] if isinstance(where, str | Integral) else [*where]):
         raise InputError(f"{what} needs a boundary. Name one, such as 'all'.")
     return [*map(str, names)]
-
-
-def _is_condition(text: str, names: Groups) -> bool:
-    return text not in names and any(sign in text for sign in ("<", ">", "==", "!="))
-
-
-def _meeting(mesh: Mesh, condition: Any) -> tuple[int, Indices]:
-    """The exterior facets that meet a condition, or else the entities of the highest dimension."""
-    corners, top = bounding_box(mesh), mesh.topology.dim
-    formula = Formula(condition) if isinstance(condition, str) else None
-    digits = 12 - int(np.floor(np.log10(abs(corners).max())))  # so that "x == 0.3" can be true
-
-    def marker(x: Array) -> Array:
-        marks = formula(x[: corners.shape[1]].round(digits)) if formula else condition(x)
-        if np.shape(marks) != x.shape[1:]:
-            raise InputError("A condition must return True or False for each of the points.")
-        return np.asarray(marks) != 0
-
-    searches = [(dolfinx.mesh.locate_entities_boundary, top - 1)]
-    for locate, dim in searches + [(dolfinx.mesh.locate_entities, d) for d in range(top, -1, -1)]:
-        mesh.topology.create_connectivity(dim, top)
-        with collective_errors(mesh.comm):
-            entities = locate(mesh, dim, marker)
-        flags = la.vector(mesh.topology.index_map(dim), dtype=np.int32)
-        found = accumulated(flags, np.bincount(entities, minlength=len(flags.array)))
-        if global_any(mesh.comm, found):
-            return dim, np.flatnonzero(found).astype(np.int32)
-    raise InputError(
-        f"No vertex of the mesh meets the condition{f' {condition!r}' * bool(formula)}. Its "
-        f"bounding box is {describe_box(corners)}."
-    )
 
 
 def _values(kind: str, groups: Groups, names: Sequence[Name]) -> set[int]:

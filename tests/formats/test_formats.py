@@ -74,3 +74,16 @@ def test_a_sweep_opens_and_goes_on(tmp_path):
     folder = shutil.copytree(SAMPLES / "sweep", tmp_path / "sweep")
     options = {"out": folder, "resume": True, "figures": False}
     assert fi.sweep(SAMPLES / "identify.toml", {"data.seed": [1, 2]}, **options).converged
+
+
+def test_a_minimisation_of_named_parameters_opens_and_goes_on(tmp_path, caplog):
+    study = shutil.copytree(SAMPLES.with_name("2"), tmp_path / "study")
+    stored = fi.read_result(study / "minimize")
+    assert stored.control["ends"] == pytest.approx(stored.tables["control"].value[0])
+    assert stored.tables["control_f"].value.max() == pytest.approx(stored.fields["f"].max())
+    with caplog.at_level("INFO", "fem_inverse"):
+        best = fi.run(study / "minimize.toml", out=study / "minimize", resume=True)
+    assert "Going on from" in caplog.text and best.converged
+    assert best.objective == pytest.approx(
+        stored.objective / stored.constraints["mean"] ** 2, rel=1e-5
+    )
