@@ -12,17 +12,18 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.control.descent import Descent
 from fem_inverse.control.integrals import as_term
-from fem_inverse.control.problem import ObjectivePoint, ReducedProblem, TermLike
+from fem_inverse.control.objective_point import ObjectivePoint
+from fem_inverse.control.problem import ReducedProblem, TermLike
 from fem_inverse.control.reduced import Solved
 from fem_inverse.errors import InputError
 from fem_inverse.optimize.bounds import Bounds
-from fem_inverse.optimize.progress import STALLED, exhausted
+from fem_inverse.optimize.progress import STALLED, UNBOUNDED, exhausted
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import inform
 
 _FIRST_PENALTY = 10.0  # the objective's sizes that a violation of the constraint's size costs
 _PROGRESS, _GROWTH = 0.25, 10.0  # a violation that falls less raises its penalty
-_HOPELESS = 1e10  # times the first penalty
+_HOPELESS = 1e11  # the objective's sizes that a violation of the constraint's size may come to cost
 _ROUGH, _FINEST = 1e-4, 1e-17  # tolerances of one minimisation
 _ROUNDS = 60
 _FIRST_ROUND = (
@@ -98,6 +99,8 @@ class Multipliers:
             raise InputError("constraints must be a list of fem_inverse.Constraint.")
         self._problem = problem
         self.names = [each.name or f"constraint {i}" for i, each in enumerate(constraints)]
+        if len({*self.names}) < len(self.names):
+            raise InputError(f"Give each constraint its own name, not {', '.join(self.names)}.")
         self._terms = [as_term("constraint", c.functional, problem.model) for c in constraints]
         low, high = np.array([each.limits for each in constraints], dtype=float).reshape(-1, 2).T
         self._outer = AugmentedLagrangian(low, high, np.zeros_like(low), np.ones_like(low))
@@ -108,7 +111,7 @@ class Multipliers:
         """Minimise the augmented Lagrangian, update its multipliers, and repeat."""
         if not self._terms:
             return descent.run(self._problem, start, bounds, descent.tolerance)
-        first = self._first_penalties(bounds.project(start))
+        first, gain = self._first_penalties(bounds.project(start))
         self._outer, before = replace(self._outer, penalties=first), np.inf
         inner, length = max(_ROUGH, descent.tolerance), _FIRST_ROUND
         for _ in range(_ROUNDS):
@@ -117,6 +120,9 @@ class Multipliers:
             ended = descent.restart.next_has_ended
             limit = 0 if ended else min(length, left)
             found = descent.run(problem, start, bounds, inner, limit)
+            if found.reason == UNBOUNDED and self._complaint(point := found.point, tolerance):
+                self._outer = replace(outer, penalties=outer.penalties * _GROWTH**2)
+                continue
             point, start = found.point, found.point.m
             multipliers = outer.update(np.array(point.others))
             self._outer = replace(outer, multipliers=multipliers)
@@ -133,12 +139,14 @@ class Multipliers:
                 found = replace(found, reason=exhausted(descent.limit))
             if not (found.converged or found.reason == STALLED):
                 break
-            if not failing.any() and inner <= descent.tolerance:
+            final = inner <= descent.tolerance if found.converged else inner == descent.tolerance
+            if final and not failing.any():
                 return found
             slow = failing & (gaps > _PROGRESS * before)
             penalties = outer.penalties * np.where(slow, _GROWTH, 1.0)
-            if (penalties > _HOPELESS * first).any():
-                found = replace(found, reason="the constraints cannot all be met")
+            costs = penalties * np.maximum(self._sizes(point), gaps) ** 2
+            if (costs[slow] > _HOPELESS * max(gain, abs(point.objective))).any():
+                found = replace(found, reason="no point was found that meets all constraints")
                 break
             self._outer, before = replace(self._outer, penalties=penalties), gaps
             # A minimisation must resolve what the next change of the multipliers is worth.
@@ -173,7 +181,9 @@ class Multipliers:
         parts = [abs(slope).dot(change) for slope in self._slopes(point)]
         return np.asarray(np.where(nearest != 0, abs(nearest), np.maximum(parts, abs(values))))
 
-    def _first_penalties(self, start: PETSc.Vec) -> Array:
+    def _first_penalties(self, start: PETSc.Vec) -> tuple[Array, float]:
+        """Those, and the size of the objective that they go by."""
+
         def objective_alone(values: Array) -> tuple[float, Array, Array]:
             return values[0], np.eye(len(values))[0], np.zeros(len(values))
 
@@ -186,7 +196,7 @@ class Multipliers:
         fall = abs(point.value) or point.derivative.dot(point.precondition(point.derivative))
         gain, sizes = max(fall, price) or 1.0, np.maximum(self._sizes(point), abs(values))
         sizes = np.where(sizes > 0, sizes, np.sqrt(gain * reach))
-        return np.asarray(_FIRST_PENALTY * gain / np.where(sizes > 0, sizes, 1.0) ** 2)
+        return _FIRST_PENALTY * gain / np.where(sizes > 0, sizes, 1.0) ** 2, gain
 
     def _complaint(self, point: ObjectivePoint, tolerance: float) -> str:
         values = np.array(point.others)

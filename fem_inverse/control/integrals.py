@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 from ufl.algorithms import extract_arguments
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from fem_inverse.arrays import Array
@@ -64,11 +65,13 @@ def evaluated(name: str, given: Functional, model: Model) -> Any:
             f"not {type(given).__name__}.{' To fit data, call identify.' * _is_data(given)}"
         )
     blocks = [model.states, model.parameters]
-    try:
-        inspect.signature(given).bind(*blocks)
-    except TypeError:
-        blocks.pop()
-    return written(given, [each.symbols() for each in blocks], blocks)
+    for taken in blocks, blocks[:1]:
+        try:
+            inspect.signature(given).bind(*taken)
+        except TypeError:
+            continue
+        return written(given, [each.symbols() for each in taken], taken)
+    raise InputError(f"The {name} must be a function of (u, m), or of u alone.")
 
 
 def _is_data(given: Any) -> bool:
@@ -99,10 +102,13 @@ def _require_scalar(name: str, term: Any, mesh: Any) -> None:
         fault = "lives on another mesh than the model"
     elif not isinstance(term, Expr):
         fault = f"is a {type(term).__name__}"
+    elif isinstance(term, ufl.classes.Condition):
+        fault = "is a comparison: give Constraint its limit as lower= or upper="
     elif term.ufl_shape or term.ufl_free_indices:
         fault = f"has the shape {term.ufl_shape}"
     elif not is_uniform(term):
         fault = "varies in space, so multiply it by a measure such as dx"
+        fault += ". A limit at each point needs bounds or a penalty" * (name == "constraint")
     else:
         return
     raise InputError(
@@ -135,7 +141,8 @@ class Integral:
         loads: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> None:
         form = scalar_form(name, value, parameters, states)
-        self.loads, self.form, derivatives = loads, ScalarForm(form), Derivatives(form)
+        self.name, self.loads = name, loads
+        self.form, derivatives = ScalarForm(form), Derivatives(form)
         numbers = [Numbers("integral", f.function_space, f) for f in integrals_in(form)]
         self.inner = [
             Integral(name, each.function.integral_of, parameters, states, loads) for each in numbers
@@ -153,6 +160,12 @@ class Integral:
     def of(cls, name: str, value: Any, model: Model) -> "Integral":
         return cls(name, value, model.parameters, model.states, model.operators.at)
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether the form holds abs, min, max or a conditional."""
+        kinds = ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue, ufl.classes.Conditional
+        return bool(extract_type(self.form.form, kinds)) or any(t.has_kinks for t in self.inner)
+
     @cached_property
     def second(self) -> dict[tuple[int, int], BlockMatrix]:
         """The upper triangle, without the blocks that vanish."""
@@ -166,7 +179,7 @@ class Integral:
         """One block, which is kept if no variable changes it."""
         if key in self._constant:
             return self._constant[key]
-        matrix = finite(self.second[key].assemble(), "second derivative")
+        matrix = finite(self.second[key].assemble(), "second derivative", self.name)
         variables = {f for blocks in self.variables.values() for f in blocks.functions}
         if not any(variables & set(form.coefficients()) for form in self.second[key].forms):
             self._constant[key] = matrix
@@ -206,7 +219,8 @@ class IntegralExpansion:
     def _partial(self) -> list[PETSc.Vec | None]:
         with self._loaded():
             first = {
-                i: finite(form.assemble(), "derivative") for i, form in self._term.first.items()
+                i: finite(form.assemble(), "derivative", self._term.name)
+                for i, form in self._term.first.items()
             }
         return [first.get(i) for i in range(3)]
 

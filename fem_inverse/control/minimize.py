@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from fem_inverse import interrupts
 from fem_inverse.control.constraints import Constraint, Multipliers
 from fem_inverse.control.descent import Callback, Descent, work_done
@@ -11,15 +13,20 @@ from fem_inverse.control.floating import FloatingLoads
 from fem_inverse.control.problem import ReducedProblem, TermLike
 from fem_inverse.control.restart import Restart
 from fem_inverse.control.result import Optimum
-from fem_inverse.doubts import doubting
+from fem_inverse.doubts import doubt, doubting
 from fem_inverse.errors import require_number
 from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.layout import ByName
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.optimize.methods import METHODS
+from fem_inverse.optimize.progress import STALLED
 from fem_inverse.pde.model import Model
 
 _PATIENCE = 5  # Newton steps with an indefinite Hessian
+_KINK = (
+    "The search may be stuck at a kink of abs, min or max in the objective. Smooth it, or write "
+    "abs(q) as plus + minus, for two parameters with q = plus - minus and lower = 0."
+)
 
 
 @doubting
@@ -84,12 +91,18 @@ def minimize(
     loads, prepared = FloatingLoads([model]), perf_counter()
     with interrupts.deferred(), loads.free(problem.parameter(start)):
         descent.restart = Restart(
-            "minimize", model.parameters, Checkpoint.of(checkpoint), lambda _, m: problem.at(m)
+            "minimize",
+            model.parameters,
+            Checkpoint.of(checkpoint),
+            lambda _, m: problem.at(m),
+            limits=np.ravel([each.limits for each in given]),
         )
         minimum = multipliers.minimize(descent, start, bounds, constraint_tolerance)
         descent.restart.save(now=not minimum.converged)
     point, history = minimum.point, descent.history
     loads.judge(point.parameter)
+    if minimum.reason.startswith(STALLED) and getattr(problem.objective, "has_kinks", False):
+        doubt(model.comm, _KINK)
     return Optimum(
         comm=model.comm,
         control=model.present(point.parameter),

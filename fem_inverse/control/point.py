@@ -116,8 +116,11 @@ class ReducedPoint:
         """That of `smoothing` along the probe in one block, here or nearby."""
         if block not in self._curvatures:
             probe = self.unknowns.only([block], self.unknowns.probe)
-            self._curvatures[block] = abs(probe.dot(self.smoothing(probe)))
+            self._curvatures[block] = abs(self._bend(probe))
         return self._curvatures[block]
+
+    def _bend(self, probe: PETSc.Vec) -> float:
+        return float(probe.dot(self.smoothing(probe)))
 
     @cached_property
     def _units(self) -> list[PETSc.Vec]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from fem_inverse.control.point import ReducedPoint
@@ -30,7 +31,9 @@ class Restart:
         blocks: Blocks,
         checkpoint: Checkpoint,
         point: Callable[[float, PETSc.Vec], ReducedPoint],
+        limits: ArrayLike = (),
     ) -> None:
+        self._limits = np.array(limits)  # of the constraints
         self._task, self._blocks, self._checkpoint = task, blocks, checkpoint
         self._comm, self._snapshots = blocks.comm, {each: BlockSnapshots(each) for each in blocks}
         self.rows: list[dict[str, Any]] = []
@@ -71,6 +74,8 @@ class Restart:
 
     def _recall(self, saved: Any, point_at: Callable[[float, PETSc.Vec], ReducedPoint]) -> None:
         iterates = self._iterates(saved)
+        if not np.array_equal(saved.get("limits", ()), self._limits):
+            raise self._checkpoint.refusal("belongs to a problem with other constraints")
         weights, values = saved["weights"].tolist(), saved["objectives"].tolist()
         try:
             point = point_at(weights[-1], iterates[-1])
@@ -106,6 +111,7 @@ class Restart:
             "weights": weights,
             "objectives": values,
             "history": json.dumps(self.rows, default=float),
+            **({"limits": self._limits} if self._limits.size else {}),
         }
         for block, snapshots in self._snapshots.items():
             taken = [snapshots.take(self._blocks.part(m, block)) for m in iterates]

@@ -101,6 +101,10 @@ class Combined:
         changes = np.array([c and c * pair_dot(part.derivative, du, dm) for c, part in pairs])
         return self._weighted(changes, lambda part: part.derivative)
 
+    def outer_bend(self, du: PETSc.Vec, dm: PETSc.Vec) -> float:
+        """The curvature that the outer function alone causes."""
+        return pair_dot(self._through_outer(du, dm), du, dm)
+
     def hessian(self, du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
         inner = self._weighted(self._slopes, lambda part: part.hessian(du, dm))
         return pair_sum([(1, inner), (1, self._through_outer(du, dm))])

@@ -34,6 +34,8 @@ class Unknowns:
         Those whose logarithm is the unknown.
     stretch : PETSc.Vec or None
         A factor on each unknown, which gives components of different units one size.
+    bounds : Bounds
+        Those of the last call of `start_and_bounds`.
     held : ndarray
         This rank's unknowns that `start_and_bounds` has found between equal bounds.
     """
@@ -49,6 +51,7 @@ class Unknowns:
         self.in_logarithm = self.blocks.spread(block in self.logarithms for block in self.blocks)
         self.reach = np.where(self.in_logarithm, _REACH, np.inf) if self.logarithmic else None
         self.stretch: PETSc.Vec | None = None
+        self.bounds = Bounds()
         self.held: Array = np.zeros(self.blocks.sizes[0], dtype=bool)
 
     def vector(self, parameter: ByName[FieldLike], what: str = "The parameter") -> PETSc.Vec:
@@ -112,7 +115,8 @@ class Unknowns:
             side if global_any(self.comm, np.isfinite(side.array_r)) else None
             for side in (low, high)
         )
-        return start, Bounds(low, high, self.reach)
+        self.bounds = Bounds(low, high, self.reach)
+        return start, self.bounds
 
     def _rounding(self, start: PETSc.Vec, *bounds: PETSc.Vec) -> Array:
         """For each unknown, the rounding error of formulas for the start and the bounds."""

@@ -29,7 +29,7 @@ def lbfgs_from(progress: Progress, here: Point, step: float, memory: int) -> Min
         if found is None and len(secants):
             secants.clear()
             found = search(here, 1.0)
-        if found is None:
+        if found is None or progress.creeping:
             return progress.end(STALLED)
         there, step = found
         move, change = there.m - here.m, masked(there.derivative - here.derivative, progress.free)

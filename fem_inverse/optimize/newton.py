@@ -11,7 +11,7 @@ from fem_inverse.optimize.krylov import RecyclingCG
 from fem_inverse.optimize.lbfgs import lbfgs_from
 from fem_inverse.optimize.line_search import backtrack, line_search
 from fem_inverse.optimize.progress import STALLED, Progress
-from fem_inverse.optimize.protocol import Minimum, Point
+from fem_inverse.optimize.protocol import Minimum, Point, restrained_hessian
 from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import Operator, masked
 
@@ -44,6 +44,8 @@ def newton_cg(
     cg, choice = RecyclingCG(memory), _HessianChoice(hessian)
     here, step, inner = progress.start(start), 0.0, 0
     while (result := progress.record(here, step, inner)) is None:
+        if progress.creeping:
+            return progress.end(STALLED)
         before = cg.iterations
         direction = choice.direction(progress, cg)
         found = line_search(progress.objective, here, direction, progress.bounds)
@@ -70,7 +72,7 @@ class _HessianChoice:
         automatic = self._name == "auto" and (doing_well if self._full else stalled)
         if self._name == "full" or automatic:
             with suppress(SolveError):  # it is not finite
-                direction = newton_step(progress, progress.point.hessian, cg)
+                direction = newton_step(progress, restrained_hessian(progress.point), cg)
                 if not cg.indefinite:
                     self._full, self.failures = True, 0
                     return direction

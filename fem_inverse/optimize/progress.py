@@ -12,6 +12,9 @@ from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import Operator, masked
 
 STALLED = "the line search found no lower value"
+UNBOUNDED = "the objective falls without limit"
+_ABYSS = 1e40  # times the first value
+_CREEP = 20, 1e-4, 1e-8  # so many steps, each shorter than this, that gain a smaller fraction
 
 
 def exhausted(limit: int) -> str:
@@ -63,6 +66,8 @@ class Progress:
             reason = self._convergence(*self._measure(coasted))
         if reason:
             return self.end(reason, converged=True)
+        if point.value < -_ABYSS * next((abs(i.objective) for i in self.history if i.objective), 0):
+            return self.end(UNBOUNDED)
         if interrupts.requested(point.m.comm.tompi4py()):
             return self.end(interrupts.REASON)
         if halted:
@@ -73,6 +78,14 @@ class Progress:
 
     def end(self, reason: str, *, converged: bool = False) -> Minimum:
         return Minimum(self.point, converged, reason, tuple(self.history))
+
+    @property
+    def creeping(self) -> bool:
+        """Whether a line search has long found only tiny steps, as it does along a kink."""
+        count, length, gain = _CREEP
+        last = self.history[-count:]
+        tiny = len(last) == count and all(row.step < length for row in last)
+        return tiny and last[0].objective - last[-1].objective < gain * abs(last[0].objective)
 
     @property
     def needed_reduction(self) -> float:

@@ -13,7 +13,10 @@ HESSIANS = ("auto", "gauss-newton", "full")
 
 
 class Point(Protocol):
-    """An objective at one argument. It stays valid whatever else is evaluated."""
+    """An objective at one argument. It stays valid whatever else is evaluated.
+
+    One that may have no curvature can add a `restraint`: a diagonal for Newton's step.
+    """
 
     @property
     def m(self) -> PETSc.Vec: ...
@@ -37,6 +40,12 @@ class Point(Protocol):
 
     def precondition(self, dual: PETSc.Vec) -> PETSc.Vec:
         """A cheap, positive definite approximation of the inverse Hessian, of the right scale."""
+
+
+def restrained_hessian(point: Point) -> Callable[[PETSc.Vec], PETSc.Vec]:
+    """The exact Hessian, with the point's `restraint` if it has one."""
+    restraint = getattr(point, "restraint", None)
+    return point.hessian if restraint is None else lambda dm: point.hessian(dm) + restraint * dm
 
 
 class Objective(Protocol):

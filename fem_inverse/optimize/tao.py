@@ -8,10 +8,11 @@ from petsc4py import PETSc
 
 from fem_inverse.optimize.line_search import attempt
 from fem_inverse.optimize.progress import Progress
-from fem_inverse.optimize.protocol import Minimum, Point
+from fem_inverse.optimize.protocol import Minimum, Point, restrained_hessian
 from fem_inverse.petsc.algebra import as_vector
 from fem_inverse.petsc.options import (
     apply_options,
+    cause,
     raising_from_callbacks,
     reason_name,
     report_unused,
@@ -59,8 +60,13 @@ def tao(
     if (ksp := solver.getKSP()) and not any("pc_type" in key for key in petsc_options or {}):
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(bridge)
-    with raising_from_callbacks():
-        solver.solve()
+    try:
+        with raising_from_callbacks():
+            solver.solve()
+    except PETSc.Error as error:
+        if not progress.history:
+            raise
+        return progress.end(f"TAO gave up ({cause(error)})")
     if len(progress.history) > 1:
         report_unused(x.comm, keys, petsc_options or {})
     name = reason_name(PETSc.TAO.ConvergedReason, solver.getConvergedReason())
@@ -112,7 +118,7 @@ class _Bridge:
         matrix.assemble()
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        operator = self.here.hessian if self.full else self.here.gauss_newton
+        operator = restrained_hessian(self.here) if self.full else self.here.gauss_newton
         self._inner += 1
         self.restrict(self.length**2 / self.height * operator(self.extend(x)), y)
         y.axpy(self._shift, x)

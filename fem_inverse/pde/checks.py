@@ -143,7 +143,8 @@ def written(function: Callable[..., Any], arguments: Sequence[Any], of: Sequence
                 ) from error
             raise InputError(
                 "A form and a term without a measure cannot be added. If that term holds only "
-                "numbers, return the two as a tuple: (form, term)."
+                "numbers, return the two as a tuple: (form, term). To calculate with the value of "
+                "a form, write fem_inverse.integral(form)."
             ) from error
         raise
 

@@ -86,11 +86,13 @@ def values_of(known: fem.Constant | fem.Function) -> Array:
     return values
 
 
-def finite[T: (PETSc.Vec, PETSc.Mat)](value: T, name: str = "derivative by the parameter") -> T:
+def finite[T: (PETSc.Vec, PETSc.Mat)](
+    value: T, name: str = "derivative by the parameter", of: str = "weak form"
+) -> T:
     formed = value.getType() != "python"
     if formed and not isfinite(value.norm()):
         raise SolveError(
-            f"The weak form's {name} is not finite here. A power, root or logarithm may be taken "
+            f"The {of}'s {name} is not finite here. A power, root or logarithm may be taken "
             "of zero: add a small number, as in (u**2 + 1e-12)**(n/2) for abs(u)**n."
         )
     return value

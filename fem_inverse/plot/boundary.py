@@ -29,7 +29,14 @@ def boundary_figure(points: Array, values: Array, label: str, truth: Array | Non
         axes.set(
             aspect="equal", **{f"{a}label": "xyz"[i] for a, i in zip("xyz", shown, strict=False)}
         )
-        figure.colorbar(scale, ax=axes, label=style.plain(name), shrink=0.85)
+        figure.colorbar(
+            scale,
+            ax=axes,
+            label=style.plain(name),
+            shrink=0.85,
+            format="%.3g",
+            pad=0.15 if rank == 3 else 0.05,
+        )
     return figure
 
 

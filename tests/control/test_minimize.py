@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.optimize
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
@@ -86,6 +87,12 @@ def test_bad_input_is_refused():
         fi.Constraint(mean, lower=2, upper=1)
     with pytest.raises(fi.InputError, match="multiply it by a measure"):
         fi.minimize(rod(), lambda u: u**2, initial=0)
+    with pytest.raises(fi.InputError, match=r"function of \(u, m\), or of u alone"):
+        fi.minimize(rod(), lambda u, q, v: u * dx, initial=0)
+    with pytest.raises(fi.InputError, match="is a comparison"):
+        fi.minimize(
+            rod(), effort, initial=0, constraints=fi.Constraint(lambda u, q: q.f <= 5, upper=1)
+        )
     with pytest.raises(fi.InputError, match="call identify"):
         fi.minimize(rod(), fi.PointData([[0.5]], [1]), initial=0)
 
@@ -122,6 +129,8 @@ def test_a_run_goes_on_from_its_checkpoint_and_saves_by_name(tmp_path):
     assert [*stored.tables["control"].name] == ["f", "left"]
     with pytest.raises(fi.InputError, match="run.npz"):
         fi.minimize(rod(), lambda u, q: effort(u, q) + 1, **options)
+    with pytest.raises(fi.InputError, match="other constraints"):
+        fi.minimize(rod(), effort, **options | {"constraints": [fi.Constraint(mean, equal=4)]})
 
 
 @long
@@ -170,3 +179,105 @@ def test_a_run_of_many_rounds_resumes_without_repeating_them(tmp_path):
     assert "limit of 90" in first.reason and second.iterations == 90
     assert second.objective == pytest.approx(first.objective)
     assert second.constraints.multiplier[0] == pytest.approx(first.constraints.multiplier[0])
+
+
+@both
+@pytest.mark.parametrize("method", ["newton-cg", "lbfgs", "tao"])
+def test_a_linear_program_fills_the_best_cells_in_any_unit(method):
+    line = fi.box([[0], [1]], 10)
+    V, Q = (fem.functionspace(line.mesh, element) for element in (("P", 1), ("DG", 0)))
+    (x,), bcs = ufl.SpatialCoordinate(line.mesh), [line.dirichlet("all", 0)]
+    model = fi.Model(
+        lambda u, q, v: (u.dx(0) * v.dx(0) - q * v) * dx, state=V, parameter=Q, bcs=bcs
+    )
+    nodes = np.linspace(0, 1, 11)
+    worth = np.sort(np.convolve((nodes - nodes**3) / 6, [0.5, 0.5], "valid"))[::-1]
+    for top in 1, 1e11:
+        options = {"initial": 0, "lower": 0, "upper": top, "method": method}
+        limit = fi.Constraint(lambda u, q: q * dx, upper=0.31 * top)
+        best = fi.minimize(model, lambda u: -x * u * dx, constraints=limit, **options)
+        assert best.converged and best.constraints.multiplier[0] == pytest.approx(
+            worth[3], rel=1e-5
+        )
+        assert best.objective == pytest.approx(-top * worth[:4] @ [0.1, 0.1, 0.1, 0.01], rel=1e-5)
+        full = fi.minimize(model, lambda u: -x * u * dx, **options)
+        assert full.converged and full.objective == pytest.approx(-top * worth.mean())
+
+
+@pytest.mark.parametrize("method", ["newton-cg", "lbfgs", "tao"])
+def test_an_objective_without_a_minimum_ends_unconverged(method):
+    best = fi.minimize(rod(), mean, initial=1, method=method)
+    assert not best.converged and (method == "tao" or "falls without limit" in best.reason)
+
+
+@long
+def test_a_kink_is_named():
+    def objective(u, q):
+        return (u - 1) ** 2 * dx + abs(q.f) * dx + q.left**2 * dx
+
+    best = fi.minimize(rod(), objective, initial=1)
+    assert not best.converged and best.iterations < 300 and "kink" in best.warnings[0]
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=long) for seed in range(1, 4))])
+def test_random_linear_and_quadratic_programs_agree_with_scipy(seed):
+    mesh, random = fi.box([[0], [1]], 1).mesh, np.random.default_rng(seed)
+    model = fi.Model(
+        lambda u, q, v: (u - q[0]) * v * dx, state=fem.functionspace(mesh, ("P", 1)), parameter=5
+    )
+    for draw in range(10):
+        units, size = 10.0 ** random.integers(-6, 7, 5), 10.0 ** random.integers(-9, 10)
+        c, A, inside = random.normal(size=5), random.normal(size=(2, 5)), random.random(5)
+        bends = random.random(5) * (random.random(5) < 0.5) * (draw % 2)
+        limits = A @ inside
+        truth = scipy.optimize.minimize(
+            lambda x, c=c, bends=bends: c @ x + bends @ x**2,
+            inside,
+            method="SLSQP",
+            bounds=[(0, 1)] * 5,
+            constraints=[
+                scipy.optimize.LinearConstraint(A[:1], ub=limits[:1]),
+                scipy.optimize.LinearConstraint(A[1:], limits[1:], limits[1:]),
+            ],
+            tol=1e-13,
+        )
+
+        def polynomial(linear, square=0.0, units=units):
+            a, b = (fem.Constant(mesh, x) for x in (linear / units, square / units**2))
+            return lambda u, q: dot(a + ufl.elem_mult(b, q), q)
+
+        constraints = [
+            fi.Constraint(polynomial(A[0]), upper=limits[0]),
+            fi.Constraint(polynomial(A[1]), equal=limits[1]),
+        ]
+        objective = polynomial(size * c, size * bends)
+        best = fi.minimize(
+            model, objective, initial=0, lower=0, upper=units, constraints=constraints
+        )
+        assert best.converged, (draw, best.reason)
+        assert best.objective / size == pytest.approx(truth.fun, abs=2e-5), draw
+
+
+@long
+@both
+@pytest.mark.parametrize("method", ["newton-cg", "lbfgs", "tao"])
+def test_a_linear_program_in_pascals_and_kelvins(method):
+    """A steel rod must grow by 1 mm. Heating is cheaper than pulling, and gives 0.6 mm at most."""
+    line = fi.box([[0], [1]], 20)
+    V, Q = (fem.functionspace(line.mesh, element) for element in (("P", 1), ("DG", 0)))
+
+    def residual(u, m, v):
+        return 2e11 * (u.dx(0) - 1.2e-5 * m.T) * v.dx(0) * dx - m.pull * v * line.ds("right")
+
+    model = fi.Model(residual, state=V, parameter={"pull": 1, "T": Q}, bcs=[line.dirichlet("left")])
+    best = fi.minimize(
+        model,
+        lambda u, m: (2e-8 * m.pull, m.T / 50 * dx),
+        initial=0,
+        lower=0,
+        upper={"pull": 1e8, "T": 50},
+        constraints=fi.Constraint(lambda u: u * line.ds("right"), lower=1e-3),
+        method=method,
+    )
+    assert best.converged and best.iterations < 100
+    assert (best.objective, best.control["pull"]) == pytest.approx((2.6, 8e7), rel=1e-5)

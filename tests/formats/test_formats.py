@@ -51,7 +51,7 @@ def test_a_checkpoint_of_format_2_knows_its_helpers(tmp_path, caplog):
 def test_stored_responses_are_used(tmp_path, monkeypatch):
     store = shutil.copytree(SAMPLES / "responses", tmp_path / "store")
     monkeypatch.setattr(
-        semg.forward.responses, "_compute", lambda *_: pytest.fail("They were computed.")
+        "fem_inverse.semg.forward.responses._compute", lambda *_: pytest.fail("They were computed.")
     )
     electrodes = semg.Electrodes([[-0.01, 0, 0], [0.01, 0, 0]], 0.002)
     responses = semg.impulse_responses(
