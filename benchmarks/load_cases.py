@@ -48,7 +48,7 @@ def patterns_job(count, kind):
     problem = fi.InverseProblem(models, data, weight=1e-6)
     return {
         "gradient": best(lambda: problem.at(problem.vector(random.random())).derivative),
-        "inversion": best(lambda: fi.identify(models, data, initial=0, weight=1e-6), 1),
+        "inversion": best(lambda: fi.identify(models, data, initial=0, weight=1e-6)),
     }
 
 

@@ -42,6 +42,9 @@ _CHOLMOD = {
     "mat_cholmod_final_asis": False,  # or PETSc does not read the line above
     "mat_cholmod_print": 0,
 }
+# A factor without supernodes takes longer to make, unless it is thin, but solves twice as fast. So
+# after one has served so many solves, the next goes without them up to this many flops an entry.
+_MANY_SOLVES, _THIN = 100, {"mat_cholmod_supernodal_switch": 300}
 
 
 def approximates(options: Options) -> bool:
@@ -91,10 +94,10 @@ class LinearSolver:
         self.comm = matrix.comm.tompi4py()
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.symmetric = True
-        self.solves = self.factorizations = self.iterations = 0
+        self.solves = self.factorizations = self.iterations = self._solves_before = 0
         self._strategy, self._options = strategy, dict(options or {})
         self._fingerprint: PETSc.Vec | None = None
-        self._configured = self._regular = self._cholmod = False
+        self._configured = self._regular = self._cholmod = self._busy = False
         chosen = ("pc_factor_", "mat_mumps_", "pc_precision")
         self._cholmod_allowed = (
             self.comm.size == 1
@@ -157,12 +160,15 @@ class LinearSolver:
             and options.get("pc_type") == "cholesky"
             and self.matrix.getDiagonal().min()[1] > 0
         )
-        self._keys = apply_options(
-            self.ksp, options | (_CHOLMOD if self._cholmod else {}), owner=self
-        )
+        if self._cholmod:
+            options = (_THIN if self._busy else {}) | options | _CHOLMOD
+        self._keys = apply_options(self.ksp, options, owner=self)
 
     def _factorize(self) -> None:
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        served, self._solves_before = self.solves - self._solves_before, self.solves
+        busy = self._cholmod and served > _MANY_SOLVES / (4 if self._busy else 1)
+        self._busy, self._configured = busy, self._configured and busy == self._busy
         if self._configured:
             self.ksp.setOperators(self.matrix)
         else:
