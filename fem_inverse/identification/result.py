@@ -1,7 +1,7 @@
 """The result of an identification."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -103,6 +103,8 @@ class Identification(Result):
         blocks = self._blocks or _lone(self.parameter, self.state)
         shown = Shown("parameter", blocks, self.parameter, self.states, self.truth)
         fits = [fit.gather(self.comm) for fit in self.fits]
+        if not self._groups:  # the result was not made by `identify`, and has one fit a load case
+            fits = [replace(fit, case=case) for case, fit in enumerate(fits)]
         return on_root(self.comm, lambda: self._contents(blocks, shown, fits))
 
     def _contents(self, blocks: Blocks, shown: Shown, fits: Sequence[Fit]) -> Contents:

@@ -208,7 +208,9 @@ def run(seed):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("seed", [25, 2, 27, 413])
+@pytest.mark.parametrize(
+    "seed", [25, 2, *(pytest.param(n, marks=pytest.mark.long) for n in (27, 413))]
+)
 def test_a_drawn_problem_ends_near_its_tolerance(seed):
     silent, error, _ = run(seed)
     assert silent and error < 3

@@ -17,6 +17,7 @@ from fem_inverse.cli.dispatch import dispatch
 ROOT = Path(__file__).parents[2]
 LINE = r"(?:srun |mpirun -n \w+ )?(?:\.venv/bin/)?fem-inverse [a-z][^`#\n]*"
 TINY = {
+    "topology": "mesh.cells=[8,8]",
     "elastography": "mesh.parameters.size=0.2 solver.tolerance=1e-3",
     "elastography-3d": "mesh.parameters.size=0.5 data.refine=0 solver.tolerance=1e-3",
     "diffusion": "mesh.cells=[3,3] solver.tolerance=1e-3 regularization.weight=1e-5",

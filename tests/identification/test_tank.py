@@ -49,6 +49,7 @@ def test_the_measured_targets(tmp_path, monkeypatch):
 
 
 @measured
+@pytest.mark.long
 @pytest.mark.parallel([1, 2])
 def test_a_smooth_fit_is_that_of_plain_dolfinx():
     """That has J = 0.03833 for the sum over the 31 readings, with the weight 1e-4."""
