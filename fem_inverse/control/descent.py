@@ -37,14 +37,11 @@ class Descent:
         max_iterations: int | None,
         callback: Callback | None,
     ) -> None:
-        self.choose(method, hessian, options or {})
+        self.method, self.usual_limit = choose_method(method, hessian, options or {})
         limit = self.usual_limit if max_iterations is None else max_iterations
         self.limit, self.flow = require_count("max_iterations", limit), METHODS[method].flow
         self.new_iterations = 0  # without those that a checkpoint has brought
         self.tolerance, self._callback = require_number("tolerance", tolerance), callback
-
-    def choose(self, method: str, hessian: str, options: Mapping[str, Any]) -> None:
-        self.method, self.usual_limit = choose_method(method, hessian, options)
 
     def run(
         self,

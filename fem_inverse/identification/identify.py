@@ -126,8 +126,6 @@ def identify(
     )
     rule, models = _weight_rule(problem), problem.experiments.models
     problem.exact_steps = method == "newton-cg" and few_readings(problem.experiments)
-    if problem.exact_steps:  # whose preconditioner earlier Hessians could only spoil
-        descent.choose(method, hessian, {"memory": 0, **(options or {})})
     start, bounds = problem.start_and_bounds(initial, lower, upper, keep_positive=objective != "ee")
     for observation in problem.observations:
         if observation.outside:

@@ -26,6 +26,7 @@ from fem_inverse.identification.jacobian import weighted_rows
 from fem_inverse.identification.penalties import Penalties
 from fem_inverse.identification.regularization import Regularization
 from fem_inverse.optimize.protocol import Point
+from fem_inverse.parallel import global_any
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import Operator, as_vector, dense, matrix_sum, total
 
@@ -209,8 +210,15 @@ class ProblemPoint(ReducedPoint):
         singular = np.linalg.eigvalsh(information / np.outer(root, root)).min(initial=1.0) <= 1e-10
         return fields, free & singular
 
+    @cached_property
+    def exactly_preconditioned(self) -> bool:
+        """The exact inverse serves only while all entries are free: its other rows mislead."""
+        problem = self.problem
+        held = problem.exact_steps and ~problem.bounds.free(self.m, self.derivative) & ~problem.held
+        return problem.exact_steps and not global_any(problem.comm, held)
+
     def _preconditioner(self) -> Operator:
-        if self.problem.exact_steps:
+        if self.exactly_preconditioned:
             return low_rank_inverse(self.problem, self.stiffness, self._rows)
         return super()._preconditioner()
 

@@ -46,6 +46,8 @@ def newton_cg(
     while (result := progress.record(here, step, inner)) is None:
         if progress.creeping:
             return progress.end(STALLED)
+        if getattr(here, "exactly_preconditioned", False):  # which earlier Hessians would spoil
+            cg.secants.clear()
         before = cg.iterations
         direction = choice.direction(progress, cg)
         found = line_search(progress.objective, here, direction, progress.bounds)

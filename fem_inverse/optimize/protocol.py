@@ -16,6 +16,7 @@ class Point(Protocol):
     """An objective at one argument. It stays valid whatever else is evaluated.
 
     One that may have no curvature can add a `restraint`: a diagonal for Newton's step.
+    One whose `precondition` inverts `gauss_newton` can say so by `exactly_preconditioned`.
     """
 
     @property

@@ -66,7 +66,10 @@ def execute(line, monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(p, id=p.stem, marks=[pytest.mark.long] * (p.stem == "clusters")) for p in PAGES],
+    [
+        pytest.param(p, id=p.stem, marks=[pytest.mark.long] * (p.stem in ("clusters", "command")))
+        for p in PAGES
+    ],
 )
 def test_the_command_lines_of_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
