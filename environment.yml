@@ -15,6 +15,7 @@ dependencies:
   - occt=*=novtk* # for gmsh; the other build brings ffmpeg and 60 more packages
   - mesalib # draws without a display
   - python-gmsh>=4.13
+  - h5py>=3.11 # for XDMF
   - jinja2>=3.1
   - matplotlib-base>=3.9
   - numba>=0.61

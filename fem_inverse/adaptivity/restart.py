@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from dolfinx.fem import FunctionSpace
 from dolfinx.mesh import Mesh
+from petsc4py import PETSc
 from scipy.spatial import KDTree
 
 from fem_inverse.adaptivity.kkt import DiscreteKKT, KKTPoint, KKTVector
@@ -14,6 +16,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
 from fem_inverse.fem.spaces import cell_geometry, owned_cells
 from fem_inverse.io.checkpoints import Checkpoint
+from fem_inverse.multilevel.listed_places import from_places
 from fem_inverse.multilevel.snapshots import Snapshots
 from fem_inverse.parallel import gather_rows, global_sum
 
@@ -51,8 +54,8 @@ class Restart:
         snapshots = Snapshots(point.kkt.space)
         return {
             **{f"marks_{k}": marks for k, marks in enumerate(self._marks[:refinements])},
-            "places": snapshots.places,
-            "fields": np.array([snapshots.take(point.w.u), snapshots.take(point.w.lam)]),
+            "space": snapshots.identity,
+            "vectors": [snapshots.take(point.w.u), snapshots.take(point.w.lam)],
             "history": history,
         }
 
@@ -70,7 +73,7 @@ class Restart:
                 self._cells(refined_mesh.mesh, marks) if len(marks) else None
             )
         kkt = DiscreteKKT(first.kkt.forms, refined_mesh)
-        fields = Snapshots(kkt.space).restore(saved["places"], saved["fields"])
+        fields = self._fields(kkt.space, saved)
         if fields is None or len(last["control"]) != len(first.w.q):
             raise self.checkpoint.refusal()
         try:
@@ -84,6 +87,16 @@ class Restart:
         if not same or point.residual.lam.norm() > 10 * last["residual"] + 1e-9 * point.w.u.norm():
             raise self.checkpoint.refusal()
         return point, history
+
+    def _fields(self, space: FunctionSpace, saved: Any) -> list[PETSc.Vec] | None:
+        if saved["format"] < 3:
+            return from_places(space, saved["places"], saved["fields"])
+        snapshots = Snapshots(space)
+        if not np.array_equal(saved["space"], snapshots.identity):
+            return None
+        vectors = [snapshots.blank(), snapshots.blank()]
+        self.checkpoint.fill(space.mesh.comm, saved, vectors)
+        return [*map(snapshots.restore, vectors)]
 
     def _cells(self, mesh: Mesh, marks: Array) -> Array:
         if marks.shape[1] != mesh.geometry.dim or not mesh.ufl_cell().is_simplex:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ from petsc4py import PETSc
 
 from fem_inverse.control.point import ReducedPoint
 from fem_inverse.errors import SolveError
-from fem_inverse.fem.blocks import Block
+from fem_inverse.fem.blocks import Block, BoundaryField, Field
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.io.checkpoints import Checkpoint
-from fem_inverse.multilevel.snapshots import BlockSnapshots
+from fem_inverse.multilevel.listed_places import from_places
+from fem_inverse.multilevel.snapshots import Snapshots, has_snapshots
 from fem_inverse.parallel import warn
-from fem_inverse.petsc.algebra import join
+from fem_inverse.petsc.algebra import gather, join, scatter, transpose_times
 
 
 class Restart:
@@ -35,11 +37,11 @@ class Restart:
     ) -> None:
         self._limits = np.array(limits)  # of the constraints
         self._task, self._blocks, self._checkpoint = task, blocks, checkpoint
-        self._comm, self._snapshots = blocks.comm, {each: BlockSnapshots(each) for each in blocks}
+        self._comm = blocks.comm
         self.rows: list[dict[str, Any]] = []
         self._stages: list[tuple[float, float, PETSc.Vec]] = []  # weight, objective, iterate
         self._stage, self._recalled = -1, 0
-        if checkpoint.path and not all(each.possible for each in self._snapshots.values()):
+        if checkpoint.path and not all(has_snapshots(each.space) for each in blocks.fields):
             warn(self._comm, "No checkpoint is kept, as the parameter has no nodal values.")
             self._checkpoint = Checkpoint()
         if (saved := self._checkpoint.load(self._comm, task)) is not None:
@@ -57,20 +59,48 @@ class Restart:
     def _key(self, kind: str, block: Block) -> str:
         return f"{kind}.{block.name}" if self._blocks.named else kind
 
+    @cached_property
+    def _snapshots(self) -> dict[Block, Snapshots]:
+        return {
+            block: Snapshots(block.space, block.dofs if isinstance(block, BoundaryField) else None)
+            for block in self._blocks.fields
+        }
+
     def _iterates(self, saved: Any) -> Sequence[PETSc.Vec]:
         keys = {key for key in saved if key.startswith("iterates")}
         if keys != {self._key("iterates", block) for block in self._blocks}:
             names = ", ".join(sorted(key.partition(".")[2] or "one without a name" for key in keys))
             raise self._checkpoint.refusal(f"belongs to a problem with other parameters ({names})")
-        parts = [
-            snapshots.restore(
-                saved[self._key("places", block)], saved[self._key("iterates", block)]
-            )
-            for block, snapshots in self._snapshots.items()
-        ]
-        if any(part is None for part in parts):
-            raise self._checkpoint.refusal()
-        return [*map(join, zip(*parts, strict=True))]
+        parts = self._listed_fields(saved) if saved["format"] < 3 else self._fields(saved)
+        for block in self._blocks.numbers:
+            rows = saved[self._key("iterates", block)]
+            if rows.shape[1:] != (block.sizes[1],):
+                raise self._checkpoint.refusal()
+            parts[block] = [scatter(row, block.filled(0.0)) for row in rows]
+        return [*map(join, zip(*(parts[block] for block in self._blocks), strict=True))]
+
+    def _fields(self, saved: Any) -> dict[Block, list[PETSc.Vec]]:
+        blanks = {}
+        for block in self._in_file:
+            if not np.array_equal(saved[self._key("iterates", block)], self._snapshots[block].identity):
+                raise self._checkpoint.refusal()
+            blanks[block] = [self._snapshots[block].blank() for _ in saved["weights"]]
+        self._checkpoint.fill(self._comm, saved, [v for own in blanks.values() for v in own])
+        return {block: [*map(self._snapshots[block].restore, own)] for block, own in blanks.items()}
+
+    def _listed_fields(self, saved: Any) -> dict[Block, list[PETSc.Vec]]:
+        parts: dict[Block, list[PETSc.Vec]] = {}
+        for block in self._blocks.fields:
+            places, values = (saved[self._key(kind, block)] for kind in ("places", "iterates"))
+            if (vectors := from_places(block.space, places, values)) is None:
+                raise self._checkpoint.refusal()
+            embedding = block.embedding
+            parts[block] = [transpose_times(embedding, v) if embedding else v for v in vectors]
+        return parts
+
+    @property
+    def _in_file(self) -> list[Field]:
+        return sorted(self._blocks.fields, key=lambda block: block.name)
 
     def _recall(self, saved: Any, point_at: Callable[[float, PETSc.Vec], ReducedPoint]) -> None:
         iterates = self._iterates(saved)
@@ -107,14 +137,18 @@ class Restart:
 
     def _contents(self) -> dict[str, Any]:
         weights, values, iterates = zip(*self._stages, strict=True)
-        contents = {
+        contents: dict[str, Any] = {
+            "vectors": [],
             "weights": weights,
             "objectives": values,
             "history": json.dumps(self.rows, default=float),
             **({"limits": self._limits} if self._limits.size else {}),
         }
-        for block, snapshots in self._snapshots.items():
-            taken = [snapshots.take(self._blocks.part(m, block)) for m in iterates]
-            contents[self._key("places", block)] = snapshots.places
-            contents[self._key("iterates", block)] = np.array(taken)
+        for block in self._blocks.numbers:
+            rows = [gather(self._blocks.part(m, block)) for m in iterates]
+            contents[self._key("iterates", block)] = np.array(rows)
+        for field in self._in_file:
+            snapshots = self._snapshots[field]
+            contents[self._key("iterates", field)] = snapshots.identity
+            contents["vectors"] += [snapshots.take(self._blocks.part(m, field)) for m in iterates]
         return contents

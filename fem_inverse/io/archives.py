@@ -1,5 +1,6 @@
 """Named arrays in one NumPy file with a checksum, which is written whole or not at all."""
 
+import glob
 import hashlib
 import os
 from collections.abc import Mapping
@@ -9,31 +10,43 @@ from typing import Any
 from uuid import uuid4
 
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 from fem_inverse.arrays import Array
 
 type Arrays = dict[str, Array]
 
 
-def write_archive(path: Path, contents: Mapping[str, Any]) -> None:
-    """Raises `OSError` if that fails, and then leaves an earlier file as it was."""
+def write_archive(path: Path, contents: Mapping[str, Any], draft: Path | None = None) -> None:
+    """Raises `OSError` if that fails, and then leaves an earlier file as it was.
+
+    The archive follows what the `draft` holds already. Readers of zip files skip that.
+    """
     arrays: dict[str, Any] = {name: np.asarray(value) for name, value in contents.items()}
-    partial = path.with_name(f".{path.name}.{uuid4().hex}.partial")
+    draft = draft or new_draft(path)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
+        with draft.open("r+b") as file:
+            file.seek(0, os.SEEK_END)
             np.savez(file, checksum=_checksum(arrays), **arrays)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        draft.replace(path)
     finally:
         with suppress(OSError):
-            partial.unlink()
+            draft.unlink()
+
+
+def new_draft(path: Path) -> Path:
+    """A new, empty file that is to take the place of `path`."""
+    draft = path.with_name(f".{path.name}.{uuid4().hex}.partial")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft.touch()
+    return draft
 
 
 def read_archive(path: Path) -> Arrays | None:
     """The arrays, or None if the file is damaged."""
-    with suppress(Exception), np.load(path, allow_pickle=False) as file:  # it can raise almost any
+    with suppress(Exception), NpzFile(path, allow_pickle=False) as file:  # it can raise almost any
         arrays = dict(file)
         if str(arrays.pop("checksum")) == _checksum(arrays):
             return arrays
@@ -41,9 +54,15 @@ def read_archive(path: Path) -> Arrays | None:
 
 
 def remove_archive(path: Path) -> None:
-    """Remove the file, and what a killed writer has left of it."""
-    for leftover in path, *path.parent.glob(f".{path.name}.*.partial"):
-        leftover.unlink(missing_ok=True)
+    remove_drafts(path)
+    path.unlink(missing_ok=True)
+
+
+def remove_drafts(path: Path) -> None:
+    """Remove what killed writers have left."""
+    for leftover in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        with suppress(OSError):
+            leftover.unlink()
 
 
 def _checksum(arrays: Arrays) -> str:

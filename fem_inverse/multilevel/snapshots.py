@@ -1,108 +1,89 @@
-"""A function's unknowns by their places, so that any partition of the mesh can take them back."""
-
-from collections.abc import Iterator
-from functools import cached_property
+"""A function's unknowns in an order that no partition or numbering of the mesh changes."""
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from petsc4py import PETSc
-from scipy.spatial import KDTree
 
 from fem_inverse.arrays import Array
-from fem_inverse.fem.blocks import Block, Field
+from fem_inverse.distributed.order import Sorting, scrambled
 from fem_inverse.fem.spaces import (
-    cell_geometry,
+    Component,
+    accumulated,
+    bounding_box,
     components,
     geometry_element,
-    load,
-    new_vector,
     owned_cells,
+    sizes,
 )
-from fem_inverse.parallel import gather_rows, global_any
-from fem_inverse.petsc.algebra import gather, scatter, times, transpose_times
+from fem_inverse.parallel import concatenate, shared_comm
+from fem_inverse.petsc.algebra import zeros
+
+_BITS = 40  # of a coordinate that count
+_CHUNK = 50_000  # cells at a time
+
+
+def has_snapshots(space: fem.FunctionSpace) -> bool:
+    """Whether the unknowns are values at nodes."""
+    return not space.ufl_element().is_quadrature and all(part.nodal for part in components(space))
 
 
 class Snapshots:
-    """For the vectors of one space. All calls are collective.
+    """For the vectors of one space, or of its owned unknowns `dofs`. All calls are collective.
 
-    Each cell lists its unknowns, at their nodes drawn a little towards its centre. That tells the
-    sides of a jump or a slit apart.
+    Each unknown has a key, which follows from where it lies in the cells around it. That tells the
+    sides of a jump or a slit apart. A snapshot is the vector in the order of the keys.
+
+    Attributes
+    ----------
+    identity : ndarray
+        Two numbers that would differ for another mesh or element.
     """
 
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        self._space, self._comm = space, space.mesh.comm
+    def __init__(self, space: fem.FunctionSpace, dofs: Array | None = None) -> None:
+        self._comm, keys = shared_comm(space.mesh.comm), _keys(space)
+        keys = keys if dofs is None else keys[dofs]
+        self._sorting = Sorting(self._comm, keys[:, None])
+        self.identity = concatenate(self._comm, [[len(keys), scrambled(keys).sum()]]).sum(axis=0)
 
-    @property
-    def possible(self) -> bool:
-        """Whether the unknowns are values at nodes."""
-        element = self._space.ufl_element()
-        return not element.is_quadrature and all(part.nodal for part in components(self._space))
+    def take(self, vector: PETSc.Vec) -> PETSc.Vec:
+        return self._vector(self._sorting.sort(vector.array_r))
 
-    def _components(self) -> Iterator[tuple[Array, Array]]:
-        """The local unknowns of the owned cells, and their places with the component's number."""
-        mesh, cells = self._space.mesh, owned_cells(self._space.mesh)
-        corners = cell_geometry(mesh, cells)
-        for number, part in enumerate(components(self._space)):
-            nodes = 0.9 * part.element.points + 0.1 * part.element.points.mean(axis=0)
-            points = geometry_element(mesh).tabulate(0, nodes)[0, :, :, 0] @ corners
-            points = points.reshape(-1, mesh.geometry.dim)
-            yield part.leaf.dofmap.list[cells].ravel(), np.c_[points, np.full(len(points), number)]
+    def blank(self) -> PETSc.Vec:
+        """Room for a snapshot."""
+        return self._vector(np.zeros(len(self._sorting.keys)))
 
-    @cached_property
-    def _local(self) -> tuple[Array, Array]:
-        unknowns, places = zip(*self._components(), strict=True)
-        return np.concatenate(unknowns), np.concatenate(places)
+    def restore(self, snapshot: PETSc.Vec) -> PETSc.Vec:
+        return self._vector(self._sorting.unsort(snapshot.array_r))
 
-    @cached_property
-    def _work(self) -> fem.Function:
-        return fem.Function(self._space)
-
-    @cached_property
-    def places(self) -> Array:
-        """Where the values of `take` belong, on rank 0."""
-        return gather_rows(self._comm, self._local[1])
-
-    def take(self, vector: PETSc.Vec) -> Array:
-        """The values, on rank 0."""
-        return gather_rows(self._comm, load(self._work, vector).x.array[self._local[0]])
-
-    def restore(self, places: Array, values: Array) -> list[PETSc.Vec] | None:
-        """A vector for each row of `values`, which all ranks hold, unless they do not fit."""
-        unknowns, own = self._local
-        if places.shape != (self._comm.allreduce(len(own)), own.shape[1]):
-            return None
-        distances, index = KDTree(places).query(own)
-        if global_any(self._comm, distances > 1e-12 * abs(places[:, :-1]).max()):
-            return None
-        rows = np.zeros((len(values), len(self._work.x.array)))
-        rows[:, unknowns] = values[:, index]
-        return [new_vector(self._space, row) for row in rows]
+    def _vector(self, values: Array) -> PETSc.Vec:
+        vector = zeros((len(values), int(self.identity[0])), self._comm)
+        vector.array[:] = values
+        return vector
 
 
-class BlockSnapshots:
-    """`Snapshots` of one block of a parameter."""
+def node_weights(part: Component) -> Array:
+    """From a cell's geometry nodes to the element's nodes, drawn a little towards the centre."""
+    nodes = 0.9 * part.element.points + 0.1 * part.element.points.mean(axis=0)
+    return np.asarray(geometry_element(part.leaf.mesh).tabulate(0, nodes)[0, :, :, 0])
 
-    def __init__(self, block: Block) -> None:
-        self._block = block
-        self._nodal = Snapshots(block.space) if isinstance(block, Field) else None
-        self.possible = self._nodal is None or self._nodal.possible
 
-    @property
-    def places(self) -> Array:
-        return np.zeros((0, 0)) if self._nodal is None else self._nodal.places
+def _keys(space: fem.FunctionSpace) -> Array:
+    """Those of the owned unknowns. Stored checkpoints depend on every step here.
 
-    def take(self, vector: PETSc.Vec) -> Array:
-        embedding = self._block.embedding
-        if self._nodal is None:
-            return gather(vector)
-        return self._nodal.take(times(embedding, vector) if embedding else vector)
-
-    def restore(self, places: Array, values: Array) -> list[PETSc.Vec] | None:
-        block = self._block
-        if self._nodal is None:
-            fits = not places.size and values.shape[1] == block.sizes[1]
-            return [scatter(row, block.filled(0.0)) for row in values] if fits else None
-        vectors = self._nodal.restore(places, values)
-        if vectors is None or block.embedding is None:
-            return vectors
-        return [transpose_times(block.embedding, vector) for vector in vectors]
+    Sums of integers do not depend on their order, as those of real numbers do.
+    """
+    mesh, cells = space.mesh, owned_cells(space.mesh)
+    scale = 2.0**_BITS / abs(bounding_box(mesh)).max()
+    marks = np.zeros(len(mesh.geometry.x), dtype=np.int64)
+    for coordinate in mesh.geometry.x.T:
+        marks = scrambled(marks ^ np.floor(scale * coordinate + 1 / np.pi).astype(np.int64))
+    work = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs, dtype=np.int64)
+    sums = np.zeros(len(work.array), dtype=np.int64)
+    for number, part in enumerate(components(space)):
+        weights = np.floor(2**20 * node_weights(part) + 1 / np.pi).astype(np.int64)
+        for chunk in np.array_split(cells, 1 + len(cells) // _CHUNK):
+            places = marks[mesh.geometry.dofmaps[0][chunk]] @ weights.T
+            np.add.at(sums, part.leaf.dofmap.list[chunk], scrambled(places + number))
+    # In halves, which cannot overflow in DOLFINx.
+    high, low = (accumulated(work, half) for half in (sums >> 32, sums & (2**32 - 1)))
+    return np.asarray((high << 32) + low)[: sizes(space)[0]]

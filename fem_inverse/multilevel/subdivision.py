@@ -74,7 +74,11 @@ def vertex_points(mesh: Mesh) -> Array:
 
 def centres(mesh: Mesh, dim: int, points: Array) -> Array:
     """The centres of the local entities, given the `vertex_points`."""
-    return points if dim == 0 else np.asarray(points[_vertices(mesh, dim).T].mean(axis=0))
+    if dim == 0:
+        return points
+    corners = points[_vertices(mesh, dim).T]
+    # Sorted, so that not even the rounding errors depend on the vertices' numbers.
+    return np.asarray((np.sort(corners, axis=0) if len(corners) > 2 else corners).mean(axis=0))
 
 
 def _vertices(mesh: Mesh, dim: int) -> Array:

@@ -1,0 +1,1 @@
+"""Arrays that are too large for one rank: moving, ordering, sharing and writing their rows."""
