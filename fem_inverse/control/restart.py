@@ -82,7 +82,9 @@ class Restart:
     def _fields(self, saved: Any) -> dict[Block, list[PETSc.Vec]]:
         blanks = {}
         for block in self._in_file:
-            if not np.array_equal(saved[self._key("iterates", block)], self._snapshots[block].identity):
+            if not np.array_equal(
+                saved[self._key("iterates", block)], self._snapshots[block].identity
+            ):
                 raise self._checkpoint.refusal()
             blanks[block] = [self._snapshots[block].blank() for _ in saved["weights"]]
         self._checkpoint.fill(self._comm, saved, [v for own in blanks.values() for v in own])

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from fem_inverse.io.xdmf import SUFFIXES, data_files
+
 # A comment, or a text in quotes with the command before it if that writes the file.
 _GEO_TOKEN = re.compile(r'//[^\n]*|/\*.*?\*/|(\b(?:Save|Print)\b[^;"]*|>\s*)?"([^"\n]*)"', re.S)
 _FILE_PATTERN = re.compile(r"[\w./-]*\*[\w*-]*\.\w+")  # as "loads/*.txt"
@@ -15,7 +17,7 @@ _PLACEHOLDER = re.compile(r"%[-+0-9.]*[a-z]")  # of gmsh's Sprintf
 
 
 def includes(script: Path, *, absolute: bool = True, texts: Iterable[str] = ()) -> list[Path]:
-    """What a gmsh script or a Python file names, and what those name in turn.
+    """What a gmsh script, an XDMF or a Python file names, and what those name in turn.
 
     For gmsh these are the files of Include, Merge and ShapeFromFile. For Python they are the
     modules beside it that it imports, and the files whose names or patterns stand in it, or in
@@ -29,6 +31,8 @@ def includes(script: Path, *, absolute: bool = True, texts: Iterable[str] = ()) 
             named: Iterable[Path] = ()
             if suffix == ".geo":
                 named = _named_by_gmsh(current, absolute)
+            elif suffix in SUFFIXES:
+                named = [*data_files(current)]
             elif suffix == ".py":
                 named = _named_by_python(current, script.parent, texts)
             for path in (Path(os.path.normpath(path)) for path in named):

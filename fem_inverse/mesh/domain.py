@@ -30,7 +30,7 @@ type Name = str | int
 type Groups = Mapping[str, tuple[int, ...]]
 
 MAX_CELLS = 50_000_000
-"""The most cells that a box or a refinement may have. More is taken for a typing error."""
+"""For each rank, the most cells of a box or a refinement. More is taken for a typing error."""
 
 # For each dimension: the low and the high side along each axis.
 _SIDES = {
@@ -251,7 +251,7 @@ def box(
     corners : array_like, shape (2, dim)
         The lowest and the highest corner, such as ``[[0, 0], [1, 1]]``.
     cells : int or sequence of int
-        Divisions along every axis, or along each. The mesh may have up to `MAX_CELLS` cells.
+        Divisions along every axis, or along each. Each rank may get up to `MAX_CELLS` cells.
     cell : str, optional
         "interval", "triangle" or "tetrahedron" by default; "quadrilateral" or "hexahedron".
     """
@@ -261,9 +261,10 @@ def box(
     cell = next(iter(_CELLS[dim])) if cell is None else cell
     require_choice(f"{dim}D cell type", cell, _CELLS[dim])
     count = math.prod(divisions) * _CELLS[dim][cell]
-    if count > MAX_CELLS:
+    if count > MAX_CELLS * comm.size:
         raise InputError(
-            f"cells = {divisions} makes {count:,} cells, and the limit is {MAX_CELLS:,}. Use fewer."
+            f"cells = {divisions} makes {count:,} cells, and the limit is {MAX_CELLS:,} for each "
+            "rank. Use fewer, or more ranks."
         )
     if np.any((points[1] - points[0]) / divisions < 1e-12 * np.abs(points).max(axis=0)):
         raise InputError(

@@ -1,4 +1,4 @@
-"""Turn a gmsh file into plain arrays. `mesh_files` runs this script in a process of its own.
+"""Turn a gmsh file into plain arrays. `gmsh_files` runs this script in a process of its own.
 
 The one argument is a folder that holds ``request.json``. The answer is ``mesh.npz`` there, or
 the cause and the cure in ``refusal.txt``. Nothing here imports MPI or the rest of the package.
@@ -48,12 +48,6 @@ def linear(kind: int) -> int:
     return LINEAR[describe(kind)[0]]
 
 
-def basis(kind: int, points: Array, space: str = "Lagrange") -> Array:
-    """Shape functions at reference points (n, 3), with shape (n, nodes, components)."""
-    components, values, _ = gmsh.model.mesh.getBasisFunctions(kind, points.ravel(), space)
-    return np.reshape(values, (len(points), -1, components))
-
-
 @contextmanager
 def session() -> Iterator[None]:
     """A fresh gmsh, whose first error becomes a refusal."""
@@ -92,11 +86,6 @@ def run_script(file: str, parameters: dict[str, float]) -> None:
             )
 
 
-def require_size(cells: int, dim: int, refine: int, limit: int) -> None:
-    if cells * 2 ** (dim * min(refine, 64)) > limit:
-        raise Refusal(f"{refine} refinements of {cells} cells exceed {limit:,} cells. Use fewer.")
-
-
 def generate(refine: int, limit: int) -> None:
     """Mesh the geometry, unless the script did. New nodes are placed on the true boundary."""
     mesh, dim = gmsh.model.mesh, gmsh.model.getDimension()
@@ -110,15 +99,16 @@ def generate(refine: int, limit: int) -> None:
                 mesh.removeElements(*entity)
     kinds, tags, _ = mesh.getElements(dim)
     if refine and len(kinds):
-        require_size(sum(map(len, tags)), dim, refine, limit)
-        subdivide(refine, describe(kinds[0])[2])
-
-
-def subdivide(times: int, order: int) -> None:
-    gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 0)
-    for _ in range(times):
-        gmsh.model.mesh.refine()
-    gmsh.model.mesh.setOrder(order)
+        cells, order = sum(map(len, tags)), describe(kinds[0])[2]
+        if cells * 2 ** (dim * min(refine, 64)) > limit:
+            raise Refusal(
+                f"{refine} refinements of {cells} cells exceed {limit:,} cells. Use fewer, or save "
+                "the mesh as .msh or XDMF, which all ranks refine together."
+            )
+        gmsh.option.setNumber("Mesh.SecondOrderIncomplete", 0)
+        for _ in range(refine):
+            mesh.refine()
+        mesh.setOrder(order)
 
 
 def cell_kind() -> int:
@@ -194,9 +184,7 @@ def extract(switched: bool = False) -> tuple[Array, Elements, Elements]:
     return x, replace(cells, kind=kind, nodes=nodes), facets
 
 
-def check_geometry(x: Array, cells: Elements) -> None:
-    """Refuse surfaces in space, and cells whose Jacobian vanishes or changes sign."""
-    _, dim, order, vertices = describe(cells.kind)
+def check_nodes(x: Array, dim: int) -> None:
     if not np.isfinite(x).all():
         raise Refusal("a node has a coordinate that is not a finite number. Export it again.")
     if dim == 2 and np.ptp(x[:, 2]) > 1e-9 * np.ptp(x, axis=0).max() + 1e-14 * abs(x[0, 2]):
@@ -204,65 +192,6 @@ def check_geometry(x: Array, cells: Elements) -> None:
             "it is a surface in 3D. For a solid, mesh the volume and put it in a Physical Volume; "
             "for a plane problem, rotate the mesh into the x-y plane."
         )
-    rule = "Gauss1" if (order, vertices) == (1, dim + 1) else "Gauss4"
-    points = gmsh.model.mesh.getIntegrationPoints(cells.kind, rule)[0].reshape(-1, 3)
-    nodes = x[cells.nodes, :dim] - x[cells.nodes[:, :1], :dim]
-    smallest = 1e-13 * np.ptp(nodes, axis=1).prod(axis=1)
-    gradients = basis(cells.kind, points, "GradLagrange")[..., :dim]
-    jacobians = np.array([np.linalg.det(gradient.T @ nodes) for gradient in gradients])
-    bad = ~((jacobians > smallest).all(axis=0) | (jacobians < -smallest).all(axis=0))
-    if bad.any():
-        where = ", ".join(f"{c:g}" for c in x[cells.nodes[bad][0], :dim].mean(axis=0))
-        raise Refusal(
-            f"it has degenerate cells: {bad.sum()} flat or tangled, the first near ({where}). "
-            "Mesh it again, finer there, or with Mesh.HighOrderOptimize = 1 if cells are curved."
-        )
-
-
-def refine_saved(
-    x: Array, cells: Elements, facets: Elements, times: int
-) -> tuple[Array, Elements, Elements]:
-    """Refine a mesh that has no geometry behind it. Curved cells keep their shape."""
-    _, dim, order, vertices = describe(cells.kind)
-    gmsh.model.add("refined")
-    holder = gmsh.model.addDiscreteEntity(0)
-    gmsh.model.mesh.addNodes(0, holder, np.arange(1, len(x) + 1), x.ravel())
-    for d, elements, width in [(dim - 1, facets, None), (dim, cells, vertices)]:
-        parts = np.unique(elements.part).tolist()
-        for part in parts:
-            gmsh.model.addDiscreteEntity(d, part + 1)
-            nodes = elements.nodes[elements.part == part, :width] + 1
-            gmsh.model.mesh.addElementsByType(part + 1, linear(elements.kind), [], nodes.ravel())
-        for tag, members in elements.groups.items():
-            gmsh.model.addPhysicalGroup(d, [p + 1 for p in members if p in parts], tag)
-    subdivide(times, order)
-    fine_x, fine_cells, fine_facets = extract()
-    if order > 1:  # gmsh split the straight cells, and lists the children parent by parent
-        parents = cells.nodes[np.argsort(cells.part, kind="stable")]
-        _, first = np.unique(fine_cells.nodes, return_index=True)
-        parent_of_node = first // (fine_cells.nodes.size // len(parents))
-        fine_x = bend(fine_x, x[parents[parent_of_node]], cells.kind)
-    return fine_x, fine_cells, fine_facets
-
-
-def bend(points: Array, parents: Array, kind: int) -> Array:
-    """Move each point from its place in a straight cell to that place in the curved one."""
-    _, dim, _, vertices = describe(kind)
-    corners, reference = parents[:, :vertices, :dim], np.zeros_like(points)
-    for _ in range(1 if vertices == dim + 1 else 8):  # Newton's method on the straight map
-        miss = points[:, :dim, None] - corners.mT @ basis(linear(kind), reference)
-        jacobian = corners.mT @ basis(linear(kind), reference, "GradLagrange")[..., :dim]
-        reference[:, :dim] += np.linalg.solve(jacobian, miss)[..., 0]
-    return (parents.mT @ basis(kind, reference))[..., 0]
-
-
-def straighten(x: Array, cells: Elements, facets: Elements) -> tuple[Array, Elements, Elements]:
-    """Keep the cells' vertices only."""
-    corners = cells.nodes[:, : describe(cells.kind)[3]]
-    used = np.unique(corners)
-    cells = replace(cells, kind=linear(cells.kind), nodes=np.searchsorted(used, corners))
-    check_geometry(x[used], cells)
-    return x[used], cells, replace(facets, nodes=np.searchsorted(used, facets.nodes))
 
 
 def convert(
@@ -270,7 +199,6 @@ def convert(
     version: str | None,
     parameters: dict[str, float],
     refine: int,
-    straight: bool,
     limit: int,
 ) -> dict[str, Any]:
     """The arrays of a mesh in format `version`, or of a script if that is None."""
@@ -291,23 +219,14 @@ def convert(
             gmsh.option.setNumber("Mesh.SwitchElementTags", switched)
             gmsh.merge(file)
         x, cells, facets = extract(switched)
-        check_geometry(x, cells)
-        dim = describe(cells.kind)[1]
-        names = [
-            {tag: gmsh.model.getPhysicalName(d, tag) for tag in elements.groups}
-            for d, elements in [(dim, cells), (dim - 1, facets)]
-        ]
-        if refine and version is not None:
-            require_size(len(cells.nodes), dim, refine, limit)
-            x, cells, facets = refine_saved(x, cells, facets, refine)
-        if straight:
-            x, cells, facets = straighten(x, cells, facets)
+        check_nodes(x, dim := describe(cells.kind)[1])
         regions, boundaries = (
-            [(tag, name, elements.groups.get(tag, [])) for tag, name in named.items()]
-            for named, elements in zip(names, (cells, facets), strict=True)
+            [(tag, gmsh.model.getPhysicalName(d, tag), own) for tag, own in elements.groups.items()]
+            for d, elements in [(dim, cells), (dim - 1, facets)]
         )
+        header = {"kind": cells.kind, "cell": regions, "facet": boundaries}
         return {
-            "header": json.dumps({"kind": cells.kind, "cell": regions, "facet": boundaries}),
+            "header": json.dumps({**header, "refined": version is None}),
             "x": x[:, :dim],
             "cell_nodes": cells.nodes,
             "cell_part": cells.part,

@@ -15,15 +15,20 @@ DEFAULT_DIVISIONS = {1: 100, 2: 32, 3: 10}
 
 Refinements = Annotated[Natural, Field(le=10)]
 Counts = Annotated[list[Count], Field(min_length=1, max_length=3)]
+Names = dict[str, int | str | list[int | str]]
+_OF_A_FILE = "parameters", "tags", "boundaries", "regions"
 
 
 class Mesh(Table):
-    """A gmsh file, or a box."""
+    """A mesh file, or a box."""
 
     file: Annotated[str, readable(among="meshes")] | None = about(
-        'A gmsh .msh or .geo file, or a shipped one such as "phantom.geo"'
+        'An .xdmf, .msh or .geo file, or a shipped one such as "phantom.geo"'
     )
     parameters: dict[str, float] | None = about("Numbers for the .geo file, as a table")
+    tags: list[Annotated[str, readable()]] | None = about("Further XDMF files, such as the facets'")
+    boundaries: Names | None = about("Names for the file's tags, as {inlet = 1, wall = [2, 3]}")
+    regions: Names | None = about("The same for the tags of cells")
     box: list[list[float]] | None = about(
         "Lowest and highest corner; around the data, or of unit size"
     )
@@ -35,10 +40,13 @@ class Mesh(Table):
     straight: bool | None = about("Make curved cells straight, as adaptive refinement needs")
     excludes: ClassVar = {
         "file": ("box", "cells", "cell"),
-        "box": ("file", "parameters"),
-        "cells": ("file", "parameters"),
-        "cell": ("file", "parameters"),
+        **dict.fromkeys(("box", "cells", "cell"), ("file", *_OF_A_FILE)),
     }
+
+    @field_validator("tags", mode="before")
+    @classmethod
+    def _listed(cls, tags: object) -> object:
+        return [tags] if isinstance(tags, str) else tags
 
     @field_validator("box")
     @classmethod
@@ -54,6 +62,8 @@ class Mesh(Table):
             return self
         if self.parameters is not None:
             raise InputError("mesh.parameters are for a .geo file. Give mesh.file, or remove them.")
+        for key in self.given(*_OF_A_FILE):
+            raise InputError(f"mesh.{key} are for a mesh file. Give mesh.file, or remove them.")
         if self.box is not None:
             corners = np.array(self.box)
         elif points is not None:
@@ -81,6 +91,7 @@ class Mesh(Table):
                 refine=refine,
                 straight=bool(self.straight),
                 comm=comm,
+                **self.given("tags", "boundaries", "regions"),
             )
         assert self.box is not None and self.cells is not None
         return fi.box(self.box, [n * 2**refine for n in self.cells], self.cell, comm=comm)
