@@ -90,6 +90,13 @@ def global_max(comm: MPI.Intracomm, values: ArrayLike) -> float:
     return float(shared_comm(comm).allreduce(float(local), op=MPI.MAX))
 
 
+def global_box(comm: MPI.Intracomm, points: Array) -> Array:
+    """The lowest and the highest corner around all ranks' points (n, dim), shape (2, dim)."""
+    corners = [points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]
+    ranks = concatenate(comm, [corners])
+    return np.array([ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0)], dtype=np.float64)
+
+
 def inform(comm: MPI.Intracomm, message: str, *arguments: object) -> None:
     """Log progress once, on rank 0. Does not communicate."""
     if comm.rank == 0:

@@ -19,7 +19,7 @@ def pictures(meshes: pd.DataFrame, tolerance: float | None, grid: Grid) -> list[
         Picture(
             "state",
             "State",
-            "The state on the last mesh.",
+            f"The state on the last mesh.{grid.remark}",
             partial(field_figure, grid, {"state": "state"}, "u"),
         ),
         Picture(
@@ -28,7 +28,12 @@ def pictures(meshes: pd.DataFrame, tolerance: float | None, grid: Grid) -> list[
             "The size of both parts of the estimate on each mesh, and the goal with its estimate.",
             partial(_estimates, meshes, tolerance),
         ),
-        Picture("mesh", "Last mesh", f"{len(grid.cells)} cells.", partial(_mesh, grid)),
+        Picture(
+            "mesh",
+            "Last mesh",
+            grid.remark.strip() or f"{len(grid.cells)} cells.",
+            partial(_mesh, grid),
+        ),
         Picture(
             "indicators",
             "Error indicators",

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from fem_inverse.adaptivity.kkt import DiscreteKKT, KKTPoint, KKTVector
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
-from fem_inverse.fem.spaces import cell_geometry, owned_cells
+from fem_inverse.fem.spaces import cell_centres
 from fem_inverse.io.checkpoints import Checkpoint
 from fem_inverse.multilevel.listed_places import from_places
 from fem_inverse.multilevel.snapshots import Snapshots
@@ -34,7 +34,7 @@ class Restart:
 
     def mark(self, mesh: Mesh, cells: Array | None) -> None:
         if self.checkpoint.path:
-            own = _centres(mesh)[:0] if cells is None else _centres(mesh)[cells]
+            own = cell_centres(mesh)[:0] if cells is None else cell_centres(mesh)[cells]
             self._marks.append(gather_rows(mesh.comm, own))
 
     def finish(self, point: KKTPoint, history: Sequence[dict[str, Any]]) -> None:
@@ -101,12 +101,8 @@ class Restart:
     def _cells(self, mesh: Mesh, marks: Array) -> Array:
         if marks.shape[1] != mesh.geometry.dim or not mesh.ufl_cell().is_simplex:
             raise self.checkpoint.refusal()
-        distances = KDTree(marks).query(_centres(mesh))[0]
+        distances = KDTree(marks).query(cell_centres(mesh))[0]
         cells = np.flatnonzero(distances <= 1e-13 * abs(marks).max()).astype(np.int32)
         if global_sum(mesh.comm, len(cells)) != len(marks):
             raise self.checkpoint.refusal()
         return cells
-
-
-def _centres(mesh: Mesh) -> Array:
-    return np.asarray(cell_geometry(mesh, owned_cells(mesh)).mean(axis=1))

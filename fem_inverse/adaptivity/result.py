@@ -16,8 +16,8 @@ from fem_inverse.fem.spaces import sizes
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import on_root, shared_comm
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents
-from fem_inverse.results.fields import gather_grid
+from fem_inverse.results.contents import Contents, Files
+from fem_inverse.results.fields import Fields
 from fem_inverse.results.grids import Grid
 
 
@@ -102,9 +102,14 @@ class Adaptation(Result):
         return {**{name: getattr(self, name) for name in names.split()}, **named, **self.details}
 
     def gather(self) -> Contents | None:
-        fields = {"state": self.state, "adjoint": self.adjoint, "indicators": self.indicators}
-        grid = gather_grid(fields)
-        return on_root(self.comm, lambda: self._contents(grid) if grid else None)
+        return self._gather_for_saving()[0]
+
+    def _gather_for_saving(self) -> tuple[Contents | None, Files]:
+        fields = Fields(
+            {"state": self.state, "adjoint": self.adjoint, "indicators": self.indicators}
+        )
+        grid = fields.gather()
+        return on_root(self.comm, lambda: self._contents(grid) if grid else None), fields.files()
 
     def _contents(self, grid: Grid) -> Contents:
         from fem_inverse.adaptivity.figures import pictures

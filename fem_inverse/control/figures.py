@@ -43,7 +43,7 @@ def numbers_picture(subject: Subject, values: Array, truth: Array | None) -> Pic
 
 
 def boundary_picture(
-    subject: Subject, points: Array, values: Array, truth: Array | None
+    subject: Subject, points: Array, values: Array, truth: Array | None = None
 ) -> Picture:
     draw = partial(boundary_figure, points, values, subject.symbol, truth)
     caption = f"On its boundary. The values are in {subject.file}.csv."
@@ -55,7 +55,9 @@ def field_pictures(
 ) -> Iterator[Picture]:
     """One for each component of the field `key`, beside the truth if the grid has it."""
     fields = grid.point_data | grid.cell_data
-    caption = f"The values are in {subject.file}.csv, and with the state in fields.vtu."
+    caption = (
+        f"The values are in {subject.file}.csv, and with the state in fields.vtu.{grid.remark}"
+    )
     for name in (name for name in fields if re.fullmatch(rf"{key}(_sub\d+)*", name)):
         part = name.removeprefix(key)
         true = {true_key + part: "true"} if true_key + part in fields else {}
@@ -79,4 +81,4 @@ def state_pictures(grid: Grid | None) -> Iterator[Picture]:
         if name.partition("_")[0] == "state":
             label = name.replace("_", " ") + ", magnitude" * (values.ndim > 1)
             draw = partial(field_figure, grid, {name: ""}, label)
-            yield Picture(name, f"The {label}", "The values are in fields.vtu.", draw)
+            yield Picture(name, f"The {label}", f"The values are in fields.vtu.{grid.remark}", draw)

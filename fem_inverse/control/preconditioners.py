@@ -11,7 +11,8 @@ from fem_inverse.arrays import Array
 from fem_inverse.control.unknowns import Unknowns
 from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.fem.layout import Blocks
-from fem_inverse.linalg.iterative import strategy_for
+from fem_inverse.linalg.factors import Direct
+from fem_inverse.linalg.iterative import algebraic, is_worth_a_factor
 from fem_inverse.linalg.solvers import LinearSolver, direct
 from fem_inverse.parallel import global_sum
 from fem_inverse.petsc.algebra import Operator, as_vector, block_matrix, masked, times
@@ -44,11 +45,14 @@ def _along_probe(unknowns: Unknowns, matrix: PETSc.Mat | None, block: Block) -> 
 
 
 def _shifted(unknowns: Unknowns, stiffness: PETSc.Mat | None, shifts: Array) -> LinearSolver:
-    matrix, (first, *others) = unknowns.mass.copy(), unknowns.blocks
+    matrix = unknowns.mass.copy()
     matrix.diagonalScale(unknowns.blocks.filled(shifts))
     if stiffness is not None:
         matrix.axpy(1.0, stiffness, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-    return LinearSolver(matrix, direct if others or first.embedding else strategy_for(first.space))
+    whole = [block.space for block in unknowns.blocks.fields if block.embedding is None]
+    if unknowns.model.iterative or not all(map(is_worth_a_factor, whole)):
+        return LinearSolver(matrix, algebraic)
+    return LinearSolver(matrix, Direct(whole[0], "Use") if whole else direct)
 
 
 def dense_inverse(matrix: Array, frozen: Array) -> Array:

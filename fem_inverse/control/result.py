@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,10 +13,11 @@ from mpi4py import MPI
 from fem_inverse.arrays import Array
 from fem_inverse.fem.blocks import Block, BoundaryField, Numbers, RegionNumbers
 from fem_inverse.fem.layout import Blocks
-from fem_inverse.parallel import on_root
+from fem_inverse.parallel import gather_rows, global_sum, on_root
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents, Picture
-from fem_inverse.results.fields import gather_grid, gather_nodes
+from fem_inverse.results.contents import Contents, Files, Picture
+from fem_inverse.results.fields import Fields, sorted_nodes
+from fem_inverse.results.large_files import MOST_ROWS, write_tables
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -80,8 +82,11 @@ class Optimum(Result):
         }
 
     def gather(self) -> Contents | None:
+        return self._gather_for_saving()[0]
+
+    def _gather_for_saving(self) -> tuple[Contents | None, Files]:
         shown = Shown("control", self._blocks, self.control, [self.state])
-        return on_root(self.comm, lambda: self._contents(shown))
+        return on_root(self.comm, lambda: self._contents(shown)), shown.files
 
     def _contents(self, shown: "Shown") -> Contents:
         from fem_inverse.control import figures
@@ -112,7 +117,7 @@ class Shown:
 
     A lone parameter's field, table and picture are called `word`. Of named ones, the fields have
     their own names, and the tables and pictures are ``{word}_{name}``; all their numbers share the
-    table `word`.
+    table `word`. What is too large to gather is among the `files`.
     """
 
     def __init__(
@@ -130,11 +135,23 @@ class Shown:
                     fields[f"state{f'_{name}' if name else ''}{suffix}"] = value
                 else:
                     rows += [(case, name, i, x) for i, x in enumerate(np.atleast_1d(value))]
-        self.grid = gather_grid({name: f for name, f in fields.items() if f is not None})
-        self._nodes = {block: _nodes(block, self._values[block]) for block in blocks.fields}
-        self._true_nodes = {
-            b: _nodes(b, true) for b, true in self._truths.items() if isinstance(b, BoundaryField)
-        }
+        whole = Fields({name: f for name, f in fields.items() if f is not None})
+        self.grid, self.files = whole.gather(), dict(whole.files())
+        self._tables, self._boundaries, comm = {}, {}, blocks.comm
+        for block in blocks.fields:
+            points, values = _nodes(block, self._values[block])
+            if global_sum(comm, len(points)) > MOST_ROWS:
+                write = partial(write_tables, tables=[_node_table(points, values)], comm=comm)
+                self.files[f"{self._file(block)}.csv"] = write
+            else:
+                gathered = (gather_rows(comm, own) for own in (points, values))
+                self._tables[self._file(block)] = _node_table(*gathered)
+            if isinstance(block, BoundaryField):
+                true = [_nodes(block, self._truths[block])[1]] if self._truths else []
+                step = slice(None, None, 1 + int(global_sum(comm, len(points))) // MOST_ROWS)
+                self._boundaries[block] = [
+                    gather_rows(comm, a[step]) for a in (points, values, *true)
+                ]
         self._state_numbers = pd.DataFrame(rows, columns=["case", "name", "index", "value"])
 
     def _by_block(self, given: Any) -> dict[Block, Any]:
@@ -160,7 +177,7 @@ class Shown:
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        tables = {self._file(block): _node_table(*nodes) for block, nodes in self._nodes.items()}
+        tables = dict(self._tables)
         if self._blocks.numbers:
             values = self._numbers(self._values)
             first = (
@@ -189,8 +206,7 @@ class Shown:
         for block in sorted(self._blocks, key=lambda each: isinstance(each, Numbers)):
             subject = figures.Subject(self._file(block), heading, block.name, found)
             if isinstance(block, BoundaryField):
-                (points, values), true = self._nodes[block], self._true_nodes.get(block)
-                pictures.append(figures.boundary_picture(subject, points, values, true and true[1]))
+                pictures.append(figures.boundary_picture(subject, *self._boundaries[block]))
             elif block.space.ufl_element().is_real:
                 if block.sizes[1] > 1 or not self._blocks.named:
                     true = self._truths.get(block)
@@ -214,14 +230,13 @@ def _function(block: Block, value: Any) -> Function | None:
     return value if isinstance(value, Function) else None
 
 
-def _nodes(block: Block, function: Function) -> Any:
-    """The points and values of a field's unknowns on rank 0, and None elsewhere."""
-    nodes = gather_nodes(function)
-    if isinstance(block, BoundaryField):
-        marks = gather_nodes(block.field(block.filled(1.0)))
-        if nodes is not None and marks is not None:
-            return tuple(rows[marks[1].any(axis=1)] for rows in nodes)
-    return nodes
+def _nodes(block: Block, function: Function) -> tuple[Array, Array]:
+    """This rank's share of the points and values of a field's unknowns."""
+    points, values = sorted_nodes(function)
+    if not isinstance(block, BoundaryField):
+        return points, values
+    on_it = sorted_nodes(block.field(block.filled(1.0)))[1].any(axis=1)
+    return points[on_it], values[on_it]
 
 
 def _node_table(points: Array, values: Array) -> pd.DataFrame:

@@ -78,18 +78,18 @@ def scrambled(numbers: ArrayLike) -> Array:
     return (bits ^ (bits >> np.uint64(31))).view(np.int64)
 
 
-def global_median(comm: MPI.Intracomm, values: Array) -> float:
-    """The median of all ranks' values."""
+def global_quantile(comm: MPI.Intracomm, values: Array, share: float) -> float:
+    """The value that stands nearest to this share of the way through all ranks' sorted values."""
     own = np.sort(values)
-    total, bits = int(global_sum(comm, len(own))), abs(own).view(np.int64)
+    place, bits = int(share * (global_sum(comm, len(own)) - 1) + 0.5), abs(own).view(np.int64)
     bits = np.where(own < 0, -bits, bits)  # which sort as the numbers do
+    low, high = -(2**63) + 1, 2**63 - 1
+    while low < high:
+        middle = (low + high) // 2
+        reached = global_sum(comm, np.searchsorted(bits, middle, side="right")) > place
+        low, high = (low, middle) if reached else (middle + 1, high)
+    return float(np.copysign(np.int64(abs(low)).view(np.float64), low))
 
-    def at_place(place: int) -> float:
-        low, high = -(2**63) + 1, 2**63 - 1
-        while low < high:
-            middle = (low + high) // 2
-            reached = global_sum(comm, np.searchsorted(bits, middle, side="right")) > place
-            low, high = (low, middle) if reached else (middle + 1, high)
-        return float(np.copysign(np.int64(abs(low)).view(np.float64), low))
 
-    return (at_place((total - 1) // 2) + at_place(total // 2)) / 2
+def global_median(comm: MPI.Intracomm, values: Array) -> float:
+    return (global_quantile(comm, values, 0.5) - global_quantile(comm, -values, 0.5)) / 2

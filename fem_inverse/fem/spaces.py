@@ -12,8 +12,10 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
-from fem_inverse.parallel import concatenate, shared_comm
+from fem_inverse.parallel import global_box, shared_comm
 from fem_inverse.petsc.algebra import zeros
+
+_CHUNK = 20_000
 
 
 @dataclass(frozen=True)
@@ -122,12 +124,35 @@ def cell_geometry(mesh: Mesh, cells: Array) -> Array:
     return points
 
 
+def cell_centres(mesh: Mesh) -> Array:
+    """The mean of each owned cell's geometry nodes."""
+    nodes, x = mesh.geometry.dofmaps[0][: len(owned_cells(mesh))], mesh.geometry.x
+    return np.asarray(sum(x[column, : mesh.geometry.dim] for column in nodes.T) / nodes.shape[1])
+
+
+def cell_chunks(mesh: Mesh) -> list[Array]:
+    """The owned cells, in pieces that are small enough for any array on them."""
+    cells = owned_cells(mesh)
+    return np.array_split(cells, 1 + len(cells) // _CHUNK)
+
+
+def determinant(jacobians: Array) -> Array:
+    """On a curve or a surface, the factor by which lengths or areas grow."""
+    if jacobians.shape[-1] == jacobians.shape[-2]:
+        return np.asarray(np.linalg.det(jacobians))
+    return np.asarray(np.sqrt(abs(np.linalg.det(jacobians.mT @ jacobians))))
+
+
+def inverse(jacobians: Array) -> Array:
+    """On a curve or a surface, the pseudo-inverse."""
+    if jacobians.shape[-1] == jacobians.shape[-2]:
+        return np.linalg.inv(jacobians)
+    return np.linalg.solve(jacobians.mT @ jacobians, jacobians.mT)
+
+
 def bounding_box(mesh: Mesh) -> Array:
     """The lowest and the highest corner around the nodes, shape (2, gdim). Collective."""
-    x = mesh.geometry.x[:, : mesh.geometry.dim]
-    corners = [x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]
-    ranks = concatenate(shared_comm(mesh.comm), [corners])
-    return np.array([ranks[:, 0].min(axis=0), ranks[:, 1].max(axis=0)], dtype=np.float64)
+    return global_box(mesh.comm, mesh.geometry.x[:, : mesh.geometry.dim])
 
 
 def describe_box(corners: Iterable[Array]) -> str:

@@ -7,23 +7,25 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.distributed.routes import rounds
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
 from fem_inverse.fem.internals import unwrapped
-from fem_inverse.fem.points import evaluation, evaluation_at
+from fem_inverse.fem.points import Sampler
+from fem_inverse.fem.search import Locator
 from fem_inverse.fem.spaces import (
     bounding_box,
+    cell_centres,
     cell_geometry,
     components,
     describe_box,
     load,
     new_vector,
-    owned_cells,
 )
 from fem_inverse.parallel import global_any, global_max, global_sum
-from fem_inverse.petsc.algebra import times
 
 _INWARDS = 1e-8  # of the way to its cell's centre, by which a node on a jump is moved
+_ROUND = 200_000  # points of each rank that travel at a time
 _GAP = 0.15  # of a cell's width: how far a curved boundary may bulge beyond its chords
 
 
@@ -32,10 +34,24 @@ def values_at(function: fem.Function, points: Array, which: Sequence[int]) -> Ar
 
     A point outside the mesh takes the value at the rim of a near cell.
     """
-    space = function.function_space
-    matrix = evaluation(space, points, which, extend=True).matrix
-    values: Array = times(matrix, new_vector(space, function.x.array)).array_r.copy()
-    return values.reshape(len(points), len(which))
+    return Remote(function, which)(points)
+
+
+class Remote:
+    """`values_at`, for one set of points after another."""
+
+    def __init__(self, function: fem.Function, which: Sequence[int]) -> None:
+        self._locator, self._sample = (
+            Locator(function.function_space.mesh),
+            Sampler(function, which),
+        )
+
+    def __call__(self, points: Array) -> Array:
+        values = []
+        for own in rounds(self._locator.comm, len(points), _ROUND):
+            located = self._locator.locate(points[own], extend=True)
+            values.append(located.route.back(self._sample(located.cells, located.reference)))
+        return np.vstack(values)
 
 
 def interpolate(
@@ -67,8 +83,7 @@ def interpolate(
         # A node of one cell takes that cell's side of a jump. One that cells share is searched
         # for, so that the partition does not choose its side.
         if near and not (jumps and target.continuous):
-            matrix = evaluation_at(source, cells, target.points[places], taken)
-            values = times(matrix, new_vector(source, function.x.array)).array_r.copy()
+            values = Sampler(function, taken)(cells, target.points[places])
         else:
             if jumps and not target.continuous:
                 points = points + _INWARDS * (cell_geometry(space.mesh, cells).mean(1) - points)
@@ -106,10 +121,13 @@ def warn_unless_covered(function: fem.Function, space: fem.FunctionSpace, what: 
             f"{what} lies on a mesh in {source.mesh.geometry.dim}D, and the model on one in "
             f"{mesh.geometry.dim}D."
         )
-    centres = cell_geometry(mesh, owned_cells(mesh)).mean(axis=1)
-    found = evaluation(source, centres, [0], extend=True)
-    widths = source.mesh.h(source.mesh.topology.dim, owned_cells(source.mesh))
-    outside = global_sum(mesh.comm, found.distance > _GAP * global_max(mesh.comm, widths))
+    centres, locator = cell_centres(mesh), Locator(source.mesh)
+    gap = _GAP * global_max(mesh.comm, source.mesh.h(source.mesh.topology.dim, locator.cells))
+    distances = (
+        locator.locate(centres[own], extend=True).distance
+        for own in rounds(mesh.comm, len(centres), _ROUND)
+    )
+    outside = global_sum(mesh.comm, [(own > gap).sum() for own in distances])
     if outside:
         doubt(
             mesh.comm,

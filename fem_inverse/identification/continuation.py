@@ -1,12 +1,16 @@
 """A cheap first guess: the solution of the same problem on coarser meshes."""
 
 from collections.abc import Callable
+from copy import copy
+from typing import Any
 
+from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_inverse.errors import FemInverseError
 from fem_inverse.fem.blocks import Block, Field
-from fem_inverse.fem.transfer import interpolate
+from fem_inverse.fem.spaces import components, load
+from fem_inverse.fem.transfer import interpolate, share_mesh
 from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.problem import InverseProblem
 from fem_inverse.multilevel.coarsening import can_coarsen, coarsen
@@ -40,7 +44,9 @@ def coarse_start(
         models = coarsen(cases)
         if models is None:
             return start
-        coarse = problem.on(models)
+        pairs = zip(models, problem.experiments.data, strict=True)
+        data = [[_carry_data(each, model, new) for each in kinds] for new, kinds in pairs]
+        coarse = problem.on(models, data)
         low, high = (_carry(side, model, coarse.model) for side in (bounds.lower, bounds.upper))
         limits = Bounds(low, high, coarse.reach)
         guess = coarse_start(coarse, _carry(start, model, coarse.model), limits, minimize)
@@ -67,6 +73,18 @@ def _portable(problem: InverseProblem) -> bool:
     whole = not any(getattr(each.given, "where", None) for each in problem.observations)
     built_in = all(isinstance(kind, str) for kind in problem.penalties.kinds.values())
     return plain and whole and built_in and all(map(can_coarsen, experiments.models))
+
+
+def _carry_data(data: Any, source: Model, target: Model) -> Any:
+    """A function on the model's mesh moves with it, so that the same forms serve."""
+    space = data.function.function_space if isinstance(data, FieldData) else None
+    if not (space and share_mesh(space, source.state_space)) or space.component():
+        return data
+    if not all(part.nodal for part in components(space)):
+        return data
+    moved, coarse = copy(data), fem.functionspace(target.mesh, space.ufl_element())
+    moved.function = load(fem.Function(coarse), interpolate(data.function, coarse))
+    return moved
 
 
 def _carry(vector: PETSc.Vec | None, source: Model, target: Model) -> PETSc.Vec | None:

@@ -3,6 +3,8 @@
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,18 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
+from fem_inverse.distributed.memory import shared_concatenate
 from fem_inverse.errors import InputError, real_array, unknown
 from fem_inverse.fem.spaces import components as parts_of, describe_box
 from fem_inverse.identification.smoothing import LocalFit
 from fem_inverse.io.tables import Table, read_table
 from fem_inverse.io.tables.fields import is_field_file, read_field
-from fem_inverse.parallel import from_root, inform
+from fem_inverse.parallel import collective_errors, from_root, inform, on_root, shared_comm
 
 AXES = ("x", "y", "z")
 VECTOR = ("ux", "uy", "uz")
+_ARRAYS = "points", "values", "weights", "noise"
+_WEIGHTS = "weights must not be negative, nor all be zero."
 
 
 def component_index(name: str) -> int:
@@ -43,7 +48,7 @@ def component_names(given: Sequence[str | int] | str | None, count: int) -> tupl
 
 
 class PointData:
-    """Values of some components of the state at points. Every rank passes all of them.
+    """Values of some components of the state at points. Every rank sees all of them.
 
     Rows that are not finite are dropped, and counted in `dropped`. Calling the data with points
     of shape (3, n) gives a smooth local fit there, so they can serve as Dirichlet values.
@@ -60,6 +65,9 @@ class PointData:
         value. A value counts in proportion to its weight over its variance.
     of : str, optional
         The field of a state with names. By default its first.
+    comm : MPI communicator, optional
+        With it, each rank passes only its own rows, and the call is collective. Large data are
+        then in memory once on each machine. Without it, each rank passes all rows and keeps them.
     """
 
     def __init__(
@@ -71,31 +79,54 @@ class PointData:
         noise: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         of: str | None = None,
+        comm: MPI.Intracomm | None = None,
     ) -> None:
-        where, what = _columns(points, "points"), _columns(values, "values")
-        if where.shape[1] > 3 or len(where) != len(what):
+        with nullcontext() if comm is None else collective_errors(comm):
+            where, what = _columns(points, "points"), _columns(values, "values")
+            if where.shape[1] > 3 or len(where) != len(what):
+                raise InputError(
+                    f"points must have shape (n, dim) and values (n, k), not {where.shape} and "
+                    f"{what.shape}."
+                )
+            self.components = component_names(components, what.shape[1])
+            self.by_position = components is None
+            if len(self.components) != what.shape[1]:
+                raise InputError(f"values has {what.shape[1]} columns for {self.components}.")
+            spread = _per_value(1.0 if noise is None else noise, what, "noise")
+            emphasis = _per_value(1.0 if weights is None else weights, what, "weights")
+            good = np.all([np.isfinite(a).all(axis=1) for a in (where, what, spread, emphasis)], 0)
+            self.points, self.values, self.weights = where[good], what[good], emphasis[good]
+            self.noise = None if noise is None else spread[good]
+            if self.noise is not None and (self.noise <= 0).any():
+                raise InputError(f"noise must be positive, but goes down to {self.noise.min():g}.")
+            if (self.weights < 0).any():
+                raise InputError(_WEIGHTS)
+        counts = np.array([len(good), good.sum(), np.count_nonzero(self.weights)])
+        given, usable, weighted = counts if comm is None else shared_comm(comm).allreduce(counts)
+        if not usable:
+            raise InputError(f"None of the {given} rows of the data is usable.")
+        if not weighted:
+            raise InputError(_WEIGHTS)
+        self.dropped, self.source, self.of = int(given - usable), "the data", of
+        if comm is not None:
+            self._join(comm)
+
+    def _join(self, comm: MPI.Intracomm) -> None:
+        """Give every rank the rows of all."""
+        own = self.points.shape[1], self.components, self.noise is None
+        if len(set(shared_comm(comm).allgather(own))) > 1:
             raise InputError(
-                f"points must have shape (n, dim) and values (n, k), not {where.shape} and "
-                f"{what.shape}."
+                "The ranks' data differ in their coordinates, their components, or in whether they "
+                "have noise. A rank without rows passes arrays of the shapes (0, dim) and (0, k)."
             )
-        self.components = component_names(components, what.shape[1])
-        self.by_position = components is None
-        if len(self.components) != what.shape[1]:
-            raise InputError(f"values has {what.shape[1]} columns for {self.components}.")
-        spread = _per_value(1.0 if noise is None else noise, what, "noise")
-        emphasis = _per_value(1.0 if weights is None else weights, what, "weights")
-        good = np.isfinite(np.hstack([where, what, spread, emphasis])).all(axis=1)
-        if not good.any():
-            raise InputError(f"None of the {len(good)} rows of the data is usable.")
-        if (spread[good] <= 0).any():
-            raise InputError(f"noise must be positive, but goes down to {spread[good].min():g}.")
-        if (emphasis[good] < 0).any() or not emphasis[good].any():
-            raise InputError("weights must not be negative, nor all be zero.")
-        self.points, self.values, self.weights = where[good], what[good], emphasis[good]
-        self.noise = None if noise is None else spread[good]
-        self.dropped = int((~good).sum())
-        self.source, self.of = "the data", of
-        self._fit: LocalFit | None = None
+        for name in _ARRAYS:
+            if (rows := getattr(self, name)) is not None:
+                setattr(self, name, shared_concatenate(comm, rows))
+
+    def _without_rows(self) -> "PointData":
+        other = copy(self)
+        vars(other).update({k: v[:0] for k in _ARRAYS if (v := getattr(self, k)) is not None})
+        return other
 
     def __call__(self, x: Array) -> Array:
         """The fitted components in the state's order, shape (k, n)."""
@@ -105,16 +136,15 @@ class PointData:
                 f"Values can be taken from {self.source} only if it holds every component, "
                 f"but it has just {', '.join(self.components)}."
             )
-        if self._fit is None:
-            used = self.weights.all(axis=1)
-            if not used.any():
-                raise InputError(
-                    f"Values can be taken from {self.source} only where every component has a "
-                    "positive weight, and no point has."
-                )
-            self._fit = LocalFit(self.points[used], self.values[used][:, np.argsort(indices)])
+        used = self.weights.all(axis=1)
+        if not used.any():
+            raise InputError(
+                f"Values can be taken from {self.source} only where every component has a "
+                "positive weight, and no point has."
+            )
         try:
-            return self._fit(x[: self.points.shape[1]].T).T
+            fitted = LocalFit(self.points, self.values, used)(x[: self.points.shape[1]].T)
+            return fitted[:, np.argsort(indices)].T
         except InputError as error:
             box = describe_box([self.points.min(axis=0), self.points.max(axis=0)])
             raise InputError(
@@ -195,7 +225,9 @@ def read_points(
     dim: int | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> PointData:
-    """Read measurements from a table or VTK file. Collective: every rank gets all rows.
+    """Read measurements from a table or VTK file. Collective: every rank sees all rows.
+
+    Rank 0 reads the file. Large data are then in memory once on each machine.
 
     The coordinates are the columns x, y and z. The values are those of ux, uy and uz that exist;
     or else u, v and w; or else value. Rows with a missing number are dropped and counted.
@@ -251,7 +283,11 @@ def read_points(
         data.source = str(path)
         return data
 
-    data = from_root(comm, read)
+    whole = on_root(comm, read)
+    empty = from_root(comm, lambda: whole and whole._without_rows())
+    data = whole or empty
+    assert data is not None
+    data._join(comm)
     if data.dropped:
         inform(comm, "%s: rows dropped for missing values or poor quality: %d", path, data.dropped)
     return data

@@ -1,5 +1,6 @@
 """Whether a minimum can be trusted. Each finding is a `doubt`. All calls are collective."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
 from math import sqrt
@@ -12,14 +13,13 @@ from fem_inverse.arrays import Array
 from fem_inverse.control.unknowns import FLOOR
 from fem_inverse.doubts import doubt
 from fem_inverse.fem.blocks import Block, Field
-from fem_inverse.fem.points import evaluation_in_cells
-from fem_inverse.fem.spaces import components
+from fem_inverse.fem.points import Sampler
+from fem_inverse.fem.spaces import cell_chunks, components
 from fem_inverse.identification.problem import ProblemPoint
 from fem_inverse.identification.weight_rules import rms_residual
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import global_any, global_max
-from fem_inverse.petsc.algebra import times
 
 _FAR = 3.0  # times the noise
 _SINGULAR = 1e-10  # an eigenvalue of the Hessian with unit diagonal that counts as zero
@@ -105,17 +105,25 @@ def _between_nodes(point: ProblemPoint, field: Field, bounds: Bounds) -> None:
         basix.LatticeType.equispaced,
         True,
     )
+
+    def peak(vector: PETSc.Vec, number: int, size: Callable[[Array], Array]) -> float:
+        sample, peaks = Sampler(field.field(vector), [number]), []
+        for cells in cell_chunks(space.mesh):
+            values = size(sample(np.repeat(cells, len(lattice)), np.tile(lattice, (len(cells), 1))))
+            peaks.append(values[np.isfinite(values)].max(initial=-np.inf))
+        return global_max(model.comm, peaks)
+
     for number in range(len(parts)):
-        sample = evaluation_in_cells(space, lattice, [number])
-        size = times(sample, parameter).norm(PETSc.NormType.INFINITY)
+        size = peak(parameter, number, abs)
         for name, sign, side in ("lower", -1, bounds.lower), ("upper", 1, bounds.upper):
             if side is None:
                 continue
             limit = problem.blocks.part(side, field)
             if field in problem.logarithms:
                 limit.exp()
-            beyond = sign * times(sample, parameter - limit).array_r
-            if (excess := global_max(model.comm, beyond[np.isfinite(beyond)])) > 1e-3 * size:
+            with np.errstate(invalid="ignore"):  # where there is no bound
+                excess = peak(sign * (parameter - limit), number, np.positive)
+            if excess > 1e-3 * size:
                 doubt(
                     model.comm,
                     "%s keeps to its %s bound at the nodes only, and passes it by %.2g between "

@@ -6,7 +6,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from fem_inverse.errors import InputError, SolveError
-from fem_inverse.identification.field_observation import FieldObservation
+from fem_inverse.identification.field_observation import OfField
 from fem_inverse.identification.full_field import FullField
 from fem_inverse.pde.linearization import Adjoint, Linearization
 from fem_inverse.petsc.algebra import times, transpose_times
@@ -19,7 +19,7 @@ class Energy:
     negated. The two objectives are the same if there is no multiplier.
     """
 
-    def __init__(self, observation: FieldObservation, objective: str) -> None:
+    def __init__(self, observation: OfField, objective: str) -> None:
         self.observation, self.field = observation, FullField(observation, objective)
         self._term = (
             EnergyTerm if objective == "eols" and self.field.multiplier.sum() else ModifiedTerm

@@ -9,9 +9,9 @@ from petsc4py import PETSc
 from fem_inverse.errors import SolveError
 from fem_inverse.fem.forms import MatrixForm
 from fem_inverse.fem.spaces import subspaces
-from fem_inverse.identification.field_observation import FieldObservation
+from fem_inverse.identification.field_observation import OfField
 from fem_inverse.identification.full_field import FullField
-from fem_inverse.linalg.iterative import strategy_for
+from fem_inverse.linalg.iterative import has_multigrid, strategy_for
 from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.petsc.algebra import times, transpose_times
 
@@ -23,7 +23,7 @@ class EquationError:
     bordered by the constraint, which is the pressure-free form. No PDE is solved.
     """
 
-    def __init__(self, observation: FieldObservation) -> None:
+    def __init__(self, observation: OfField) -> None:
         self.observation, self.field = observation, FullField(observation, "ee")
         field, model = self.field, observation.model
         zero = model.parameters.filled()
@@ -45,7 +45,10 @@ class EquationError:
             border.diagonalScale(field.primal, field.multiplier)
             system = system + border + border.transpose(PETSc.Mat())
         model.constraints.eliminate(system)
-        self.solver = LinearSolver(system, strategy_for(model.state_space, model.solver))
+        solver = (
+            "iterative" if model.iterative and has_multigrid(model.state_space) else model.solver
+        )
+        self.solver = LinearSolver(system, strategy_for(model.state_space, solver))
         self.solver.solve(self.offset)
 
     def at(self, parameter: PETSc.Vec, near: Any = None) -> "EquationErrorTerm":

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from math import sqrt
+from math import inf, sqrt
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,8 @@ from fem_inverse.fem.spaces import global_indices
 from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.energy import Energy
 from fem_inverse.identification.equation_error import EquationError
-from fem_inverse.identification.least_squares import LeastSquares
-from fem_inverse.identification.observation import Observation
-from fem_inverse.identification.observers import observe
+from fem_inverse.identification.observation import Observation, Rows
+from fem_inverse.identification.observers import misfit_of, observe
 from fem_inverse.identification.readings import (
     Change,
     FunctionalData,
@@ -29,7 +28,7 @@ from fem_inverse.identification.readings import (
     by_case,
     is_table,
 )
-from fem_inverse.parallel import global_any, global_sum
+from fem_inverse.parallel import global_any
 from fem_inverse.pde.load_cases import LoadCases, sharing_a_matrix
 from fem_inverse.pde.model import Model
 
@@ -66,7 +65,7 @@ class Experiments:
         self.variance: float | None = None
         searches: dict[Any, Any] = {}
         self.observations: list[Observation] = [
-            observe(model, each, case, searches)
+            observe(model, each, case, searches, robust=width < inf)
             for case, (model, kinds) in enumerate(zip(self.models, self.data, strict=True))
             for each in kinds
             if isinstance(each, _KINDS)
@@ -93,7 +92,7 @@ class Experiments:
         ]
         self._subtract_baselines()
         self._share_out(noise)
-        self.squares = [LeastSquares(each, width, noise) for each in self.observations]
+        self.squares = [misfit_of(each, width, noise) for each in self.observations]
         if not self.noisy and any(len(kinds) > 1 for kinds in self.data):
             self._doubt_units()
         self.misfits = [*map(self._misfit, self.groups, self._solvers)]
@@ -106,23 +105,24 @@ class Experiments:
 
     def _typical_noise(self) -> float:
         """The noise level at which a value keeps its weight, so that the mean weight is 1."""
-        known = [each.noise for each in self.observations if each.noise is not None]
+        known = [each.precisions() for each in self.observations if each.noise is not None]
         if not known:
             return 1.0
         if len(known) < len(self.observations):
             raise InputError("Give the noise of every load case and kind of data, or of none.")
-        precisions = np.concatenate([noise.ravel() ** -2.0 for noise in known])
-        return sqrt(global_sum(self.comm, precisions.size) / global_sum(self.comm, precisions))
+        count, precision = np.sum(known, axis=0)
+        return sqrt(count / precision)
 
     def _share_out(self, noise: float) -> None:
         """A reading counts by its noise, and not by the size of its set."""
-        sets = [each for each in self.observations if each.scattered and each.noise is not None]
+        rows = [each for each in self.observations if isinstance(each, Rows)]
+        sets = [each for each in rows if each.scattered and each.noise is not None]
         share = len(sets) / (sum(each.used for each in sets) or 1)
         for each in sets:
             each.measure[:] = share
         if any(len(kinds) > 1 for kinds in self.data):  # so that no unit of length weighs the kinds
-            for each in (each for each in self.observations if not each.scattered):
-                each.measure = each.measure / global_sum(self.comm, each.measure)
+            for field in (each for each in self.observations if not each.scattered):
+                field.normalise()
         self.variance = (
             share * noise**2 if self.noisy and len(sets) == len(self.observations) else None
         )
@@ -146,7 +146,7 @@ class Experiments:
                 m = self.models[0].vector(each.given.parameter, "The parameter of the baseline")
                 solved[key] = m, self.states([solver.at(m).state for solver in self._solvers])
             m, states = solved[key]
-            each.offset = each.predict(states[each.case], m)
+            each.set_baseline(states[each.case], m)
 
     def _misfit(self, group: Sequence[int], solver: Model | LoadCases) -> ReducedFunction:
         terms = []

@@ -1,129 +1,150 @@
-"""The observation of a field of the state: at points, on a boundary, or everywhere."""
+"""The observation of a field of the state, with a row for each point."""
 
-from dataclasses import replace
+import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from petsc4py import PETSc
+from mpi4py import MPI
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array, require_choice
-from fem_inverse.fem.points import boundary_quadrature, evaluation, evaluation_at, quadrature
-from fem_inverse.fem.spaces import (
-    bounding_box,
-    components,
-    describe_box,
-    new_vector,
-    owned_cells,
-    subspaces,
-)
+from fem_inverse.fem.points import Sampler, boundary_quadrature, evaluation_at, quadrature
+from fem_inverse.fem.search import Locator
+from fem_inverse.fem.spaces import bounding_box, components, describe_box, owned_cells, subspaces
 from fem_inverse.fem.transfer import share_mesh, values_at, warn_unless_covered
 from fem_inverse.identification.data import VECTOR, FieldData, PointData, component_index
-from fem_inverse.identification.observation import Fit, LinearObservation
+from fem_inverse.identification.observation import LinearObservation, Observation
 from fem_inverse.io.formulas import Formula
 from fem_inverse.mesh.domain import Domain
-from fem_inverse.parallel import collective_errors, concatenate, global_any, global_sum, local_slice
+from fem_inverse.parallel import collective_errors, global_any, global_box, global_sum, local_slice
 from fem_inverse.pde.model import Model
-from fem_inverse.petsc.algebra import times
 
 
-class FieldObservation(LinearObservation):
-    """A whole field is measured at the quadrature points. `searches` keeps those for points."""
+class OfField(Observation):
+    """What all observations of a field share. `which` are its measured components."""
 
-    def __init__(
-        self, model: Model, data: PointData | FieldData, searches: dict[Any, Any] | None = None
-    ) -> None:
+    def __init__(self, model: Model, data: PointData | FieldData) -> None:
         super().__init__(model)
         states = model.states
         if data.of is not None:
             require_choice("field of the state", data.of, [each.name for each in states.fields])
         self.data, self.block = data, states.fields[0] if data.of is None else states[data.of]
-        self.space, self.scattered = self.block.space, isinstance(data, PointData)
+        self.space = self.block.space
         self.names = _names(self.space, data)
         self.which = [component_index(name) for name in self.names]
-        if isinstance(data, PointData):
-            self._at_points(data, {} if searches is None else searches)
-        else:
-            self._everywhere(data)
-        if len(states) > 1:
-            self.matrix = self.matrix.matMult(states.restriction(self.block))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The components of a named field take its name in place of u."""
+        field = self.block.name if self.model.states.named else "u"
+        return tuple(name.replace("u", field, 1) for name in self.names)
+
+    @property
+    def degree(self) -> int:
+        """Of the quadrature for data that are given as a function."""
+        parts = components(self.space)
+        return int(2 * max(parts[i].element.embedded_superdegree for i in self.which))
+
+    def _take_weights(self, data: FieldData, sampled: Callable[[Any], Array]) -> None:
+        self.weights = sampled(1.0 if data.weights is None else data.weights)
+        self.noise = None if data.noise is None else sampled(data.noise)
+        sound = (self.weights >= 0).all() and (self.noise is None or (self.noise > 0).all())
+        if global_any(self.comm, not sound):
+            raise InputError("noise must be positive, and weights must not be negative.")
+        self._require_weights()
+
+    def _require_weights(self) -> None:
         if not global_any(self.comm, self.weights):
             raise InputError(
                 "The weights are zero at every point where the misfit is taken. For data on a "
                 "boundary, give FieldData its where; in a thin region, use PointData."
             )
 
-    def fit(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Fit:
-        """The components of a named field take its name in place of u."""
-        field = self.block.name if self.model.states.named else "u"
-        names = tuple(name.replace("u", field, 1) for name in self.names)
-        return replace(super().fit(state, parameter), names=names)
+    def _at(self, value: Any, points: Array) -> Array:
+        with collective_errors(self.comm):
+            function = value if callable(value) else Formula(value)
+            values = real_array("noise or weights", function(points.T))
+            return np.broadcast_to(np.atleast_2d(values).T, (len(points), len(self.which)))
+
+
+class FieldObservation(OfField, LinearObservation):
+    """At points, or at the quadrature points of a boundary or of the mesh.
+
+    Each row lies on the rank of its cell. `searches` keeps what another load case may need again.
+
+    Attributes
+    ----------
+    found, route
+        Which of this rank's slice of scattered points lie in the mesh, and the way to their rows.
+    """
+
+    def __init__(
+        self, model: Model, data: PointData | FieldData, searches: dict[Any, Any] | None = None
+    ) -> None:
+        super().__init__(model, data)
+        self.scattered = isinstance(data, PointData)
+        if isinstance(data, PointData):
+            self._at_points(data, {} if searches is None else searches)
+        else:
+            self._at_quadrature_points(data)
+        if len(model.states) > 1:
+            self.matrix = self.matrix.matMult(model.states.restriction(self.block))
 
     def _at_points(self, data: PointData, searches: dict[Any, Any]) -> None:
-        points = _in_dimension(data, self.model.mesh.geometry.dim)
-        mine = local_slice(self.comm, len(points))
-        self.key = points.tobytes(), (*self.which,), self.block.name
+        count, mine = len(data.points), local_slice(self.comm, len(data.points))
+        points = _in_dimension(data, mine, self.model.mesh.geometry.dim, self.comm)
+        digests = self.comm.allgather(hashlib.sha256(points.tobytes()).digest())
+        self.key = b"".join(digests), (*self.which,), self.block.name
         if (search := (self.key, id(self.space))) not in searches:
-            searches[search] = evaluation(self.space, points[mine], self.which)
-        found = searches[search]
-        self.used = int(global_sum(self.comm, found.found))
-        self.outside = len(points) - self.used
+            located = Locator(self.space.mesh).locate(points)
+            matrix = evaluation_at(self.space, located.cells, located.reference, self.which)
+            searches[search] = located.found, located.route, matrix
+        self.found, self.route, self.matrix = searches[search]
+        self.used = int(global_sum(self.comm, self.found))
+        self.outside = count - self.used
         self.dropped = data.dropped + self.outside
         if self.outside > self.used:
-            corners = points.min(axis=0), points.max(axis=0)
             raise InputError(
-                f"{self.outside} of the {len(points)} points of {data.source} lie outside the "
-                f"mesh. The bounding box of the points is {describe_box(corners)}, "
+                f"{self.outside} of the {count} points of {data.source} lie outside the mesh. The "
+                f"bounding box of the points is {describe_box(global_box(self.comm, points))}, "
                 f"and that of the mesh is {describe_box(bounding_box(self.model.mesh))}. "
                 "Give both in the same units and with the same origin."
             )
-        rows = np.arange(len(points))[mine][found.found]
-        self.matrix, self.points, self.measured = found.matrix, points[rows], data.values[rows]
-        self.weights = data.weights[rows]
-        self.noise = None if data.noise is None else data.noise[rows]
-        self.measure = np.full((len(rows), 1), 1 / self.used)
+        self.points, self.measured, self.weights = (
+            self.route.send(rows[self.found])
+            for rows in (points, data.values[mine], data.weights[mine])
+        )
+        self.noise = None if data.noise is None else self.route.send(data.noise[mine][self.found])
+        self.measure = np.full((len(self.points), 1), 1 / self.used)
+        self._require_weights()
 
-    def _everywhere(self, data: FieldData) -> None:
+    def _at_quadrature_points(self, data: FieldData) -> None:
         self.on_boundary = data.where is not None
-        space, source = self.space, data.function.function_space
-        degree = max(components(space)[i].element.embedded_superdegree for i in self.which)
+        mesh, source = self.space.mesh, data.function.function_space
         if data.where is None:
-            rule, self.points, weights = quadrature(space.mesh, 2 * degree)
-            cells = owned_cells(space.mesh)
-            cells, reference = np.repeat(cells, len(rule)), np.tile(rule, (len(cells), 1))
-        else:
-            domain, names = Domain.of(space.mesh), np.atleast_1d(data.where).tolist()
-            domain.ds(*names)  # refuses a boundary inside the mesh
-            cells, reference, self.points, weights = boundary_quadrature(
-                space.mesh, domain.facets(*names), 2 * degree
+            cells, reference, self.points, weights = quadrature(
+                mesh, self.degree, owned_cells(mesh)
             )
-        self.matrix, self.key = evaluation_at(space, cells, reference, self.which), id(self)
-        if share_mesh(source, space):
-            sample = evaluation_at(source, cells, reference, data.entries)
-            values = times(sample, new_vector(source, data.function.x.array)).array_r.copy()
         else:
-            if data.where is None:
-                _require_cover(bounding_box(source.mesh), bounding_box(space.mesh))
-                warn_unless_covered(data.function, space, "The measured field")
-            else:
-                every = concatenate(self.comm, self.points)
-                _require_cover(bounding_box(source.mesh), np.array([every.min(0), every.max(0)]))
-            values = values_at(data.function, self.points, data.entries)
-        self.measured, self.measure = values.reshape(-1, len(self.which)), weights[:, None]
-        self.used, self.outside, self.dropped = int(global_sum(self.comm, len(weights))), 0, 0
-        if global_any(self.comm, ~np.isfinite(values)):
+            domain, names = Domain.of(mesh), np.atleast_1d(data.where).tolist()
+            domain.ds(*names)  # refuses a boundary inside the mesh
+            rule = boundary_quadrature(mesh, domain.facets(*names), self.degree)
+            cells, reference, self.points, weights = rule
+        self.matrix, self.key = evaluation_at(self.space, cells, reference, self.which), id(self)
+        if share_mesh(source, self.space):
+            self.measured = Sampler(data.function, data.entries)(cells, reference)
+        else:
+            needed = global_box(self.comm, self.points) if self.on_boundary else bounding_box(mesh)
+            require_cover(bounding_box(source.mesh), needed)
+            if not self.on_boundary:
+                warn_unless_covered(data.function, self.space, "The measured field")
+            self.measured = values_at(data.function, self.points, data.entries)
+        self.measure, self.used = weights[:, None], int(global_sum(self.comm, len(weights)))
+        if global_any(self.comm, ~np.isfinite(self.measured)):
             raise InputError("The measured field is not finite everywhere. Use PointData for gaps.")
-        with collective_errors(self.comm):
-            self.weights = self._sample(1.0 if data.weights is None else data.weights)
-            self.noise = None if data.noise is None else self._sample(data.noise)
-            if not (self.weights >= 0).all() or not (self.noise is None or (self.noise > 0).all()):
-                raise InputError("noise must be positive, and weights must not be negative.")
-
-    def _sample(self, value: Any) -> Array:
-        function = value if callable(value) else Formula(value)
-        values = real_array("noise or weights", function(self.points.T))
-        return np.broadcast_to(np.atleast_2d(values).T, self.measured.shape)
+        self._take_weights(data, lambda value: self._at(value, self.points))
 
 
 def _names(space: fem.FunctionSpace, data: PointData | FieldData) -> tuple[str, ...]:
@@ -143,9 +164,9 @@ def _names(space: fem.FunctionSpace, data: PointData | FieldData) -> tuple[str, 
     return names
 
 
-def _in_dimension(data: PointData, dim: int) -> Array:
-    points = data.points
-    extent = np.ptp(points, axis=0)
+def _in_dimension(data: PointData, rows: slice, dim: int, comm: MPI.Intracomm) -> Array:
+    points = data.points[rows]
+    extent = np.ptp(global_box(comm, points), axis=0)
     if points.shape[1] < dim or (extent[dim:] > 1e-9 * extent.max()).any():
         raise InputError(
             f"The points of {data.source} have {points.shape[1]} coordinates, but the mesh has "
@@ -154,7 +175,7 @@ def _in_dimension(data: PointData, dim: int) -> Array:
     return points[:, :dim]
 
 
-def _require_cover(data: Array, mesh: Array) -> None:
+def require_cover(data: Array, mesh: Array) -> None:
     slack = 0.05 * (mesh[1] - mesh[0]) + 1e-9 * abs(mesh).max()
     if (
         data.shape != mesh.shape

@@ -2,14 +2,13 @@
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.spatial import KDTree
 
 from fem_inverse.errors import InputError
 from fem_inverse.fem.spaces import components, new_vector, subspaces
 from fem_inverse.fem.transfer import interpolate
 from fem_inverse.identification.data import FieldData, PointData, component_names
-from fem_inverse.identification.field_observation import FieldObservation
-from fem_inverse.identification.smoothing import LocalFit
+from fem_inverse.identification.field_observation import OfField
+from fem_inverse.identification.smoothing import LocalFit, nearby
 from fem_inverse.parallel import collective_errors, global_any, global_sum
 
 
@@ -31,7 +30,7 @@ class FullField:
         Whether the multipliers are measured too.
     """
 
-    def __init__(self, observation: FieldObservation, objective: str) -> None:
+    def __init__(self, observation: OfField, objective: str) -> None:
         self.model, self.objective = observation.model, objective
         self._require_suitable(observation)
         space, constraints = self.model.state_space, self.model.constraints
@@ -58,7 +57,7 @@ class FullField:
         self.state = constraints.impose(_nodal_data(observation), self.model.fixed_values(ones))
         self._require_independence()
 
-    def _require_suitable(self, observation: FieldObservation) -> None:
+    def _require_suitable(self, observation: OfField) -> None:
         model, operators = self.model, self.model.operators.forms
         on_boundary = getattr(observation.data, "where", None) is not None
         if model.states.named or model.nullspace or model.dirichlet_values or on_boundary:
@@ -78,7 +77,7 @@ class FullField:
         if global_any(self.model.comm, observation.weights != 1):
             raise InputError(f"The objective '{self.objective}' takes no weights. Use 'ols'.")
 
-    def _incomplete(self, observation: FieldObservation, needed: int) -> InputError:
+    def _incomplete(self, observation: OfField, needed: int) -> InputError:
         return InputError(
             f"The objective '{self.objective}' puts the data into the weak form, so it needs every "
             f"component of the field ({', '.join(component_names(None, needed))}), but the data "
@@ -107,7 +106,7 @@ class FullField:
         return result
 
 
-def _nodal_data(observation: FieldObservation) -> PETSc.Vec:
+def _nodal_data(observation: OfField) -> PETSc.Vec:
     data, space = observation.data, observation.model.state_space
     if isinstance(data, FieldData):
         return interpolate(
@@ -116,14 +115,16 @@ def _nodal_data(observation: FieldObservation) -> PETSc.Vec:
     assert isinstance(data, PointData)
     vector, parts = new_vector(space), components(space)
     points = data.points[:, : space.mesh.geometry.dim]
-    tree = KDTree(points)
     for which, values in zip(observation.which, data.values.T, strict=True):
         dofs, nodes, *_ = parts[which].nodes(np.arange(vector.local_size))
+        rows, tree = nearby(points, nodes, 1)
         gaps, nearest = tree.query(nodes)
         scattered = global_any(observation.comm, gaps > 1e-6 * np.ptp(points, axis=0).max())
         with collective_errors(observation.comm):
             fitted = (
-                LocalFit(points, values[:, None])(nodes)[:, 0] if scattered else values[nearest]
+                LocalFit(points, values[:, None])(nodes)[:, 0]
+                if scattered
+                else values[rows[nearest]]
             )
         vector.array[dofs] = fitted
     return vector

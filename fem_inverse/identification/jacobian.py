@@ -25,6 +25,8 @@ _ENTRIES = 40_000_000  # on each rank
 def few_readings(experiments: Experiments) -> bool:
     """Whether the Jacobian is cheaper than the iterations of CG that it spares."""
     observations, parameters = experiments.observations, experiments.models[0].parameters
+    if any(model.iterative for model in experiments.models):  # each column then costs a whole solve
+        return False
     linear = [
         each for each in observations if isinstance(each, LinearObservation) and each.scattered
     ]

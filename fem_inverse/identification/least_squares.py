@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.control.terms import pair_sum
-from fem_inverse.identification.observation import Observation, Prediction
+from fem_inverse.identification.observation import Prediction, Rows
 from fem_inverse.parallel import global_sum
 from fem_inverse.petsc.algebra import Pair
 
@@ -19,7 +19,7 @@ class LeastSquares:
     the root of their weight, and by `typical_noise` over their own.
     """
 
-    def __init__(self, observation: Observation, width: float, typical_noise: float) -> None:
+    def __init__(self, observation: Rows, width: float, typical_noise: float) -> None:
         self.observation, self.width = observation, width
         self.scaling = np.sqrt(observation.weights)
         if observation.noise is not None:

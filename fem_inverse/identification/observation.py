@@ -10,7 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array, spatial_order
-from fem_inverse.parallel import gather_rows
+from fem_inverse.parallel import gather_rows, global_sum
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import Pair, times, transpose_times
 
@@ -26,7 +26,8 @@ class Fit:
         The k observed components.
     measured, predicted : ndarray, shape (n, k)
     scattered : bool
-        False if the points are the quadrature points of data given as a whole field.
+        False if the points are the quadrature points of data given as a whole field. Of a large
+        mesh they are those of some cells only.
     case : int
         The number of the load case. Readings and functionals have no places, and their `points`
         have no columns.
@@ -52,6 +53,10 @@ class Fit:
             self, points=points[order], measured=measured[order], predicted=predicted[order]
         )
 
+    def rows(self, which: Array | slice) -> Self:
+        arrays = {name: getattr(self, name)[which] for name in ("points", "measured", "predicted")}
+        return replace(self, **arrays)
+
 
 class Prediction(Protocol):
     """The model's values for an observation at one state and parameter, with their derivatives."""
@@ -68,16 +73,14 @@ class Prediction(Protocol):
 
 
 class Observation(ABC):
-    """The arrays hold this rank's rows, with shape (points, components). Calls are collective.
+    """One measurement of one load case. All calls are collective.
 
     Attributes
     ----------
     given
         The user's data.
-    measure : ndarray, shape (points, 1)
-        What each point stands for: 1/N, or its quadrature weight.
-    offset : ndarray or float
-        The model's values at a baseline, if a change is measured.
+    weights, noise : ndarray
+        For this rank's points, with a column for each component.
     used, dropped, outside : int
         Numbers of points on all ranks.
     """
@@ -85,18 +88,64 @@ class Observation(ABC):
     given: Any
     case: int
     names: tuple[str, ...]
-    points: Array
-    measured: Array
     weights: Array
     noise: Array | None
-    measure: Array
     used: int
-    offset: Array | float = 0.0
     scattered, on_boundary = True, False
     dropped = outside = 0
 
     def __init__(self, model: Model) -> None:
         self.model, self.comm = model, model.comm
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """What tables and figures call the components."""
+        return self.names
+
+    @abstractmethod
+    def fit(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Fit: ...
+
+    @abstractmethod
+    def squares(self, state: PETSc.Vec, parameter: PETSc.Vec, *, in_noise: bool = False) -> Array:
+        """Over the values that count: the sum of measure times residual squared, and of measure."""
+
+    @abstractmethod
+    def precisions(self) -> Array:
+        """The number of all values, and the sum of their inverse variances."""
+
+    @abstractmethod
+    def normalise(self) -> None:
+        """Make the misfit a mean, and no integral."""
+
+    @abstractmethod
+    def subtract(self, before: Self) -> None:
+        """Make this the change from an earlier measurement at the same places."""
+
+    @abstractmethod
+    def set_baseline(self, state: PETSc.Vec, parameter: PETSc.Vec) -> None:
+        """Compare the data with the model's change from this state."""
+
+    def _add_doubts_of(self, before: "Observation") -> None:
+        self.weights = self.weights * (before.weights > 0)
+        if before.noise is not None:
+            self.noise = np.hypot(before.noise, 0.0 if self.noise is None else self.noise)
+
+
+class Rows(Observation):
+    """One with a row for each point or reading. The arrays hold this rank's rows.
+
+    Attributes
+    ----------
+    measure : ndarray, shape (points, 1)
+        What each point stands for: 1/N, or its quadrature weight.
+    offset : ndarray or float
+        The model's values at a baseline, if a change is measured.
+    """
+
+    points: Array
+    measured: Array
+    measure: Array
+    offset: Array | float = 0.0
 
     @abstractmethod
     def at(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Prediction: ...
@@ -104,12 +153,33 @@ class Observation(ABC):
     def predict(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Array:
         return np.asarray(self.at(state, parameter).values - self.offset)
 
+    def residual(self, state: PETSc.Vec, parameter: PETSc.Vec, *, in_noise: bool = False) -> Array:
+        """Fit minus data."""
+        residual = self.predict(state, parameter) - self.measured
+        return np.asarray(residual / self.noise if in_noise else residual)
+
+    def squares(self, state: PETSc.Vec, parameter: PETSc.Vec, *, in_noise: bool = False) -> Array:
+        residual, counts = self.residual(state, parameter, in_noise=in_noise), self.weights > 0
+        measure = np.broadcast_to(self.measure, residual.shape)[counts]
+        return np.array([global_sum(self.comm, measure * r) for r in (residual[counts] ** 2, 1)])
+
+    def precisions(self) -> Array:
+        assert self.noise is not None
+        return np.array([global_sum(self.comm, own) for own in (self.noise.size, self.noise**-2.0)])
+
+    def normalise(self) -> None:
+        self.measure = self.measure / global_sum(self.comm, self.measure)
+
+    def subtract(self, before: Self) -> None:
+        self.measured = self.measured - before.measured
+        self._add_doubts_of(before)
+
+    def set_baseline(self, state: PETSc.Vec, parameter: PETSc.Vec) -> None:
+        self.offset = self.predict(state, parameter)
+
     def fit(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Fit:
-        predicted, kept = self.predict(state, parameter), self.kept
-        arrays = self.measured[kept], predicted[kept]
-        return Fit(
-            self.points[kept], self.names, *arrays, self.scattered, self.case, self.on_boundary
-        )
+        arrays = self.points, self.labels, self.measured, self.predict(state, parameter)
+        return Fit(*arrays, self.scattered, self.case, self.on_boundary).rows(self.kept)
 
     @property
     def kept(self) -> Array | slice:
@@ -117,7 +187,7 @@ class Observation(ABC):
         return slice(None)
 
 
-class LinearObservation(Observation):
+class LinearObservation(Rows):
     """The values are a distributed `matrix` times the state. Those with one `key` have the same."""
 
     matrix: PETSc.Mat

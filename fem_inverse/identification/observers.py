@@ -1,7 +1,7 @@
 """The observation for each kind of data; and those of readings, functionals and changes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,52 +11,68 @@ from fem_inverse.arrays import Array
 from fem_inverse.control.integrals import Integral, evaluated
 from fem_inverse.control.terms import Expansion, pair_dot, pair_sum
 from fem_inverse.errors import InputError, require_choice
+from fem_inverse.identification.data import FieldData
 from fem_inverse.identification.field_observation import FieldObservation
-from fem_inverse.identification.observation import LinearObservation, Observation, Prediction
+from fem_inverse.identification.least_squares import LeastSquares
+from fem_inverse.identification.observation import LinearObservation, Observation, Prediction, Rows
 from fem_inverse.identification.readings import Change, FunctionalData, Measured, Readings
+from fem_inverse.identification.whole_field import FieldSquares, WholeField
 from fem_inverse.parallel import concatenate, global_any, local_slice
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import Pair
 
 
 def observe(
-    model: Model, data: Measured | Change, case: int, searches: dict[Any, Any]
+    model: Model, data: Measured | Change, case: int, searches: dict[Any, Any], *, robust: bool
 ) -> Observation:
-    """Collective. `searches` keeps what another load case may need again."""
+    """Collective. `searches` keeps what another load case may need again.
+
+    A `robust` loss follows each value from one iterate to the next, and so needs its rows.
+    """
     observation: Observation
     if isinstance(data, Change):
-        observation = observe(model, data.data, case, searches)
-        _subtract(observation, observe(model, data.baseline, case, searches))
+        observation, before = (
+            observe(model, each, case, searches, robust=robust)
+            for each in (data.data, data.baseline)
+        )
+        _require_alike(observation, before)
+        observation.subtract(before)
     elif isinstance(data, Readings):
         observation = _Numbers(model, data)
     elif isinstance(data, FunctionalData):
         observation = _Functionals(model, data)
+    elif isinstance(data, FieldData) and data.where is None and not robust:
+        observation = WholeField(model, data)
     else:
         observation = FieldObservation(model, data, searches)
     observation.given, observation.case = data, case
     return observation
 
 
-def _subtract(after: Observation, before: Observation) -> None:
-    alike = after.names == before.names and np.array_equal(after.points, before.points)
+def misfit_of(observation: Observation, width: float, noise: float) -> LeastSquares | FieldSquares:
+    """Its term, in which a value of the typical `noise` keeps its weight."""
+    if isinstance(observation, WholeField):
+        return observation.misfit(noise)
+    assert isinstance(observation, Rows)
+    return LeastSquares(observation, width, noise)
+
+
+def _require_alike(after: Observation, before: Observation) -> None:
+    alike = after.names == before.names and type(after) is type(before)
     if isinstance(after, _Numbers) and isinstance(before, _Numbers):
         alike = after.key == before.key
+    elif isinstance(after, Rows) and isinstance(before, Rows):
+        alike = alike and np.array_equal(after.points, before.points)
+    elif isinstance(after, WholeField) and isinstance(before, WholeField):
+        alike = alike and after.used == before.used
     if global_any(after.comm, not alike):
         raise InputError(
             "A change needs the same readings in both measurements, in the same order, but they "
             f"differ: {after.given!r} and {before.given!r}."
         )
-    after.measured, after.weights = (
-        after.measured - before.measured,
-        after.weights * (before.weights > 0),
-    )
-    if before.noise is not None:
-        after.noise = np.hypot(before.noise, 0.0 if after.noise is None else after.noise)
-    if isinstance(after, _Listed) and isinstance(before, _Listed):
-        after.keep(after.known & before.known)
 
 
-class _Listed(Observation):
+class _Listed(Rows):
     """Values without places, which the ranks share out in order."""
 
     def _take(self, data: Readings | FunctionalData, count: int, source: str, name: str) -> None:
@@ -69,6 +85,10 @@ class _Listed(Observation):
         self.weights, self.points = data.weights[self.mine, None], np.zeros((len(self.measured), 0))
         self.noise = None if data.noise is None else data.noise[self.mine, None]
         self.keep(np.isfinite(data.values))
+
+    def subtract(self, before: Self) -> None:
+        super().subtract(before)
+        self.keep(self.known & before.known)
 
     def keep(self, known: Array) -> None:
         self.known, self.used, self.dropped = known, int(known.sum()), int((~known).sum())

@@ -101,11 +101,13 @@ class InverseProblem(Unknowns):
         curvature = max(point.curvature(block), level.dot(point.smoothing(level)))
         return _PEAK * sqrt(2 * abs(point.misfit) / curvature) if curvature else 0.0
 
-    def on(self, models: Sequence[Model]) -> "InverseProblem":
+    def on(self, models: Sequence[Model], data: Sequence[Sequence[Data]] = ()) -> "InverseProblem":
         """The same problem for the same load cases on another mesh."""
         settings = self._settings | self.penalties.settings()
         weight = self.penalties.weights(self.weight)
-        return InverseProblem(list(models), self.experiments.data, weight=weight, **settings)
+        return InverseProblem(
+            list(models), list(data or self.experiments.data), weight=weight, **settings
+        )
 
     def with_weight(self, weight: float) -> "InverseProblem":
         """The same problem with another weight of the regulariser."""
@@ -148,12 +150,6 @@ class ProblemPoint(ReducedPoint):
     def states(self) -> list[PETSc.Vec]:
         """Of each load case."""
         return self.problem.experiments.states([term.state for term in self.terms])
-
-    @cached_property
-    def residuals(self) -> list[Array]:
-        """Fit minus data, for each observation."""
-        observations = self.problem.observations
-        return [o.predict(self.states[o.case], self.parameter) - o.measured for o in observations]
 
     @cached_property
     def stiffness(self) -> PETSc.Mat | None:
@@ -224,7 +220,9 @@ class ProblemPoint(ReducedPoint):
 
     def _field_inverse(self) -> Operator:
         model = self.problem.model
-        affordable = model.states.sizes[1] < _FACTORABLE[model.mesh.topology.dim]
+        affordable = (
+            not model.iterative and model.states.sizes[1] < _FACTORABLE[model.mesh.topology.dim]
+        )
         if affordable and all(hasattr(term, "factors") for term in self.terms):
             with suppress(SolveError):
                 return self._factored_hessian()

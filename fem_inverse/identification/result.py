@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -12,9 +13,11 @@ from fem_inverse.arrays import Array
 from fem_inverse.control.result import Shown, numbers_in
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.identification.observation import Fit
-from fem_inverse.parallel import on_root
+from fem_inverse.parallel import global_sum, on_root, shared_comm
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents
+from fem_inverse.results.contents import Contents, Files
+from fem_inverse.results.large_files import MOST_ROWS, in_spatial_order, write_tables
+from fem_inverse.results.thinning import thinned_rows
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -100,14 +103,28 @@ class Identification(Result):
         }
 
     def gather(self) -> Contents | None:
-        blocks = self._blocks or _lone(self.parameter, self.state)
-        shown = Shown("parameter", blocks, self.parameter, self.states, self.truth)
-        fits = [fit.gather(self.comm) for fit in self.fits]
-        if not self._groups:  # the result was not made by `identify`, and has one fit a load case
-            fits = [replace(fit, case=case) for case, fit in enumerate(fits)]
-        return on_root(self.comm, lambda: self._contents(blocks, shown, fits))
+        return self._gather_for_saving()[0]
 
-    def _contents(self, blocks: Blocks, shown: Shown, fits: Sequence[Fit]) -> Contents:
+    def _gather_for_saving(self) -> tuple[Contents | None, Files]:
+        blocks, comm = self._blocks or _lone(self.parameter, self.state), shared_comm(self.comm)
+        shown = Shown("parameter", blocks, self.parameter, self.states, self.truth)
+        fits, files, several = self.fits, dict(shown.files), len(self.states) > 1
+        if not self._groups:  # the result was not made by `identify`, and has one fit a load case
+            fits = tuple(replace(fit, case=case) for case, fit in enumerate(fits))
+        placed = [fit for fit in fits if fit.scattered and fit.points.shape[1]]
+        if global_sum(comm, [len(fit.points) for fit in placed]) > MOST_ROWS:
+            tables = [_fit_table([_sorted(fit, comm)], several=several) for fit in placed]
+            files["fit.csv"], placed = partial(write_tables, tables=tables, comm=comm), []
+        listed = {
+            "fit": [fit.gather(comm) for fit in placed],
+            "readings": [fit.gather(comm) for fit in fits if not fit.points.shape[1]],
+        }
+        drawn = [fit.rows(thinned_rows(fit.points, comm)).gather(comm) for fit in fits]
+        return on_root(comm, lambda: self._contents(blocks, shown, drawn, listed)), files
+
+    def _contents(
+        self, blocks: Blocks, shown: Shown, fits: Sequence[Fit], listed: Mapping[str, Sequence[Fit]]
+    ) -> Contents:
         from fem_inverse.identification import figures
 
         heading = "Recovered parameter" if self.converged else "Parameter at the last iterate"
@@ -123,8 +140,7 @@ class Identification(Result):
             *figures.search_pictures(self.history, self.weight_search, weight),
         ]
         tables, titles = {"history": self.history, **shown.tables}, shown.titles
-        for name, placed in ("fit", True), ("readings", False):
-            chosen = [fit for fit in fits if fit.scattered and bool(fit.points.shape[1]) == placed]
+        for name, chosen in listed.items():
             if chosen:
                 tables[name] = _fit_table(chosen, several=len(self.states) > 1)
         if self.weight_search is not None:
@@ -139,6 +155,13 @@ def _lone(parameter: Function | Array, state: Function) -> Blocks:
         return Blocks.of("parameter", len(parameter), mesh, "parameter")
     name = "parameter" if parameter.name == "f" else parameter.name  # DOLFINx's name for any
     return Blocks.of("parameter", parameter.function_space, mesh, name)
+
+
+def _sorted(fit: Fit, comm: MPI.Intracomm) -> Fit:
+    points, data, model = in_spatial_order(
+        comm, fit.points, fit.points, fit.measured, fit.predicted
+    )
+    return replace(fit, points=points, measured=data, predicted=model)
 
 
 def _fit_table(fits: Sequence[Fit], *, several: bool) -> pd.DataFrame:

@@ -10,6 +10,28 @@ from fem_inverse.errors import InputError
 
 _POINTS_PER_TERM = 5
 _CHUNK = 5000
+_WHOLE = 50_000  # points; of more, only those around the queries go into a tree
+
+
+def nearby(
+    points: Array, queries: Array, count: int, used: Array | None = None
+) -> tuple[Array, KDTree]:
+    """Rows of the `used` points, and their tree, which has the `count` nearest to each query."""
+    used = np.ones(len(points), dtype=bool) if used is None else used
+    if (total := int(used.sum())) > _WHOLE:
+        if not len(queries):
+            return np.zeros(0, dtype=int), KDTree(queries)
+        low, high = queries.min(axis=0), queries.max(axis=0)
+        margin = np.ptp(points, axis=0).max() * (4 * count / total) ** (1 / points.shape[1])
+        while margin > 0:
+            inside = used.copy()
+            for x, start, end in zip(points.T, low - margin, high + margin, strict=True):
+                inside &= (start <= x) & (x <= end)
+            tree = KDTree(points[rows := np.flatnonzero(inside)])
+            if len(rows) == total or tree.query(queries, k=[count + 1])[0].max() <= margin:
+                return rows, tree
+            margin *= 2
+    return np.flatnonzero(used), KDTree(points[used])
 
 
 class LocalFit:
@@ -19,20 +41,26 @@ class LocalFit:
     neighbour, so that neither the order of the rows nor ties between distances matter.
     """
 
-    def __init__(self, points: Array, values: Array) -> None:
-        extent = np.ptp(points, axis=0)
+    def __init__(self, points: Array, values: Array, used: Array | None = None) -> None:
+        self._all, self._used = (points, values), used
+        where = True if used is None else used[:, None]
+        extent = points.max(0, where=where, initial=-np.inf) - points.min(
+            0, where=where, initial=np.inf
+        )
         self._size = float(np.linalg.norm(extent))
-        self._tree, self._values = KDTree(points), values
         axes = np.flatnonzero(extent > 1e-9 * self._size)
         self._terms = [t for n in range(3) for t in combinations_with_replacement(axes, n)]
 
     def __call__(self, points: Array) -> Array:
+        known, values = self._all
+        if len(points) == 0:
+            return values[:0]
+        rows, self._tree = nearby(known, points, _POINTS_PER_TERM * len(self._terms), self._used)
+        self._values = values[rows]
         chunks = np.array_split(points, len(points) // _CHUNK + 1)
         return np.vstack([self._fit(chunk) for chunk in chunks])
 
     def _fit(self, points: Array) -> Array:
-        if len(points) == 0:
-            return self._values[:0]
         count = min(_POINTS_PER_TERM * len(self._terms), self._tree.n)
         distance, near = self._tree.query(points, k=np.arange(1, count + 1))
         self._check_reach(points, distance[:, 0])

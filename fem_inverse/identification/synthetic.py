@@ -10,6 +10,8 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
+from fem_inverse.distributed.order import Sorting
+from fem_inverse.distributed.routes import first_rows
 from fem_inverse.errors import InputError, real_array, require_number
 from fem_inverse.fem.blocks import Value
 from fem_inverse.fem.expressions import FieldLike, expression
@@ -19,8 +21,11 @@ from fem_inverse.fem.spaces import Component, components as parts_of, new_vector
 from fem_inverse.fem.transfer import interpolate
 from fem_inverse.identification.data import FieldData, PointData, component_index, component_names
 from fem_inverse.identification.field_observation import FieldObservation
-from fem_inverse.parallel import concatenate, global_max, global_sum, shared_comm
+from fem_inverse.identification.whole_field import WholeField
+from fem_inverse.parallel import global_box, global_max, local_slice, shared_comm
 from fem_inverse.pde.model import Model
+
+_DRAWS = 2**20  # random numbers at a time
 
 
 def simulate(
@@ -61,22 +66,34 @@ def simulate(
         (fine or model).at((fine or model).vector(truth, "truth")).state,
     )
 
-    def draw(shape: Any, peak: float) -> Array:
-        if noise:
-            return random.normal(0.0, level, shape)
-        return level * peak * random.uniform(-1.0, 1.0, shape)
+    def draw(places: Array, count: int, peak: float) -> Array:
+        """Some of the next `count` numbers. No rank holds them all."""
+        order, drawn = np.argsort(places), np.empty(len(places))
+        starts = np.arange(0, count, _DRAWS)
+        for start, own in zip(
+            starts, np.split(order, np.searchsorted(places[order], starts[1:])), strict=True
+        ):
+            size = int(min(_DRAWS, count - start))
+            chunk = (
+                random.normal(0.0, level, size)
+                if noise
+                else level * peak * random.uniform(-1, 1, size)
+            )
+            drawn[own] = chunk[places[own] - start]
+        return drawn
 
     if points is not None:
         given = real_array("points", points)
-        blank = PointData(given, np.zeros((len(given), len(names))), components=names)
+        own = given[local_slice(model.comm, len(given))]
+        zeros = np.zeros((len(own), len(names)))
+        blank = PointData(own, zeros, components=names, comm=model.comm)
         sensors = FieldObservation(fine or model, blank)
-        clean = concatenate(model.comm, sensors.apply(solved))
-        peak = float(abs(clean).max())
+        where, clean = map(sensors.route.back, (sensors.points, sensors.apply(solved)))
+        peak, starts = global_max(model.comm, abs(clean)), first_rows(model.comm, clean.size)
         deviation = level if noise else level * peak / sqrt(3)
-        where = concatenate(model.comm, sensors.points)
-        return PointData(
-            where, clean + draw(clean.shape, peak), components=names, noise=deviation or None
-        )
+        places = starts[model.comm.rank] + np.arange(clean.size)
+        values = clean + draw(places, starts[-1], peak).reshape(clean.shape)
+        return PointData(where, values, components=names, noise=deviation or None, comm=model.comm)
 
     states, block = (fine or model).states, model.states.fields[0]
     state = states.fields[0].field(states.part(solved, states.fields[0]))
@@ -88,15 +105,14 @@ def simulate(
     nodes = [_in_global_order(parts[component_index(name)], vector.local_size) for name in names]
     peak = max(global_max(model.comm, abs(vector.array_r[dofs])) for dofs, _, _ in nodes)
     for dofs, places, count in nodes:
-        error.array[dofs] = draw(count, peak)[places]
-    sensors, whole = (
-        FieldObservation(model, field),
-        model.constraints.clear(model.states.placed(error, block)),
+        error.array[dofs] = draw(places, count, peak)
+    whole = model.constraints.clear(model.states.placed(error, block))
+    error, nothing = (
+        model.states.part(whole, block),
+        FieldData(block.field(0.0 * vector), components=names),
     )
-    squares, error = sensors.measure * sensors.apply(whole) ** 2, model.states.part(whole, block)
-    rms = sqrt(
-        global_sum(model.comm, squares) / global_sum(model.comm, sensors.measure) / len(names)
-    )
+    squares, measure = WholeField(model, nothing).squares(whole, None)
+    rms = sqrt(squares / measure)
     return FieldData(block.field(vector + error), components=names, noise=rms or None)
 
 
@@ -104,11 +120,11 @@ def _in_global_order(part: Component, owned: int) -> tuple[Array, Array, int]:
     """The owned unknowns, their places when all are sorted by position, and how many there are."""
     comm = shared_comm(part.leaf.mesh.comm)
     dofs, points, *_ = part.nodes(np.arange(owned))
-    everywhere = concatenate(comm, points)
-    scaled = (everywhere - everywhere.min(axis=0)) / np.ptp(everywhere, axis=0).max()
-    places = np.argsort(np.lexsort(np.floor(1e7 * scaled + 1 / np.pi).T))
-    first = comm.exscan(len(dofs)) or 0
-    return dofs, places[first : first + len(dofs)], len(places)
+    low, high = global_box(comm, points)
+    keys = np.floor(1e7 * ((points - low) / (high - low).max()) + 1 / np.pi).astype(np.int64)
+    sorting = Sorting(comm, keys[:, ::-1])
+    starts = first_rows(comm, len(sorting.keys))
+    return dofs, sorting.unsort(np.arange(*starts[comm.rank : comm.rank + 2])), int(starts[-1])
 
 
 def errors(parameter: Value, truth: Any, dx: ufl.Measure | None = None) -> dict[str, float]:

@@ -11,15 +11,19 @@ from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
 from fem_inverse import interrupts
+from fem_inverse.arrays import spatial_order
+from fem_inverse.distributed.order import global_median
+from fem_inverse.identification.observation import Rows
 from fem_inverse.identification.problem import ProblemPoint
 from fem_inverse.optimize.protocol import Minimum
-from fem_inverse.parallel import concatenate, global_sum, inform
+from fem_inverse.parallel import concatenate, inform
 
 Solve = Callable[[float, PETSc.Vec, float], Minimum[ProblemPoint]]
 """Minimises with a weight from a start, to a tolerance."""
 
 _DECADES = 12  # how far from the first weight a search goes
 _ROUGH = 1e-6  # the tolerance of a trial
+_GATHERED = 50_000  # points; of more, hardly any has its neighbour on another rank
 _MET = 1e-3  # how near the residual must come to the noise
 
 
@@ -28,17 +32,16 @@ def rms_residual(point: ProblemPoint, *, in_noise: bool = False) -> float:
 
     Under a robust loss the latter is estimated from the median, which outliers do not move.
     """
-    problem, residuals, measures = point.problem, [], []
-    if not problem.observations:
-        return nan
-    for observation, residual in zip(problem.observations, point.residuals, strict=True):
-        counts = observation.weights > 0
-        residuals.append((residual / observation.noise if in_noise else residual)[counts])
-        measures.append(np.broadcast_to(observation.measure, residual.shape)[counts])
-    residual, measure = np.concatenate(residuals), np.concatenate(measures)
-    if in_noise and problem.robust:
-        return 1.4826 * float(np.median(concatenate(problem.comm, abs(residual))))
-    return sqrt(global_sum(problem.comm, measure * residual**2) / global_sum(problem.comm, measure))
+    problem, squares, sizes = point.problem, np.zeros(2), []
+    for each in problem.observations:
+        at = point.states[each.case], point.parameter
+        if in_noise and problem.robust and isinstance(each, Rows):
+            sizes.append(abs(each.residual(*at, in_noise=True))[each.weights > 0])
+        else:
+            squares += each.squares(*at, in_noise=in_noise)
+    if sizes:
+        return 1.4826 * global_median(problem.comm, np.concatenate(sizes))
+    return sqrt(squares[0] / squares[1]) if problem.observations else nan
 
 
 def first_weight(point: ProblemPoint) -> float:
@@ -180,14 +183,23 @@ class WeightSearch:
 def _leaves_only_noise(point: Any) -> bool:
     """Whether no residual resembles its neighbour's. Then any corner would be one in the noise."""
     comm, products, squares, count = point.problem.comm, 0.0, 0.0, 0
-    for observation, residual in zip(point.problem.observations, point.residuals, strict=True):
-        if not observation.scattered or observation.used < 20 or not observation.points.shape[1]:
+    for each in point.problem.observations:
+        if not each.scattered or each.used < 20 or not each.points.shape[1]:
             return False
-        own = np.sqrt(observation.weights) * residual
-        points, signs = concatenate(comm, observation.points), np.sign(concatenate(comm, own))
-        neighbours = KDTree(points).query(points, k=2)[1][:, 1]
-        products += (signs * signs[neighbours]).sum()
-        squares, count = squares + (signs**2).sum(), count + signs.size
+        own = np.sqrt(each.weights) * each.residual(point.states[each.case], point.parameter)
+        points, signs, share = each.points, np.sign(own), True
+        if each.used <= _GATHERED:
+            points, signs, share = (
+                concatenate(comm, points),
+                concatenate(comm, signs),
+                comm.rank == 0,
+            )
+        if len(points) > 1 and share:
+            order = spatial_order(points)  # which decides between neighbours that are equally near
+            points, signs = points[order], signs[order]
+            products += (signs * signs[KDTree(points).query(points, k=2)[1][:, 1]]).sum()
+            squares, count = squares + (signs**2).sum(), count + signs.size
+    products, squares, count = comm.allreduce(np.array([products, squares, count]))
     return bool(count and products < min(0.3, 3 / sqrt(count)) * squares)
 
 

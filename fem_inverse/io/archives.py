@@ -46,8 +46,8 @@ def new_draft(path: Path) -> Path:
 
 def read_archive(path: Path) -> Arrays | None:
     """The arrays, or None if the file is damaged."""
-    with suppress(Exception), NpzFile(path, allow_pickle=False) as file:  # it can raise almost any
-        arrays = dict(file)
+    with suppress(Exception), path.open("rb") as file:  # it can raise almost any
+        arrays = dict(NpzFile(file, allow_pickle=False))
         if str(arrays.pop("checksum")) == _checksum(arrays):
             return arrays
     return None

@@ -1,4 +1,4 @@
-"""Distributed vectors at the start of a file, by PETSc's binary viewer. All calls are collective."""
+"""Distributed vectors at the start of a file, by PETSc's viewer. All calls are collective."""
 
 import os
 from collections.abc import Iterator, Sequence

@@ -9,11 +9,12 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
 from fem_inverse.linalg.block_products import BlockMatrix, GaussSeidel
+from fem_inverse.linalg.iterative import algebraic
 from fem_inverse.linalg.multigrid import fixed_rows, linear_prolongation
 from fem_inverse.linalg.solvers import LinearSolver, Strategy
 from fem_inverse.parallel import global_max
 from fem_inverse.petsc.algebra import zero_columns
-from fem_inverse.petsc.options import raising_from_callbacks, reason_name
+from fem_inverse.petsc.options import apply_options, raising_from_callbacks, reason_name
 
 BLOCK_BYTES = 2**28  # on one rank; the solver holds six blocks
 
@@ -22,7 +23,7 @@ def block_cg(
     matrix: PETSc.Mat,
     loads: PETSc.Mat,
     space: fem.FunctionSpace,
-    coarse_strategy: Strategy,
+    coarse_strategy: Strategy | None,
     *,
     tolerance: float = 1e-7,
     max_iterations: int = 500,
@@ -31,7 +32,7 @@ def block_cg(
 
     The dense `loads` are taken in batches, and PETSc's CG treats a batch as one long vector. So
     `tolerance` is about the relative error in energy of a whole batch, and the loads should be
-    of like size.
+    of like size. Without a `coarse_strategy`, the correction is one cycle of algebraic multigrid.
 
     Returns
     -------
@@ -41,8 +42,7 @@ def block_cg(
         The most that a batch took.
     """
     given, (rows, count) = loads.getDenseArray(readonly=True), (matrix.sizes[0], loads.size[1])
-    widest = max(1, BLOCK_BYTES // (8 * global_max(space.mesh.comm, rows[0])))
-    width = ceil(count / ceil(count / widest))
+    width = batch_width(count, global_max(space.mesh.comm, rows[0]), rows[1])
     system = _TwoLevel(matrix, space, coarse_strategy, width)
     size = tuple(n * width for n in rows)
     operator = PETSc.Mat().createPython((size, size), system, comm=matrix.comm)
@@ -72,6 +72,12 @@ def block_cg(
     return solutions, iterations
 
 
+def batch_width(loads: int, most_rows: float, all_rows: int) -> int:
+    """So many loads fit `BLOCK_BYTES` on each rank, and one vector's indices on all."""
+    widest = min(BLOCK_BYTES // (8 * most_rows), np.iinfo(PETSc.IntType).max // all_rows)
+    return ceil(loads / ceil(loads / max(1, widest)))
+
+
 def _require_convergence(ksp: PETSc.KSP) -> None:
     if (code := ksp.getConvergedReason()) < 0:
         raise SolveError(
@@ -81,6 +87,20 @@ def _require_convergence(ksp: PETSc.KSP) -> None:
         )
 
 
+class _Cycle:
+    """One cycle of algebraic multigrid for each column, in place of a solve."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._ksp = PETSc.KSP().create(matrix.comm)
+        self._ksp.setOperators(matrix)
+        once = {"ksp_type": "preonly", "ksp_norm_type": "none", "pc_hypre_boomeramg_agg_nl": 0}
+        apply_options(self._ksp, {**algebraic(self._ksp, True), **once}, owner=self)
+
+    def solve_many(self, loads: PETSc.Mat) -> PETSc.Mat:
+        self._ksp.matSolve(loads, images := loads.duplicate())
+        return images
+
+
 class _TwoLevel:
     """The matrix and its preconditioner on blocks: the context of a Mat and a PC of type "python".
 
@@ -88,11 +108,12 @@ class _TwoLevel:
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, space: fem.FunctionSpace, strategy: Strategy, width: int
+        self, matrix: PETSc.Mat, space: fem.FunctionSpace, strategy: Strategy | None, width: int
     ) -> None:
         linear = fem.functionspace(space.mesh, ("P", 1))
         prolongation = linear_prolongation(linear, space, fixed_rows(matrix))
-        self._coarse = LinearSolver(matrix.ptap(prolongation), strategy)
+        coarse = matrix.ptap(prolongation)
+        self._coarse = _Cycle(coarse) if strategy is None else LinearSolver(coarse, strategy)
         self._coarse_loads = zero_columns(prolongation.createVecRight(), width)
         self._coarse.solve_many(self._coarse_loads).destroy()  # fails here, not inside PETSc's CG
         self._fine = GaussSeidel(matrix, width)

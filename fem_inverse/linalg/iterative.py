@@ -1,20 +1,23 @@
 """Krylov methods with multigrid, and the choice between them and the direct solver."""
 
 from dataclasses import dataclass
-from math import log2
 
 import basix
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fem_inverse.distributed.memory import ranks_memory
 from fem_inverse.errors import InputError, require_choice
-from fem_inverse.fem.spaces import sizes, subspaces
+from fem_inverse.fem.spaces import subspaces
+from fem_inverse.linalg.factors import Direct, factor_bytes
 from fem_inverse.linalg.multigrid import Multigrid, SchurSplit, attach_rigid_modes, has_linear_level
-from fem_inverse.linalg.solvers import NESTED, Strategy, approximates, direct
+from fem_inverse.linalg.solvers import NESTED, Strategy, approximates
 from fem_inverse.petsc.options import Options
 
 FACTOR_LIMIT = 6 * 2**30  # bytes; "auto" factorises up to here
+_SHARE = 0.25  # of the ranks' memory, for one factor: an inversion has two, and their work space
 
+_ROUGH = 1e-6
 _KRYLOV = {"ksp_rtol": 1e-11, "ksp_max_it": 2000}
 _GAMG = {
     "pc_type": "gamg",
@@ -59,45 +62,62 @@ def strategy_for(
     if "pc_type" in options or not alone:
         solver = "direct"
     if solver == "auto":
-        large = factor_bytes(space) > FACTOR_LIMIT
-        solver = "iterative" if large and _has_multigrid(space) else "direct"
+        solver = "direct" if is_worth_a_factor(space) or not has_multigrid(space) else "iterative"
     if solver == "direct":
-        return _direct_in_3d if space.mesh.topology.dim == 3 else direct
-    if not _has_multigrid(space):
+        other = alone and has_multigrid(space)
+        cure = (
+            "Choose the iterative solver,"
+            if other
+            else "Give PETSc options for an iteration, or use"
+        )
+        return Direct(space, cure, single=str(options.get("pc_precision")).lower() == "single")
+    if not has_multigrid(space):
         raise InputError(
             "The iterative solver needs Lagrange elements: one field, or a vector with a scalar "
             f"pressure. For {space.ufl_element()}, choose the direct solver, or give PETSc options."
         )
-    return Iterative(space)
+    tuned = any("gamg" in key or "mg_levels" in key for key in options)
+    return Iterative(space, hypre=_suits_hypre(space) and not tuned)
+
+
+def is_worth_a_factor(space: fem.FunctionSpace) -> bool:
+    """Collective."""
+    return factor_bytes(space) <= min(FACTOR_LIMIT, _SHARE * ranks_memory(space.mesh.comm))
+
+
+def _suits_hypre(space: fem.FunctionSpace) -> bool:
+    """There BoomerAMG is set up thrice as fast as GAMG, solves as fast, and takes flat cells."""
+    scalar = space.value_size == 1 and not space.ufl_element().is_mixed
+    linear = scalar and space.ufl_element().degree == 1 and not space.ufl_element().discontinuous
+    return linear and space.mesh.topology.dim == 3 and PETSc.Sys.hasExternalPackage("hypre")
+
+
+def algebraic(ksp: PETSc.KSP, symmetric: bool) -> Options:
+    """The strategy for a preconditioner's own solves, with any matrix like a mass or a Laplacian."""
+    hypre = symmetric and PETSc.Sys.hasExternalPackage("hypre")
+    cycle = (
+        {**_BOOMERAMG, "pc_hypre_boomeramg_agg_nl": 1}
+        if hypre
+        else {**_GAMG, **_smoother(symmetric)}
+    )
+    return {**_KRYLOV, **_krylov(symmetric, saddle_point=False), **cycle, "ksp_rtol": _ROUGH}
 
 
 def _around_blocks(ksp: PETSc.KSP, symmetric: bool) -> Options:
     return {**_KRYLOV, **_krylov(symmetric=False, saddle_point=False)}
 
 
-def _direct_in_3d(ksp: PETSc.KSP, symmetric: bool) -> Options:
-    """Left to choose its ordering, MUMPS takes METIS if it has it, which fills least in 3D."""
-    return {**direct(ksp, symmetric), "mat_mumps_icntl_7": 7}
-
-
-def factor_bytes(space: fem.FunctionSpace) -> float:
-    """An estimate of the Cholesky factor's size, by nested dissection of a compact body."""
-    unknowns, dim = sizes(space)[1], space.mesh.topology.dim
-    per_node = max(field.value_size for field in subspaces(space))
-    nodes = unknowns / per_node
-    fill = 13 * nodes ** (1 / 3) if dim == 3 else 4 * log2(1 + nodes) if dim == 2 else 4
-    return float(8 * per_node * unknowns * fill)
-
-
 @dataclass(frozen=True)
 class Iterative:
     """The strategy of CG with multigrid; MINRES for a saddle point, GMRES without symmetry.
 
-    `chosen` are the user's options, if they name a preconditioner.
+    `chosen` are the user's options, if they name a preconditioner. With `hypre`, a symmetric matrix
+    gets BoomerAMG in place of GAMG.
     """
 
     space: fem.FunctionSpace
     chosen: Options | None = None
+    hypre: bool = False
 
     def __call__(self, ksp: PETSc.KSP, symmetric: bool) -> Options:
         if self.chosen is not None and not self._splits():
@@ -122,13 +142,13 @@ class Iterative:
     def _splits(self) -> bool:
         """Whether the user's multigrid serves the vector block only: a saddle point defeats it."""
         algebraic = (self.chosen or {}).get("pc_type") in ("gamg", "hypre")
-        return algebraic and self.space.ufl_element().is_mixed and _has_multigrid(self.space)
+        return algebraic and self.space.ufl_element().is_mixed and has_multigrid(self.space)
 
     def _algebraic(self, symmetric: bool, field: fem.FunctionSpace) -> Options:
         """The options of the algebraic multigrid, with those that the user has given for it."""
         chosen = self.chosen or {}
         own = {k: v for k, v in chosen.items() if k.startswith(("pc_gamg", "pc_hypre", "mg_"))}
-        if chosen.get("pc_type") != "hypre":
+        if chosen.get("pc_type") != "hypre" and not (self.hypre and symmetric):
             return {**_GAMG, **_smoother(symmetric), **own}
         # Aggressive coarsening pays for linear elements in 3D, and costs iterations elsewhere.
         aggressive = field.mesh.topology.dim == 3 and field.value_size == 1
@@ -138,7 +158,7 @@ class Iterative:
     def _around_choice(self, ksp: PETSc.KSP, symmetric: bool) -> Options:
         """The user's preconditioner on the whole matrix."""
         name, single = (self.chosen or {})["pc_type"], not self.space.ufl_element().is_mixed
-        multigrid = name in ("gamg", "hypre") and single and _has_multigrid(self.space)
+        multigrid = name in ("gamg", "hypre") and single and has_multigrid(self.space)
         definite = symmetric and multigrid and ksp.getOperators()[1].getDiagonal().min()[1] > 0
         options = {**_KRYLOV, **_krylov(definite, saddle_point=False), "pc_type": name}
         if not multigrid:
@@ -168,7 +188,7 @@ def _prefixed(prefix: str, options: Options) -> Options:
     return {prefix + key: value for key, value in options.items()}
 
 
-def _has_multigrid(space: fem.FunctionSpace) -> bool:
+def has_multigrid(space: fem.FunctionSpace) -> bool:
     elements = [field.ufl_element() for field in subspaces(space)]
     shapes = sorted(element.reference_value_shape for element in elements)
     lagrange = all(

@@ -1,6 +1,6 @@
 """Halving every edge of a listed mesh, each rank in its own rows, before the mesh is partitioned.
 
-DOLFINx's refinement depends on the partition, and takes neither curved cells nor overlapping groups.
+DOLFINx's refinement depends on the partition, and takes no curved cells.
 """
 
 from dataclasses import replace

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import basix
 import basix.ufl
@@ -15,7 +15,7 @@ from fem_inverse.arrays import Array, Indices
 from fem_inverse.distributed.order import Sorting, scrambled
 from fem_inverse.distributed.routes import Lookup, evenly, rounds
 from fem_inverse.errors import InputError
-from fem_inverse.fem.points import determinant
+from fem_inverse.fem.spaces import determinant
 from fem_inverse.mesh.partition import partitioner
 from fem_inverse.parallel import concatenate, global_sum
 
@@ -80,7 +80,7 @@ class Listing:
     def spread(self) -> Self:
         """With equal shares for all ranks."""
         nodes, cells = evenly(self.comm, len(self.x)), evenly(self.comm, len(self.cells))
-        rows = {
+        rows: dict[str, Any] = {
             name: cells.send(getattr(self, name)) for name in ("cells", "regions", "boundaries")
         }
         return replace(self, x=nodes.send(self.x), **rows)
@@ -102,7 +102,7 @@ class Listing:
         return replace(self, regions=bits), counts
 
     def with_boundaries(self, tagged: Tagged) -> tuple[Self, Array]:
-        """As `with_regions`. Refuses a facet of three cells, on which only some ranks would fail."""
+        """As `with_regions`. Refuses a facet of three cells, which would hang DOLFINx."""
         sides = np.array(basix.topology(self.shape)[-2])
         weights = np.eye(self.vertices.shape[1], dtype=np.int64)[sides].sum(axis=1)
         bits, sharers, counts = _match(self.comm, weighted_keys(self.vertices, weights), tagged)
@@ -181,7 +181,7 @@ def weighted_keys(vertices: Array, weights: Array) -> Array:
 
 
 def _match(comm: MPI.Intracomm, keys: Array, tagged: Tagged) -> tuple[Array, Array, Array]:
-    """For each key its bits and how often it occurs; and each group's elements without and with one."""
+    """Each key's bits and how often it occurs; and how many of each group miss and meet a key."""
     given = weighted_keys(tagged.vertices, np.ones((1, tagged.vertices.shape[1]), dtype=np.int64))
     bits = np.zeros((len(keys) + len(given), -(-len(tagged.groups) // 8)), dtype=np.uint8)
     for number, group in enumerate(tagged.groups):

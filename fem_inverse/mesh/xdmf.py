@@ -15,7 +15,14 @@ from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
 from fem_inverse.io.xdmf import Grid, Run, describe
 from fem_inverse.mesh.listing import Group, Listing, Tagged, lagrange
-from fem_inverse.parallel import collective_errors, concatenate, from_root, global_any, local_slice
+from fem_inverse.parallel import (
+    collective_errors,
+    concatenate,
+    from_root,
+    global_any,
+    global_box,
+    local_slice,
+)
 
 _MOST_TAGS = 2000  # an array with more values numbers the cells, and does not group them
 _NO_TAGS = "gmsh:geometrical", "vtk", "processid", "partition"
@@ -99,8 +106,7 @@ def _listing(grid: Grid, x: Array, comm: MPI.Intracomm) -> Listing:
     order = cell_perm_vtk(dolfinx.mesh.CellType[shape.name], nodes)
 
     # A plane mesh is saved with a third coordinate as well.
-    ends = concatenate(comm, [[x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]])
-    low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+    low, high = global_box(comm, x)
     spanned = np.flatnonzero(high - low > 1e-9 * (high - low).max() + 1e-14 * abs(low))
     if (axes := max(dim, spanned.max(initial=0) + 1)) > x.shape[1]:
         raise InputError(f"its cells are {dim}D, but its nodes have {x.shape[1]} coordinates.")

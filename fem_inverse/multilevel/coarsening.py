@@ -12,8 +12,15 @@ from scipy.spatial import KDTree
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import FixedUnknowns
-from fem_inverse.fem.points import quadrature
-from fem_inverse.fem.spaces import bounding_box, cell_geometry, new_vector, owned_cells
+from fem_inverse.fem.points import cell_volumes
+from fem_inverse.fem.spaces import (
+    bounding_box,
+    cell_centres,
+    cell_chunks,
+    cell_geometry,
+    new_vector,
+    owned_cells,
+)
 from fem_inverse.fem.transfer import interpolate, values_at
 from fem_inverse.mesh.domain import box
 from fem_inverse.multilevel.mesh_transfer import MeshTransfer
@@ -35,9 +42,10 @@ def coarsen(models: Sequence[Model]) -> list[Model] | None:
     if mesh.topology.dim < mesh.geometry.dim:
         return None
     corners = bounding_box(mesh)
-    sides, volume = corners[1] - corners[0], global_sum(comm, quadrature(mesh, 2)[2])
-    extents = np.ptp(cell_geometry(mesh, owned_cells(mesh)), axis=1)
-    mean = comm.allreduce(extents.sum(axis=0)) / global_sum(comm, len(extents))
+    sides, chunks = corners[1] - corners[0], cell_chunks(mesh)
+    volume = global_sum(comm, cell_volumes(mesh, 2))
+    extents = sum(np.ptp(cell_geometry(mesh, own), axis=1).sum(axis=0) for own in chunks)
+    mean = comm.allreduce(extents) / global_sum(comm, len(owned_cells(mesh)))
     cells = np.ceil(sides / mean / 2 - 1e-6).astype(int)
     if abs(volume / sides.prod() - 1) > 1e-9 or cells.min() < _FEWEST_CELLS[len(cells)]:
         return None
@@ -69,8 +77,7 @@ class _Coarsening(MeshTransfer):
         labels = fem.Function(fem.functionspace(self._old, ("DG", 0)))
         labels.x.array[:] = -1
         labels.x.array[labels.function_space.dofmap.list[tags.indices, 0]] = tags.values
-        cells = owned_cells(self.mesh)
-        centres = cell_geometry(self.mesh, cells).mean(axis=1)
+        cells, centres = owned_cells(self.mesh), cell_centres(self.mesh)
         return cells, values_at(labels, centres, [0])[:, 0].round().astype(np.int32)
 
     def _facet_tags(self, tags: MeshTags) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Fields from checkpoints of formats 1 and 2, which list every node of every cell with its place."""
+"""Fields from checkpoints of formats 1 and 2, which list the place of each node of each cell."""
 
 import numpy as np
 from dolfinx import fem

@@ -10,16 +10,15 @@ from fem_inverse.fem.spaces import (
     Component,
     accumulated,
     bounding_box,
+    cell_chunks,
     components,
     geometry_element,
-    owned_cells,
     sizes,
 )
 from fem_inverse.parallel import concatenate, shared_comm
 from fem_inverse.petsc.algebra import zeros
 
 _BITS = 40  # of a coordinate that count
-_CHUNK = 50_000  # cells at a time
 
 
 def has_snapshots(space: fem.FunctionSpace) -> bool:
@@ -72,7 +71,7 @@ def _keys(space: fem.FunctionSpace) -> Array:
 
     Sums of integers do not depend on their order, as those of real numbers do.
     """
-    mesh, cells = space.mesh, owned_cells(space.mesh)
+    mesh = space.mesh
     scale = 2.0**_BITS / abs(bounding_box(mesh)).max()
     marks = np.zeros(len(mesh.geometry.x), dtype=np.int64)
     for coordinate in mesh.geometry.x.T:
@@ -81,7 +80,7 @@ def _keys(space: fem.FunctionSpace) -> Array:
     sums = np.zeros(len(work.array), dtype=np.int64)
     for number, part in enumerate(components(space)):
         weights = np.floor(2**20 * node_weights(part) + 1 / np.pi).astype(np.int64)
-        for chunk in np.array_split(cells, 1 + len(cells) // _CHUNK):
+        for chunk in cell_chunks(mesh):
             places = marks[mesh.geometry.dofmaps[0][chunk]] @ weights.T
             np.add.at(sums, part.leaf.dofmap.list[chunk], scrambled(places + number))
     # In halves, which cannot overflow in DOLFINx.

@@ -21,7 +21,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.fem.block_forms import Derivatives
 from fem_inverse.fem.blocks import BoundaryField
 from fem_inverse.fem.layout import Blocks, Symbols
-from fem_inverse.fem.points import quadrature
+from fem_inverse.fem.points import cell_volumes
 from fem_inverse.fem.quadrature import fix_quadrature
 from fem_inverse.fem.spaces import components
 from fem_inverse.parallel import global_any, global_sum
@@ -163,7 +163,7 @@ def as_integral(term: ufl.Form | Expr, mesh: Mesh) -> ufl.Form:
     """A form, or the form whose value is that of a uniform expression."""
     if isinstance(term, ufl.Form):
         return term
-    volume = fem.Constant(mesh, global_sum(mesh.comm, quadrature(mesh, 2)[2]))
+    volume = fem.Constant(mesh, global_sum(mesh.comm, cell_volumes(mesh, 2)))
     return term / volume * ufl.dx(domain=mesh, degree=2)
 
 

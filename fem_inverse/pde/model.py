@@ -14,6 +14,7 @@ from fem_inverse.fem.blocks import Block, Kind
 from fem_inverse.fem.dirichlet import Constraints, Dirichlet
 from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.layout import Blocks, ByName
+from fem_inverse.linalg.factors import Direct
 from fem_inverse.linalg.iterative import Iterative, strategy_for
 from fem_inverse.linalg.nullspace import NullSpace
 from fem_inverse.parallel import shared_comm
@@ -131,6 +132,8 @@ class Model:
         """
         options = {key.lstrip("-"): value for key, value in (petsc_options or {}).items()}
         strategy = strategy_for(self.state_space, solver, options, alone=len(self.states) == 1)
+        if isinstance(strategy, Direct) and solver == "direct":
+            strategy.require_memory()
         self.solver, self.iterative = solver, isinstance(strategy, Iterative)
         self.petsc_options = options
         nullspace = None if self.nullspace is None else NullSpace(self.nullspace, self.states)

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from fem_inverse.errors import InputError
 from fem_inverse.io.tables import write_table
 from fem_inverse.parallel import logger, on_root
-from fem_inverse.results.contents import Contents, Picture, png
+from fem_inverse.results.contents import Contents, Files, Picture, png
 from fem_inverse.results.folders import check_destination, staged, summarise, write_summary
 from fem_inverse.results.stored import from_memory
 
@@ -44,6 +44,10 @@ class Result(ABC):
     @abstractmethod
     def gather(self) -> Contents | None:
         """The pictures, tables and fields on rank 0, and None elsewhere. Collective."""
+
+    def _gather_for_saving(self) -> tuple[Contents | None, Files]:
+        """Also the files that are too large for `gather`, which then leaves out their tables."""
+        return self.gather(), {}
 
     def summary(self) -> dict[str, Any]:
         """The entries of ``summary.json``. Does not communicate."""
@@ -83,8 +87,10 @@ class Result(ABC):
         start = perf_counter()
         folder = Path(self.comm.bcast(folder, root=0)).expanduser()
         check_destination(folder, force, self.comm)
-        contents = self.gather()
+        contents, large = self._gather_for_saving()
         with staged(folder, self.comm, force=force) as stage:
+            for name, write in large.items():
+                write(stage / name)
             if contents is not None:
                 summary = self.summary()
                 summary["timings"]["setup"] += setup_time
@@ -138,7 +144,7 @@ class Result(ABC):
 
         for name, table in contents.tables.items():
             write_table(stage / f"{name}.csv", {str(key): table[key].to_numpy() for key in table})
-        if contents.grid is not None:
+        if contents.grid is not None and not contents.grid.thinned_from:
             contents.grid.write(stage / "fields.vtu")
         if case is not None:
             (stage / "case.toml").write_text(case, encoding="utf-8")

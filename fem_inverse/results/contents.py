@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from io import BytesIO
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -11,6 +12,9 @@ from fem_inverse.results.grids import Grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+type Files = Mapping[str, Callable[[Path], None]]
+"""By their names, files that all ranks write together."""
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ class Grid:
 
     `points` has shape (n, 3), of which the first `dimension` columns are in use. `cells` holds a
     row of point numbers for each cell. A field has a value or a row for each point or cell.
+    A grid that is `thinned_from` so many cells serves for pictures only.
     """
 
     dimension: int
@@ -23,18 +24,29 @@ class Grid:
     cell_types: Array
     point_data: dict[str, Array]
     cell_data: dict[str, Array]
+    thinned_from: int | None = None
+
+    @property
+    def remark(self) -> str:
+        """What the caption of its picture ends with."""
+        thinned = f" The picture is thinned from {self.thinned_from or 0:,} cells."
+        return thinned if self.thinned_from else ""
+
+    def in_space(self, fields: dict[str, Array]) -> dict[str, Array]:
+        """With a zero third component for plane vectors."""
+        plane = (name for name, v in fields.items() if self.dimension == 2 and v.shape[1:] == (2,))
+        return fields | {name: np.pad(fields[name], ((0, 0), (0, 1))) for name in plane}
 
     def to_pyvista(self) -> Any:
-        """The grid as a ``pyvista.UnstructuredGrid``. Plane vectors get a zero third component."""
+        """The grid as a ``pyvista.UnstructuredGrid``."""
         import pyvista
 
         sizes = np.full(len(self.cells), self.cells.shape[1])
         connectivity = np.column_stack([sizes, self.cells]).ravel()
         grid = pyvista.UnstructuredGrid(connectivity, self.cell_types, self.points)
         for target, fields in (grid.point_data, self.point_data), (grid.cell_data, self.cell_data):
-            for name, values in fields.items():
-                plane = self.dimension == 2 and values.shape[1:] == (2,)
-                target[name] = np.pad(values, ((0, 0), (0, 1))) if plane else values
+            for name, values in self.in_space(fields).items():
+                target[name] = values
         return grid
 
     def write(self, path: Path) -> None:

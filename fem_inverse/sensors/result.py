@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, field, fields, replace
 from math import inf
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.doubts import collecting_doubts, doubt
 from fem_inverse.errors import InputError
-from fem_inverse.parallel import gather_rows, inform, on_root
+from fem_inverse.parallel import concatenate, gather_rows, inform, on_root
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents
+from fem_inverse.results.contents import Contents, Files
 from fem_inverse.results.grids import Grid
 from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Iteration
 from fem_inverse.sensors.clusters import EFFICIENT, cluster, sorted_support
@@ -27,7 +27,7 @@ from fem_inverse.sensors.matrices import as_numbers
 from fem_inverse.sensors.precision import Evaluation, Precision, efficiency
 from fem_inverse.sensors.rounding import Rounding, round_design
 from fem_inverse.sensors.sensitivities import Sensitivities
-from fem_inverse.sensors.tables import layout_table, parameter_table, sensor_table, with_optimality
+from fem_inverse.sensors.tables import layout_table, optimality_at, parameter_table, sensor_table
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -211,21 +211,32 @@ class SensorDesign(Result, Precision):
         return figures
 
     def gather(self) -> Contents | None:
-        source, grid = self.sensitivities, None
-        if source.state is not None:
-            from fem_inverse.results.fields import gather_grid  # a bare matrix needs no DOLFINx
+        return self._gather_for_saving()[0]
 
-            grid = gather_grid({"state": source.state})
-        values = gather_rows(self.comm, gains(source.rows, self.certificate))
+    def _gather_for_saving(self) -> tuple[Contents | None, Files]:
+        source, grid = self.sensitivities, None
+        own, files = gains(source.rows, self.certificate), cast(Files, {})
+        values = gather_rows(self.comm, own)
         points = None if source.points is None else gather_rows(self.comm, source.points)
-        return on_root(self.comm, lambda: self._contents(grid, points, values))
+        if source.state is not None:
+            from fem_inverse.results.fields import Fields  # a bare matrix needs no DOLFINx
+
+            fields = Fields({"state": source.state})
+            if source.points is not None and source.neighbours is not None:
+                # The ranks' candidates are the nodes that they own, unless the grid has jumps.
+                known = (
+                    (source.points, own)
+                    if fields.large
+                    else [concatenate(self.comm, a) for a in (source.points, own)]
+                )
+                fields.add("optimality", lambda nodes: optimality_at(nodes, *known))
+            grid, files = fields.gather(), fields.files()
+        return on_root(self.comm, lambda: self._contents(grid, points, values)), files
 
     def _contents(self, grid: Grid | None, points: Array | None, values: Array) -> Contents:
         from fem_inverse.sensors import figures
 
         source, rounded = self.sensitivities, self.rounded
-        if grid is not None and points is not None and source.neighbours is not None:
-            grid = with_optimality(grid, points, values)
         others = {k: v for k, v in (("rounded", rounded), ("compared", self.compared)) if v}
         layouts = {"optimal": self.clusters} | {name: v.layout for name, v in others.items()}
         layouts |= {"existing": self.existing} if self.existing else {}

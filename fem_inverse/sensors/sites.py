@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, unknown
-from fem_inverse.fem.points import quadrature
+from fem_inverse.fem.points import cell_volumes
 from fem_inverse.fem.spaces import (
     Component,
     bounding_box,
@@ -78,8 +78,7 @@ def choose_nodes(
 def node_sizes(space: fem.FunctionSpace, part: Component, dofs: Array) -> tuple[Array, Array]:
     """Each node's equal share of the cells around it, and their mean width. Collective."""
     mesh, dim = space.mesh, space.mesh.topology.dim
-    reference, _, weights = quadrature(mesh, 1)
-    volumes = weights.reshape(-1, len(reference)).sum(axis=1)
+    volumes = cell_volumes(mesh, 1)
     widths = (volumes * (factorial(dim) if mesh.ufl_cell().is_simplex else 1)) ** (1 / dim)
     nodes, indices = part.leaf.dofmap.list[: len(volumes)], global_indices(space)
 

@@ -1,26 +1,23 @@
 """The tables and fields of a sensor design's result folder."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
 from fem_inverse.arrays import Array, Indices
-from fem_inverse.results.grids import Grid
 from fem_inverse.sensors.layout import Layout
 from fem_inverse.sensors.precision import Precision
 from fem_inverse.sensors.rounding import Rounding
 
 
-def with_optimality(grid: Grid, points: Array, values: Array) -> Grid:
-    """The grid with g at those of its points that are candidates, and NaN at the others."""
-    reach = 1e-9 * np.ptp(grid.points, axis=0).max()
+def optimality_at(nodes: Array, points: Array, values: Array) -> Array:
+    """g at those of a grid's nodes that are among the candidates `points`, and NaN at the others."""
+    reach = 1e-9 * np.ptp(nodes, axis=0).max() if len(nodes) else 0.0
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-    nearest = tree.query(grid.points[:, : points.shape[1]], distance_upper_bound=reach)[1]
-    optimality = np.append(values, np.nan)[nearest]
-    return replace(grid, point_data=grid.point_data | {"optimality": optimality})
+    nearest = tree.query(nodes[:, : points.shape[1]], distance_upper_bound=reach + 1e-300)[1]
+    return np.asarray(np.append(values, np.nan)[nearest])
 
 
 def layout_table(layout: Layout) -> pd.DataFrame:

@@ -8,9 +8,16 @@ from dolfinx import fem, mesh
 from vtkmodules.vtkCommonCore import reference
 
 from fem_inverse.errors import InputError
-from fem_inverse.results.fields import gather_grid, gather_nodes
+from fem_inverse.parallel import gather_rows
+from fem_inverse.results.fields import gather_grid, sorted_nodes
 
 WORLD = MPI.COMM_WORLD
+
+
+def gather_nodes(u):
+    comm = u.function_space.mesh.comm
+    nodes = [gather_rows(comm, rows) for rows in sorted_nodes(u)]
+    return nodes if comm.rank == 0 else None
 
 
 def function(domain, element, formula):

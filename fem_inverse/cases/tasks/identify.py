@@ -1,6 +1,7 @@
 """The "identify" task: from its tables to models and data, and to one call of `identify`."""
 
 import inspect
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -26,9 +27,10 @@ from fem_inverse.cases.tasks.identify_tables import (
 )
 from fem_inverse.cases.tasks.mesh import Mesh
 from fem_inverse.cases.tasks.model import ModelTable, require_keys
+from fem_inverse.distributed.memory import shared_concatenate
 from fem_inverse.errors import InputError
 from fem_inverse.io.checkpoints import CheckpointLike
-from fem_inverse.parallel import inform
+from fem_inverse.parallel import global_box, inform, local_slice
 
 # The keywords of `identify`, each with its table and key in a case.
 KEYWORDS = {
@@ -140,7 +142,7 @@ class Identify(Task):
         experiments = list(self.experiments())
         synthetic = self.data.truth is not None
         data = [None if synthetic else _read(each.data, self.mesh, comm) for each in experiments]
-        mesh = self.mesh.around(None if synthetic else _all_points(data))
+        mesh = self.mesh.around(None if synthetic else _corners(data, comm))
         domain = mesh.build(comm)
         inform(comm, "Mesh: %s", domain)
         build = self._builder()
@@ -241,10 +243,12 @@ def _read(data: Data, mesh: Mesh, comm: MPI.Intracomm) -> Any:
     return fi.read_points(data.file, quality=quality, dim=dim, comm=comm, **keywords)
 
 
-def _all_points(data: Sequence[Any]) -> Array:
+def _corners(data: Sequence[Any], comm: MPI.Intracomm) -> Array:
     if len({each.points.shape[1] for each in data}) > 1:
         raise InputError("The load cases' files differ in their coordinates. Give each the same.")
-    return np.concatenate([each.points for each in data])
+    return np.vstack(
+        [global_box(comm, each.points[local_slice(comm, len(each.points))]) for each in data]
+    )
 
 
 def _built_in(
@@ -284,5 +288,7 @@ def _pixels(domain: "fi.Domain", counts: Sequence[int]) -> Array:
         raise InputError(
             f"data.points needs a count for each axis of the mesh, such as {[32] * len(low)}."
         )
-    centres = np.indices(counts).reshape(len(counts), -1).T + 0.5
-    return low + centres / counts * (high - low)
+    comm = domain.mesh.comm
+    mine = local_slice(comm, math.prod(counts))
+    centres = np.column_stack(np.unravel_index(np.arange(mine.start, mine.stop), counts)) + 0.5
+    return shared_concatenate(comm, low + centres / counts * (high - low))

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -243,8 +243,8 @@ def write_table(path: str | os.PathLike[str], columns: Mapping[str, ArrayLike]) 
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
         with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
-            file.write(",".join(map(_format, arrays)) + "\n")
-            file.writelines(_blocks(list(arrays.values())))
+            file.write(csv_header(arrays))
+            file.writelines(csv_blocks(list(arrays.values())))
         draft.replace(path)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from None
@@ -257,7 +257,12 @@ def _as_column(values: ArrayLike) -> Array:
     return values if type(values) is np.ndarray else np.asarray(values, dtype=object)
 
 
-def _blocks(arrays: list[Array]) -> Iterator[str]:
+def csv_header(names: Iterable[str]) -> str:
+    return ",".join(map(_format, names)) + "\n"
+
+
+def csv_blocks(arrays: list[Array]) -> Iterator[str]:
+    """The lines of some columns, many at a time."""
     step = _BLOCK // len(arrays) + 1
     for start in range(0, len(arrays[0]), step):
         texts = [

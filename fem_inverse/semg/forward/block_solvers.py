@@ -3,12 +3,15 @@
 from functools import partial
 
 import numpy as np
+from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.distributed.memory import ranks_memory
 from fem_inverse.errors import require_choice
 from fem_inverse.linalg.block_cg import block_cg
-from fem_inverse.linalg.iterative import factor_bytes, strategy_for
+from fem_inverse.linalg.factors import factor_bytes
+from fem_inverse.linalg.iterative import strategy_for
 from fem_inverse.linalg.multigrid import has_linear_level
 from fem_inverse.linalg.solvers import LinearSolver, Strategy
 from fem_inverse.parallel import inform
@@ -23,18 +26,25 @@ def solve_block(conductor: Conductor, solver: str = "auto") -> Array:
     """This rank's rows of the responses, with a column for each electrode. Collective.
 
     "direct" factorises once. "iterative" is CG with a correction of degree 1, or with algebraic
-    multigrid if the degree is 1 already. "auto" goes by the size of the factor.
+    multigrid if the degree is 1 already. "auto" goes by the size of the factor, and factorises
+    that of the correction at least, if it fits.
     """
     require_choice("solver", solver, SOLVERS)
     space, matrix, loads = conductor.space, conductor.matrix, conductor.loads
-    if solver == "auto":
-        solver = "iterative" if factor_bytes(space) > FACTOR_LIMIT else "direct"
-    cholesky = partial(_cholesky, strategy_for(space, "direct"), loads.size[1])
+    limit = min(FACTOR_LIMIT, ranks_memory(space.mesh.comm) / 4) if solver == "auto" else 0
+    if factor_bytes(space) <= limit:
+        solver = "direct"
     if solver == "direct":
-        return _solutions(conductor, cholesky)
+        return _solutions(
+            conductor, partial(_cholesky, strategy_for(space, "direct"), loads.size[1])
+        )
     if not has_linear_level(space):
         return _solutions(conductor, strategy_for(space, "iterative"))
-    solutions, iterations = block_cg(matrix, loads, space, cholesky)
+    linear = fem.functionspace(space.mesh, ("P", 1))
+    coarse = partial(_cholesky, strategy_for(linear, "direct"), loads.size[1])
+    solutions, iterations = block_cg(
+        matrix, loads, space, coarse if factor_bytes(linear) <= limit else None
+    )
     inform(space.mesh.comm, "Responses: %d iterations of CG", iterations)
     return solutions
 
