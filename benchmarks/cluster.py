@@ -1,4 +1,4 @@
-"""The memory of a 3D scalar inversion on each rank, from the mesh to the report. See docs/clusters.md.
+"""Each rank's memory in a 3D scalar inversion, from mesh to report. See docs/clusters.md.
 
 python benchmarks/cluster.py [memory] [direct] [large]
 """
@@ -68,7 +68,7 @@ def inversion(cells, solver, kind):
     assert result.converged and "parameter.png" in sizes
     solver = model.equation.solver
     counts = {"steps": result.iterations, "inner": result.details["inner_iterations"]}
-    counts |= {"multigrid": solver.iterations / solver.solves, "output": result.timings}
+    counts |= {"multigrid": solver.iterations / solver.solves}
     return peaks(model, began) | counts | {"checkpoint": sizes["checkpoint.npz"]}
 
 

@@ -73,7 +73,7 @@ def simulate(
         for start, own in zip(
             starts, np.split(order, np.searchsorted(places[order], starts[1:])), strict=True
         ):
-            size = int(min(_DRAWS, count - start))
+            size = min(_DRAWS, count - int(start))
             chunk = (
                 random.normal(0.0, level, size)
                 if noise

@@ -27,7 +27,7 @@ def factor_bytes(space: fem.FunctionSpace) -> float:
 def compactness(mesh: dolfinx.mesh.Mesh) -> float:
     """How much a solid fills in, relative to a cube of as many cells. Collective.
 
-    The fill follows the body's thickness in cells, which is that of its cells over its outer facets.
+    The fill follows the body's thickness, which is about its cells over its outer facets.
     """
     if mesh.topology.dim < 3:
         return 1.0

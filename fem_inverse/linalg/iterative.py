@@ -93,7 +93,7 @@ def _suits_hypre(space: fem.FunctionSpace) -> bool:
 
 
 def algebraic(ksp: PETSc.KSP, symmetric: bool) -> Options:
-    """The strategy for a preconditioner's own solves, with any matrix like a mass or a Laplacian."""
+    """The strategy for a preconditioner's own solves, with a matrix like a mass or a Laplacian."""
     hypre = symmetric and PETSc.Sys.hasExternalPackage("hypre")
     cycle = (
         {**_BOOMERAMG, "pc_hypre_boomeramg_agg_nl": 1}

@@ -45,9 +45,7 @@ def read_xdmf(
     whole = [grid for grid in grids if grid.geometry and any(run.cells for run in grid.runs)]
     main = max(whole, key=_dimension, default=None)
     if main is None or _dimension(main) == 0:
-        raise InputError(
-            "it holds no mesh. If it holds tags, name it by tags= beside the mesh's file."
-        )
+        raise InputError("it holds no mesh. If it holds tags, give it as tags= beside the mesh.")
     dim = _dimension(main)
     with collective_errors(comm):
         x = main.coordinates(local_slice(comm, main.points))

@@ -9,52 +9,81 @@ from scipy.linalg import solve_triangular
 from fem_inverse.arrays import Array, Mask
 from fem_inverse.petsc.algebra import Operator, masked
 
+_CHUNK = 4096  # entries at a time
+
 
 class Secants:
-    """The latest pairs of a step s and the change y = H s of the derivative along it."""
+    """The latest pairs of a step s and the change y = H s of the derivative along it.
+
+    They may be most of an inversion's memory, so each is held once: in a list until `inverse` is
+    next called, and then in a row of two matrices, whose unused rows take no memory.
+    """
 
     def __init__(self, capacity: int) -> None:
-        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=capacity)
+        self._capacity = capacity
+        self._new: deque[tuple[Array, Array]] = deque(maxlen=capacity)
+        self.clear()
 
     def __len__(self) -> int:
-        return len(self._pairs)
+        return min(len(self._rows) + len(self._new), self._capacity)
 
     def add(self, step: PETSc.Vec, change: PETSc.Vec) -> None:
-        self._pairs.append((step.array_r.copy(), change.array_r.copy()))
+        self._new.append((step.array_r.copy(), change.array_r.copy()))
 
     def clear(self) -> None:
-        self._pairs.clear()
+        self._new.clear()
+        self._rows: deque[int] = deque()  # the oldest first
+        self._pairs = np.empty((2, 0, 0))
+
+    def _take_in(self) -> tuple[Array, Array]:
+        if not self._rows:
+            self._pairs = np.empty((2, self._capacity, len(self._new[0][0])))
+        while self._new:
+            full = len(self._rows) == self._capacity
+            self._rows.append(row := self._rows.popleft() if full else len(self._rows))
+            self._pairs[0, row], self._pairs[1, row] = self._new.popleft()
+        return self._pairs[0, : len(self._rows)], self._pairs[1, : len(self._rows)]
 
     def inverse(self, initial: Operator, free: Mask, comm: PETSc.Comm) -> Operator:
         """The BFGS update of `initial` on the free entries, from the pairs stored now.
 
-        This is the compact form of Byrd, Nocedal and Schnabel: two reductions an application,
-        however many pairs there are.
+        It serves until the next call. This is the compact form of Byrd, Nocedal and Schnabel: two
+        reductions an application, however many pairs there are.
         """
 
         def plain(dual: PETSc.Vec) -> PETSc.Vec:
             return masked(initial(masked(dual, free)), free)
 
-        if not self._pairs:
+        if not len(self):
             return plain
-        allreduce = comm.tompi4py().allreduce
-        S, Y = (np.array(rows) * free for rows in zip(*self._pairs, strict=True))
-        products = allreduce(S @ Y.T)
-        lengths = allreduce(np.array([np.einsum("ij,ij->i", A, A) for A in (S, Y)]))
+        allreduce, (S, Y) = comm.tompi4py().allreduce, self._take_in()
+        sums = np.zeros((len(S) + 2, len(S)))
+        for start in range(0, len(free), _CHUNK):
+            own = slice(start, start + _CHUNK)
+            s, y = S[:, own] * free[own], Y[:, own] * free[own]
+            sums += np.vstack([s @ y.T, *(np.einsum("ij,ij->i", A, A) for A in (s, y))])
+        products, lengths = np.split(allreduce(sums), [len(S)])
         convex = products.diagonal() > 1e-10 * np.sqrt(lengths[0]) * np.sqrt(lengths[1])
-        if not convex.any():
+        if not len(used := np.array([row for row in self._rows if convex[row]], dtype=int)):
             return plain
-        scale = 1 / np.sqrt(products.diagonal()[convex])
-        S, Y = S[convex] * scale[:, None], Y[convex] * scale[:, None]
-        triangle = np.triu(products[np.ix_(convex, convex)]) * np.outer(scale, scale)
+        scale = 1 / np.sqrt(products.diagonal()[used])
+        triangle = np.triu(products[np.ix_(used, used)]) * np.outer(scale, scale)
+
+        def along(A: Array, vector: Array) -> Array:
+            return np.asarray(scale * allreduce(A @ vector)[used])
+
+        def mixture(weights: Array, A: Array) -> Array:
+            return np.asarray(np.bincount(used, scale * weights, len(A)) @ A * free)
 
         def updated(dual: PETSc.Vec) -> PETSc.Vec:
-            a = solve_triangular(triangle, allreduce(S @ dual.array_r), check_finite=False)
+            a = solve_triangular(triangle, along(S, dual.array_r * free), check_finite=False)
             rest = dual.copy()
-            rest.array[:] -= a @ Y
+            rest.array[:] -= mixture(a, Y)
             result = plain(rest)
-            b = a - allreduce(Y @ result.array_r)
-            result.array[:] += solve_triangular(triangle, b, trans="T", check_finite=False) @ S
+            b = a - along(Y, result.array_r)
+            result.array[:] += mixture(
+                solve_triangular(triangle, b, trans="T", check_finite=False), S
+            )
             return result
 
         return updated

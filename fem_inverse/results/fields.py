@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, plot
 from dolfinx.mesh import Mesh
+from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
@@ -38,6 +39,7 @@ class Fields:
         if any(other is not self.mesh for other in others):
             raise InputError(f"The fields {', '.join(fields)} must be on one mesh to share a file.")
         self.comm = shared_comm(self.mesh.comm)
+        PETSc.garbage_cleanup(self.comm)  # what a run has left makes room for its output
         self._parts = dict(part for name, f in fields.items() for part in _parts(name, f))
         self._nodal = {name: part for name, part in self._parts.items() if not _is_cellwise(part)}
         self._space = _common_space(self.mesh, self._nodal.values())
@@ -62,8 +64,11 @@ class Fields:
         own, join = self._owned(), partial(gather_rows, self.comm)
         whole = Grid(
             own.dimension,
-            *map(join, (own.points, own.cells, own.cell_types)),
-            *({k: join(v) for k, v in data.items()} for data in (own.point_data, own.cell_data)),
+            join(own.points),
+            join(own.cells),
+            join(own.cell_types),
+            {name: join(values) for name, values in own.point_data.items()},
+            {name: join(values) for name, values in own.cell_data.items()},
         )
         return whole if self.comm.rank == 0 else None
 
@@ -87,7 +92,8 @@ class Fields:
             points,
             topology.reshape(len(owned), space.dofmap.list.shape[1] + 1)[:, 1:],
             cell_types.astype(np.uint8),
-            *({k: _squeezed(v) for k, v in data.items()} for data in (at_points, on_cells)),
+            {name: _squeezed(values) for name, values in at_points.items()},
+            {name: _squeezed(values) for name, values in on_cells.items()},
         )
 
     def _owned(self) -> Grid:

@@ -60,8 +60,9 @@ def staged(folder: str | Path, comm: MPI.Intracomm, *, force: bool = False) -> I
     """Give a scratch folder, whose files move to `folder` once the block has succeeded.
 
     Collective; the block may communicate only as long as it fails on all ranks or none. If it
-    fails on any, all ranks raise and `folder` stays as it was. With `force` the files of an earlier result are replaced or
-    removed. Any other file stays, under a name ending in ``.bak`` if its own is needed.
+    fails on any, all ranks raise and `folder` stays as it was. With `force` the files of an earlier
+    result are replaced or removed. Any other file stays, under a name ending in ``.bak`` if its own
+    is needed.
     """
     folder = Path(comm.bcast(folder, root=0))
     with _Publication(folder, force) as publication:

@@ -1,4 +1,4 @@
-"""Fields and tables that no rank holds whole, each written to one file. All calls are collective."""
+"""Fields and tables that no rank holds whole, each in one file. All calls are collective."""
 
 from collections.abc import Iterator
 from pathlib import Path

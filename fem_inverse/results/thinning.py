@@ -71,7 +71,7 @@ def thinned_grid(part: Grid, shape: str, comm: MPI.Intracomm) -> Grid | None:
 
 
 def _lattice(points: Array, most: int, dim: int, comm: MPI.Intracomm) -> tuple[Array, Array]:
-    """Each point's box in a lattice with about `most` that hold any, and how far from its centre."""
+    """Each point's box, of about `most` that hold any, and how far it is from its centre."""
     low, high = global_box(comm, points)
     sides = np.where(high - low > 1e-9 * (high - low).max(), high - low, 0.0)
     spacing = sides.max() / most ** (1 / dim)

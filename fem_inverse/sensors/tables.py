@@ -13,7 +13,7 @@ from fem_inverse.sensors.rounding import Rounding
 
 
 def optimality_at(nodes: Array, points: Array, values: Array) -> Array:
-    """g at those of a grid's nodes that are among the candidates `points`, and NaN at the others."""
+    """g at those of a grid's nodes that are candidates, and NaN at the others."""
     reach = 1e-9 * np.ptp(nodes, axis=0).max() if len(nodes) else 0.0
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     nearest = tree.query(nodes[:, : points.shape[1]], distance_upper_bound=reach + 1e-300)[1]
