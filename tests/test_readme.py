@@ -13,7 +13,14 @@ import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parents[1]
-SLOW = "field-with-numbers", "flawed-recording", "floating-disc", "sensor-window", "topology"
+SLOW = (
+    "field-with-numbers",
+    "flawed-recording",
+    "floating-disc",
+    "large-mesh",
+    "sensor-window",
+    "topology",
+)
 
 
 def run_page(page, folder):

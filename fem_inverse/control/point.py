@@ -165,11 +165,12 @@ class ReducedPoint:
 
     def _preconditioner(self) -> Operator:
         """Exact on the few numbers, and a smoother on the fields."""
-        blocks, stiffness = self.unknowns.blocks, self.stiffness
+        blocks = self.unknowns.blocks
         if blocks.fields and self._smoother is None:
             self._smoother = self._field_inverse()
         if self._smoother is not None and not blocks.numbers:
             return self._smoother
+        stiffness = self.stiffness
         columns = [
             total([column, stiffness and times(stiffness, unit)])
             for column, unit in zip(self._columns, self._units, strict=True)

@@ -49,6 +49,7 @@ def _shifted(unknowns: Unknowns, stiffness: PETSc.Mat | None, shifts: Array) -> 
     matrix.diagonalScale(unknowns.blocks.filled(shifts))
     if stiffness is not None:
         matrix.axpy(1.0, stiffness, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    PETSc.garbage_cleanup(unknowns.comm)  # the last preconditioner makes room for this one
     whole = [block.space for block in unknowns.blocks.fields if block.embedding is None]
     if unknowns.model.iterative or not all(map(is_worth_a_factor, whole)):
         return LinearSolver(matrix, algebraic)

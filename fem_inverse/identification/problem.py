@@ -151,8 +151,9 @@ class ProblemPoint(ReducedPoint):
         """Of each load case."""
         return self.problem.experiments.states([term.state for term in self.terms])
 
-    @cached_property
+    @property
     def stiffness(self) -> PETSc.Mat | None:
+        """Not kept, since only the making of a preconditioner needs it."""
         return matrix_sum((weight, each.matrix) for weight, each in self._weighted)
 
     @cached_property
@@ -192,7 +193,8 @@ class ProblemPoint(ReducedPoint):
 
     @property
     def frozen(self) -> Array:
-        held = self.stiffness and self.problem.blocks.gather_numbers(self.stiffness.getDiagonal())
+        stiffness = self.stiffness
+        held = stiffness and self.problem.blocks.gather_numbers(stiffness.getDiagonal())
         return np.asarray(self.insensitive & (True if held is None else held == 0))
 
     def doubtful(self, movable: Array) -> tuple[list[Field], Array]:

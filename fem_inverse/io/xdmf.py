@@ -103,7 +103,7 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`geometry` has an array for each axis, one for all `axes`, or none if it is another grid's."""
+    """`geometry` has an array for each axis, one for all `axes`, or none if it is another's."""
 
     name: str
     topology: Data

@@ -40,7 +40,7 @@ class _Set(NamedTuple):
 def read_xdmf(
     file: Path, others: Sequence[Path], comm: MPI.Intracomm
 ) -> tuple[Listing, Tagged, Tagged]:
-    """The mesh, with the tagged cells and facets of its own file and of the `others`. Collective."""
+    """The mesh, with the tagged cells and facets of its file and of the `others`. Collective."""
     (grids, names), *further = from_root(comm, lambda: [*map(describe, [file, *others])])
     whole = [grid for grid in grids if grid.geometry and any(run.cells for run in grid.runs)]
     main = max(whole, key=_dimension, default=None)
@@ -130,7 +130,7 @@ def _sets(grid: Grid, dim: int, width: int, comm: MPI.Intracomm) -> Iterator[_Se
             continue
         with collective_errors(comm):
             parts = [data.read(run.first + s.start, run.first + s.stop) for run, s in shares]
-            if any(len(basix.geometry(basix.CellType[run.shape])) != width for run in runs):
+            if any(len(basix.topology(basix.CellType[run.shape])[0]) != width for run in runs):
                 raise InputError(f"the tags '{name}' are on elements that the mesh does not have.")
             if vertices is None:
                 vertices = np.vstack([grid.nodes(run, s)[:, :width] for run, s in shares])

@@ -48,6 +48,16 @@ def test_a_checkpoint_of_format_2_knows_its_helpers(tmp_path, caplog):
     assert "Going on from" in caplog.text
 
 
+@pytest.mark.parametrize("task", ["identify", "minimize", "adapt"])
+def test_a_checkpoint_of_format_3_is_taken_up(task, tmp_path, caplog):
+    """They were written on two ranks, for the cases of the earlier formats."""
+    shutil.copy(SAMPLES.with_name("3") / f"{task}.npz", tmp_path / "checkpoint.npz")
+    case = SAMPLES.with_name("1" if task == "adapt" else "2") / f"{task}.toml"
+    with caplog.at_level("INFO", "fem_inverse"):
+        outcome, _ = run_case(load_case(str(case)), tmp_path, resume=True, figures=False)
+    assert "Going on from" in caplog.text and outcome.result.converged
+
+
 def test_stored_responses_are_used(tmp_path, monkeypatch):
     store = shutil.copytree(SAMPLES / "responses", tmp_path / "store")
     monkeypatch.setattr(
