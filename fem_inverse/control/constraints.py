@@ -114,7 +114,15 @@ class Multipliers:
         first, gain = self._first_penalties(bounds.project(start))
         self._outer, before = replace(self._outer, penalties=first), np.inf
         inner, length = max(_ROUGH, descent.tolerance), _FIRST_ROUND
-        for _ in range(_ROUNDS):
+        done = 0
+        while (note := descent.restart.replay()) is not None:
+            done, inner, length, before, *arrays = note
+            multipliers, penalties = map(np.array, arrays)
+            self._outer = replace(self._outer, multipliers=multipliers, penalties=penalties)
+        for number in range(done, _ROUNDS):
+            if number > done:
+                arrays = [self._outer.multipliers, self._outer.penalties]
+                descent.restart.note(None, [number, inner, length, before, *arrays])
             outer, left = self._outer, max(descent.limit - descent.new_iterations, 0)
             problem = self._problem.combined(self._terms, outer)
             ended = descent.restart.next_has_ended
@@ -142,7 +150,7 @@ class Multipliers:
             final = inner <= descent.tolerance if found.converged else inner == descent.tolerance
             if final and not failing.any():
                 return found
-            slow = failing & (gaps > _PROGRESS * before)
+            slow = failing & (gaps > _PROGRESS * np.asarray(before))
             penalties = outer.penalties * np.where(slow, _GROWTH, 1.0)
             costs = penalties * np.maximum(self._sizes(point), gaps) ** 2
             if (costs[slow] > _HOPELESS * max(gain, abs(point.objective))).any():

@@ -1,4 +1,4 @@
-"""The progress of a run: its history, and the latest iterate of each minimisation."""
+"""The progress of a run: its history, and the iterates of its last few minimisations."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -19,12 +19,17 @@ from fem_inverse.multilevel.snapshots import Snapshots, has_snapshots
 from fem_inverse.parallel import warn
 from fem_inverse.petsc.algebra import gather, join, scatter, transpose_times
 
+_KEPT = 6  # iterates in a checkpoint
+
 
 class Restart:
     """A search for a weight or for multipliers makes several minimisations. Collective.
 
-    Resumed, each starts where it ended. So those that had converged end at once, and the search
-    takes the same course. `point` evaluates with a weight, to check that a checkpoint fits.
+    It leaves a `note` of what it has learnt from each. Resumed, it takes the same course by these
+    notes, and the last minimisation starts where it ended. Checkpoints before format 3 have no
+    notes but every iterate, so that those which had converged end at once.
+
+    `point` evaluates with a weight, to check that a checkpoint fits.
     """
 
     def __init__(
@@ -39,7 +44,8 @@ class Restart:
         self._task, self._blocks, self._checkpoint = task, blocks, checkpoint
         self._comm = blocks.comm
         self.rows: list[dict[str, Any]] = []
-        self._stages: list[tuple[float, float, PETSc.Vec]] = []  # weight, objective, iterate
+        self._stages: list[tuple[float, float, PETSc.Vec | None]] = []  # weight, J and iterate
+        self._notes: list[tuple[int, Any, Any]] = []  # the stage it follows, a subject, its text
         self._stage, self._recalled = -1, 0
         if checkpoint.path and not all(has_snapshots(each.space) for each in blocks.fields):
             warn(self._comm, "No checkpoint is kept, as the parameter has no nodal values.")
@@ -55,6 +61,24 @@ class Restart:
     def next_has_ended(self) -> bool:
         """Whether the checkpoint's run had gone beyond the next minimisation."""
         return self._stage + 2 < self._recalled
+
+    def note(self, subject: Any, text: Any) -> None:
+        """Keep what the minimisations since the last note have shown, in the types of JSON."""
+        earlier = [each for each in self._notes if each[0] < self._stage]
+        self._notes = [*earlier, (self._stage, subject, text)]
+
+    def replay(self, subject: Any = None) -> Any:
+        """The next note, if it is on this subject and the checkpoint's run went on from it."""
+        stage, about, text = next((n for n in self._notes if n[0] > self._stage), (0, None, None))
+        if text is None or about != subject or stage + 1 >= self._recalled:
+            return None
+        self._stage = stage
+        return text
+
+    @property
+    def iterate(self) -> PETSc.Vec | None:
+        """That of the present minimisation, unless a checkpoint has not kept it."""
+        return self._stages[self._stage][2]
 
     def _key(self, kind: str, block: Block) -> str:
         return f"{kind}.{block.name}" if self._blocks.named else kind
@@ -86,7 +110,7 @@ class Restart:
                 saved[self._key("iterates", block)], self._snapshots[block].identity
             ):
                 raise self._checkpoint.refusal()
-            blanks[block] = [self._snapshots[block].blank() for _ in saved["weights"]]
+            blanks[block] = [self._snapshots[block].blank() for _ in range(saved["kept"])]
         self._checkpoint.fill(self._comm, saved, [v for own in blanks.values() for v in own])
         return {block: [*map(self._snapshots[block].restore, own)] for block, own in blanks.items()}
 
@@ -116,13 +140,20 @@ class Restart:
         gap = abs(point.record()["objective"] - values[-1])
         if not gap <= 1e-6 * abs(values[-1]) + 1e3 * point.resolution:
             raise self._checkpoint.refusal()
-        self._stages = list(zip(weights, values, iterates, strict=True))
-        self.rows, self._recalled = json.loads(str(saved["history"])), len(iterates)
+        dropped = [None] * (len(weights) - len(iterates))
+        self._stages = list(zip(weights, values, [*dropped, *iterates], strict=True))
+        self.rows, self._recalled = json.loads(str(saved["history"])), len(weights)
+        self._notes = json.loads(str(saved.get("notes", "[]")))
 
     def begin(self, start: PETSc.Vec) -> PETSc.Vec:
         """The start of the next minimisation."""
         self._stage += 1
-        return self._stages[self._stage][2] if self._stage < self._recalled else start
+        if self._stage >= self._recalled:
+            return start
+        if self.iterate is None:  # other settings take another course, from the latest iterate
+            self._stages[self._stage :], self._recalled = self._stages[-1:], self._stage + 1
+            self._notes = [each for each in self._notes if each[0] < self._stage]
+        return self.iterate
 
     def record(self, row: dict[str, Any], point: ReducedPoint) -> bool:
         """Take in an iterate, and tell whether it is new."""
@@ -138,12 +169,15 @@ class Restart:
         self._checkpoint.save(self._comm, self._task, self._contents, now=now)
 
     def _contents(self) -> dict[str, Any]:
-        weights, values, iterates = zip(*self._stages, strict=True)
+        weights, values, every = zip(*self._stages, strict=True)
+        iterates = [m for m in every[-_KEPT:] if m is not None]
         contents: dict[str, Any] = {
             "vectors": [],
             "weights": weights,
             "objectives": values,
             "history": json.dumps(self.rows, default=float),
+            "notes": json.dumps(self._notes, default=lambda number: number.tolist()),
+            "kept": len(iterates),
             **({"limits": self._limits} if self._limits.size else {}),
         }
         for block in self._blocks.numbers:

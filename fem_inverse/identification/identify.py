@@ -23,7 +23,7 @@ from fem_inverse.identification.experiments import Data
 from fem_inverse.identification.jacobian import few_readings
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.result import Identification
-from fem_inverse.identification.weight_rules import WeightSearch, first_weight, rms_residual
+from fem_inverse.identification.weight_rules import WeightSearch, rms_residual
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.optimize.protocol import Minimum, Stopping
 from fem_inverse.pde.model import Model
@@ -146,7 +146,7 @@ def identify(
             lambda w, m: problem.with_weight(w).at(m),
         )
         if rule is not None:
-            search = WeightSearch(solve, start, first_weight(problem.at(start)), descent.tolerance)
+            search = WeightSearch(solve, problem.at(start), descent.tolerance, restart)
             minimum = search.discrepancy() if rule == "discrepancy" else search.l_curve()
             trials = pd.DataFrame(search.trials).sort_values("weight", ignore_index=True)
         else:

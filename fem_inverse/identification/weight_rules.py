@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import exp, inf, log, nan, sqrt
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from fem_inverse import interrupts
 from fem_inverse.arrays import spatial_order
+from fem_inverse.control.restart import Restart
 from fem_inverse.distributed.order import global_median
 from fem_inverse.identification.observation import Rows
 from fem_inverse.identification.problem import ProblemPoint
@@ -64,41 +65,86 @@ class Trial:
     rms_residual: float
 
 
-class WeightSearch:
-    """Solves for one weight after another, each from the solution for the nearest so far."""
+class _Outcome(NamedTuple):
+    """What a search learns from one minimisation. `in_noise` is the residual over the noise."""
 
-    def __init__(self, solve: Solve, start: PETSc.Vec, weight: float, tolerance: float) -> None:
-        self._solve, self._first, self._tolerance = solve, weight, tolerance
-        self._starts = {weight: start}
+    converged: bool
+    reason: str
+    value: float
+    misfit: float
+    regularizer: float
+    rms_residual: float
+    in_noise: float
+    only_noise: bool
+
+
+class WeightSearch:
+    """Solves for one weight after another, each from the solution for the nearest so far.
+
+    What a checkpoint's run has solved is taken from the notes of its `restart`.
+    """
+
+    def __init__(
+        self, solve: Solve, first: ProblemPoint, tolerance: float, restart: Restart
+    ) -> None:
+        self._solve, self._first, self._tolerance = solve, first_weight(first), tolerance
+        self._starts, self._problem, self._restart = {self._first: first.m}, first.problem, restart
+        self._latest: Minimum[ProblemPoint] | None = None
         self.trials: list[Trial] = []
 
     def _minimize(self, weight: float, tolerance: float) -> Minimum[ProblemPoint]:
         nearest = min(self._starts, key=lambda known: abs(log(known / weight)))
-        result = self._solve(weight, self._starts[nearest], tolerance)
-        self._starts[weight] = result.point.m
-        return result
+        self._latest = self._solve(weight, self._starts[nearest], tolerance)
+        self._starts[weight] = self._latest.point.m
+        return self._latest
 
-    def _noting(self, weight: float, result: Minimum[ProblemPoint]) -> Minimum[ProblemPoint]:
-        point = result.point
-        penalty, regularizer = point.penalty.value, point.problem.regularizer
+    def _try(self, weight: float, tolerance: float, *, patterns: bool = False) -> _Outcome:
+        # Rounded, since the first weight depends on the ranks within the solvers' tolerance.
+        subject, self._latest = f"{weight:.2e} {tolerance:.0e}", None
+        if (note := self._restart.replay(subject)) is not None:
+            if self._restart.iterate is not None:
+                self._starts[weight] = self._restart.iterate
+            return _Outcome(*note)
+        result, regularizer = self._minimize(weight, tolerance), self._problem.regularizer
+        point, penalty = result.point, result.point.penalty.value
         if not regularizer.quadratic:  # without its value for a flat field
             penalty -= regularizer.at(regularizer.reference).value
-        self.trials.append(trial := Trial(weight, point.misfit, penalty, rms_residual(point)))
+        outcome = _Outcome(
+            result.converged,
+            result.reason,
+            point.value,
+            point.misfit,
+            penalty,
+            rms_residual(point),
+            rms_residual(point, in_noise=True) if self._problem.experiments.noisy else nan,
+            patterns and result.converged and _leaves_only_noise(point),
+        )
+        self._restart.note(subject, outcome)
+        return outcome
+
+    def _last(self, **changes: Any) -> Minimum[ProblemPoint]:
+        """The solution of the last trial."""
+        found = self._latest or self._minimize(self.trials[-1].weight, self._tolerance)
+        return replace(found, **changes) if found.converged else found
+
+    def _noting(self, weight: float, result: _Outcome) -> _Outcome:
+        self.trials.append(Trial(weight, result.misfit, result.regularizer, result.rms_residual))
         if result.converged:
-            inform(point.problem.comm, "weight %.3e: RMS residual %.4e", weight, trial.rms_residual)
+            inform(
+                self._problem.comm, "weight %.3e: RMS residual %.4e", weight, result.rms_residual
+            )
         return result
 
-    def _gap(self, weight: float, target: float) -> tuple[Minimum[ProblemPoint], float]:
-        """The solution, and log(residual / noise) - target, exactly enough to trust its sign.
+    def _gap(self, weight: float, target: float) -> tuple[_Outcome, float]:
+        """The outcome, and log(residual / noise) - target, exactly enough to trust its sign.
 
         An excess e of the objective J leaves an error of about sqrt(e J) in the misfit.
         """
         tolerance = max(self._tolerance, _ROUGH)
         while True:
-            result = self._minimize(weight, tolerance)
-            point = result.point
-            gap = log(max(rms_residual(point, in_noise=True), 1e-100)) - target
-            allowed = 0.1 * min(max(abs(gap), _MET), 1) * point.misfit / (point.value or 1.0)
+            result = self._try(weight, tolerance)
+            gap = log(max(result.in_noise, 1e-100)) - target
+            allowed = 0.1 * min(max(abs(gap), _MET), 1) * result.misfit / (result.value or 1.0)
             needed = max(min(allowed**2, self._tolerance if abs(gap) < _MET else 1), 1e-15)
             if tolerance <= needed or not result.converged:
                 return self._noting(weight, result), gap
@@ -108,33 +154,33 @@ class WeightSearch:
         """The weight at which the residual is as large as the noise, to 0.1 %."""
         result, gaps = self._meet(0.0)
         if not result.converged or abs(gaps[-1]) < _MET:
-            return result
+            return self._last()
         if max(gaps) < 0:
             note = "even the smoothest parameter fits the data within the noise"
             return replace(self._minimize(self.trials[-1].weight, self._tolerance), reason=note)
         if min(gaps) < 0:
             note = "the residual jumps past the noise as the weight changes. Give the weight"
-            return replace(result, converged=False, reason=note)
+            return self._last(converged=False, reason=note)
         # N draws of noise have an RMS that is off by 1 / sqrt(2 N), and no fit removes all of it.
-        values = sum(o.used * len(o.names) for o in result.point.problem.observations)
+        values = sum(o.used * len(o.names) for o in self._problem.observations)
         if (least := min(gaps)) < 3 * (chance := 1 / sqrt(2 * values)):
-            result, _ = self._meet(least + chance / 2)
+            self._meet(least + chance / 2)
             note = (
                 f"no weight brings the residual below {exp(least):.4g} times the noise, which is "
                 "within chance, and the weight is chosen for a residual just above that"
             )
-            return replace(result, reason=note) if result.converged else result
+            return self._last(reason=note)
         note = (
             f"no weight meets the discrepancy principle: the residual stays {exp(least):.3g} "
             "times the noise. The noise is larger than stated, or the model does not fit "
             "within its bounds"
         )
-        return replace(result, converged=False, reason=note)
+        return self._last(converged=False, reason=note)
 
-    def _meet(self, target: float) -> tuple[Minimum[ProblemPoint], list[float]]:
+    def _meet(self, target: float) -> tuple[_Outcome, list[float]]:
         """By decades until the target is passed, and then by Brent's method."""
         gaps: dict[float, float] = {}
-        latest: list[Minimum[ProblemPoint]] = []
+        latest: list[_Outcome] = []
 
         def miss(x: float) -> float:
             """Zero ends the search."""
@@ -156,13 +202,14 @@ class WeightSearch:
         """The weight of largest curvature of log misfit against log regulariser."""
         for step in range(2 * _DECADES):
             weight = self._first * 10 ** (-step / 2)
-            result = self._noting(weight, self._minimize(weight, max(self._tolerance, _ROUGH)))
-            if step == 0 and result.converged and _leaves_only_noise(result.point):
+            rough = max(self._tolerance, _ROUGH)
+            result = self._noting(weight, self._try(weight, rough, patterns=step == 0))
+            if result.only_noise:
                 note = "the smoothest parameter leaves a residual without any pattern"
-                result = self._minimize(weight, self._tolerance)
-                return replace(result, reason=note) if result.converged else result
+                self._minimize(weight, self._tolerance)
+                return self._last(reason=note)
             if not result.converged and (step < 3 or result.reason == interrupts.REASON):
-                return result
+                return self._last()
             curve = np.log(
                 [[max(t.misfit, 1e-300), max(t.regularizer, 1e-300)] for t in self.trials]
             )
@@ -176,7 +223,7 @@ class WeightSearch:
                 break
         if curvatures.max() <= 0:
             note = "the L-curve has no corner. Give the weight"
-            return replace(result, converged=False, reason=note) if result.converged else result
+            return self._last(converged=False, reason=note)
         return self._minimize(self.trials[1 + int(curvatures.argmax())].weight, self._tolerance)
 
 

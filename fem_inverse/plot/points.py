@@ -36,7 +36,7 @@ def fit_figure(
         spread, slab = np.delete(spread, normal), _slab(points, normal)
         points, measured, predicted = points[slab], measured[slab], predicted[slab]
     if points.shape[1] == 3:
-        normal = 3 - spread.sum()
+        normal = 3 - int(spread.sum())
         low, high = points[:, normal].min(), points[:, normal].max()
         where = f"{'xyz'[normal]} = {low:.3g}" + (f" to {high:.3g}" if high > low else "")
     plane, labels = points[:, spread], "".join("xyz"[axis] for axis in spread)

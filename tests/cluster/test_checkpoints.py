@@ -1,9 +1,13 @@
+import itertools
+
 import numpy as np
 import pytest
 from mpi4py import MPI
+from ufl import dx
 
 import fem_inverse as fi
 from fem_inverse.fem.spaces import new_vector
+from fem_inverse.io.archives import read_archive
 from fem_inverse.multilevel.snapshots import Snapshots
 from fem_inverse.parallel import on_root
 from fem_inverse.petsc.algebra import gather
@@ -42,12 +46,48 @@ def test_a_snapshot_is_the_same_on_any_ranks(cell, element):
 def test_a_checkpoint_has_one_number_an_unknown_and_passes_between_ranks(folder):
     path = folder / "run:1.npz"
     first = run(path, WORLD, 40, max_iterations=1, continuation=False)
-    assert [*folder.iterdir()] == [path] and path.stat().st_size < 8 * 41**2 + 4000
+    assert [*folder.iterdir()] == [path] and path.stat().st_size < 8 * 41**2 + 5000
     second = on_root(WORLD, lambda: run(path, MPI.COMM_SELF, 40, max_iterations=1).history)
     history = run(path, WORLD, 40, max_iterations=1).history
     assert len(history) == 4 and history.objective[1] == first.objective
     assert history.objective.is_monotonic_decreasing
     assert second is None or history.objective[2] == second.objective[2]
+
+
+class Cut(Exception):
+    pass
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("search", ["l-curve", "multipliers"])
+def test_a_long_search_keeps_few_iterates_and_goes_on_by_its_notes(search, folder, monkeypatch):
+    for name in "_PAUSE", "_THRIFT":
+        monkeypatch.setattr(f"fem_inverse.io.checkpoints.{name}", 0)
+
+    def solve(comm, **options):
+        model = fi.diffusion(fi.box([0, 1], 400, comm=comm), source=1, values={"left": 0})
+        if search == "multipliers":
+            limit = fi.Constraint(lambda u, a: a * dx, equal=1)
+            keywords = {"initial": 0.5, "lower": 0.1, "constraints": [limit], **options}
+            return fi.minimize(model, lambda u, a: u * dx, constraint_tolerance=1e-10, **keywords)
+        data = fi.simulate(model, "1 + sin(5*x)^2", noise=1e-4)
+        return fi.identify(model, data, initial=1.0, weight=search, **options)
+
+    def cut(row):
+        if next(count) == len(whole.history) - 2:
+            raise Cut
+
+    def first_part():
+        with pytest.raises(Cut):
+            solve(MPI.COMM_SELF, checkpoint=path, callback=cut)
+
+    whole, path, count, rows = solve(WORLD), folder / "run.npz", itertools.count(), []
+    on_root(WORLD, first_part)
+    saved = read_archive(path)
+    assert len(saved["weights"]) > len(saved["checksums"]) == 6
+    resumed = solve(WORLD, checkpoint=path, callback=rows.append)
+    assert resumed.converged and resumed.objective == pytest.approx(whole.objective, rel=1e-7)
+    assert len(rows) <= 4 and resumed.details["solves"] < whole.details["solves"] / 3
 
 
 @pytest.mark.parallel([1, 2])
