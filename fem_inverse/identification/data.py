@@ -162,10 +162,11 @@ class FieldData:
     Parameters
     ----------
     function : Function
-        The leading components of the state, or just those named in `components`.
+        The leading components of the state, in the state's order. One that is too short for that
+        holds just those named in `components`.
     components : sequence, optional
         Which to use, named as in `PointData`.
-    noise, weights : number, formula or callable of points, optional
+    noise, weights : number, formula, callable of points or Function, optional
         The RMS error of the field, and the weight of the misfit's integrand.
     where : str or sequence of str, optional
         The boundaries on which it is measured. By default it is measured everywhere.
@@ -178,8 +179,8 @@ class FieldData:
         function: fem.Function,
         *,
         components: Sequence[str | int] | str | None = None,
-        noise: float | str | Callable[[Array], ArrayLike] | None = None,
-        weights: float | str | Callable[[Array], ArrayLike] | None = None,
+        noise: float | str | Callable[[Array], ArrayLike] | fem.Function | None = None,
+        weights: float | str | Callable[[Array], ArrayLike] | fem.Function | None = None,
         where: str | Sequence[str] | None = None,
         of: str | None = None,
     ) -> None:

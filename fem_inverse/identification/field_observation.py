@@ -9,11 +9,12 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from fem_inverse.arrays import Array
+from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError, real_array, require_choice
 from fem_inverse.fem.points import Sampler, boundary_quadrature, evaluation_at, quadrature
 from fem_inverse.fem.search import Locator
 from fem_inverse.fem.spaces import bounding_box, components, describe_box, owned_cells, subspaces
-from fem_inverse.fem.transfer import share_mesh, values_at, warn_unless_covered
+from fem_inverse.fem.transfer import Remote, share_mesh, values_at, warn_unless_covered
 from fem_inverse.identification.data import VECTOR, FieldData, PointData, component_index
 from fem_inverse.identification.observation import LinearObservation, Observation
 from fem_inverse.io.formulas import Formula
@@ -62,11 +63,27 @@ class OfField(Observation):
                 "boundary, give FieldData its where; in a thin region, use PointData."
             )
 
-    def _at(self, value: Any, points: Array) -> Array:
-        with collective_errors(self.comm):
+    def _at_places(self, value: Any) -> Callable[[Array], Array]:
+        """Weights or noise as a function of this rank's points, which is collective."""
+        if isinstance(value, fem.Function):
+            remote = Remote(value, range(len(components(value.function_space))))
+        else:
             function = value if callable(value) else Formula(value)
-            values = real_array("noise or weights", function(points.T))
-            return np.broadcast_to(np.atleast_2d(values).T, (len(points), len(self.which)))
+
+        def sampled(points: Array) -> Array:
+            if isinstance(value, fem.Function):
+                values = remote(points)
+            else:
+                with collective_errors(self.comm):
+                    values = np.atleast_2d(real_array("noise or weights", function(points.T))).T
+            shape = len(points), len(self.which)
+            if global_any(
+                self.comm, [n not in (1, m) for n, m in zip(values.shape, shape, strict=False)]
+            ):
+                raise InputError("noise and weights need one value at a point, or one a component.")
+            return np.broadcast_to(values, shape)
+
+        return sampled
 
 
 class FieldObservation(OfField, LinearObservation):
@@ -94,6 +111,7 @@ class FieldObservation(OfField, LinearObservation):
 
     def _at_points(self, data: PointData, searches: dict[Any, Any]) -> None:
         count, mine = len(data.points), local_slice(self.comm, len(data.points))
+        _require_all_rows(data, self.comm)
         points = _in_dimension(data, mine, self.model.mesh.geometry.dim, self.comm)
         digests = self.comm.allgather(hashlib.sha256(points.tobytes()).digest())
         self.key = b"".join(digests), (*self.which,), self.block.name
@@ -144,7 +162,7 @@ class FieldObservation(OfField, LinearObservation):
         self.measure, self.used = weights[:, None], int(global_sum(self.comm, len(weights)))
         if global_any(self.comm, ~np.isfinite(self.measured)):
             raise InputError("The measured field is not finite everywhere. Use PointData for gaps.")
-        self._take_weights(data, lambda value: self._at(value, self.points))
+        self._take_weights(data, lambda value: self._at_places(value)(self.points))
 
 
 def _names(space: fem.FunctionSpace, data: PointData | FieldData) -> tuple[str, ...]:
@@ -162,6 +180,16 @@ def _names(space: fem.FunctionSpace, data: PointData | FieldData) -> tuple[str, 
                 "Choose those to use with components."
             )
     return names
+
+
+def _require_all_rows(data: PointData, comm: MPI.Intracomm) -> None:
+    sample = data.points[:: 1 + len(data.points) // 16]
+    counts, sums = zip(*comm.allgather((len(data.points), abs(sample).sum())), strict=True)
+    cure = "Give every rank all rows, or give PointData comm= if each passes its own."
+    if len(set(counts)) > 1:
+        raise InputError(f"The ranks have from {min(counts)} to {max(counts)} data points. {cure}")
+    if np.ptp(sums) > 1e-9 * max(sums):
+        doubt(comm, "The ranks have different data points, so only some are used. %s", cure)
 
 
 def _in_dimension(data: PointData, rows: slice, dim: int, comm: MPI.Intracomm) -> Array:

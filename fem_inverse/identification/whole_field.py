@@ -82,7 +82,7 @@ class WholeField(OfField):
     def _sampled(self, value: Any) -> Array:
         if isinstance(value, int | float | np.number):
             return np.full((1, len(self.which)), float(value))
-        return self._everywhere(lambda points: self._at(value, points))
+        return self._everywhere(self._at_places(value))
 
     @cached_property
     def _storage(self) -> fem.FunctionSpace:

@@ -1,7 +1,7 @@
 """What an XDMF file describes: grids, whose arrays are read a few rows at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -133,6 +133,9 @@ def describe(path: Path) -> tuple[list[Grid], dict[tuple[int, int], str]]:
     root = _parse(path)
     try:
         grids = [_grid(each, path) for each in root.iter("Grid") if _item(each.find("Topology"))]
+        step = next((g for g in root.iter("Grid") if g.find("Time") is not None), None)
+        if grids and step is not None and step.find("Topology") is None:  # it is the first grid's
+            grids[0].on_cells.update(_on_cells(step, grids[0].runs, path, ("Int", "UInt")))
         maps = (
             entry
             for note in root.iter("Information")
@@ -220,15 +223,8 @@ def _grid(grid: ElementTree.Element, path: Path) -> Grid:
     layout = (
         "XYZ" if geometry is None else geometry.get("GeometryType") or geometry.get("Type", "XYZ")
     )
-    axes, cells = len(layout.replace("_", "")), sum(run.cells for run in runs)
-    if axes > 3:
+    if (axes := len(layout.replace("_", ""))) > 3:
         raise InputError(f"its geometry ({layout}) does not list its nodes. Save it as XYZ or XY.")
-    attributes = {
-        each.get("Name", ""): _data(item, path)
-        for each in grid.findall("Attribute")
-        if each.get("Center", "").lower() == "cell"
-        for item in _item(each)
-    }
     return Grid(
         name=grid.get("Name", ""),
         topology=numbers,
@@ -236,8 +232,22 @@ def _grid(grid: ElementTree.Element, path: Path) -> Grid:
         base=int(topology.get("BaseOffset", 0)),
         geometry=[_data(item, path) for item in _item(geometry)],
         axes=axes,
-        on_cells={name: data for name, data in attributes.items() if data.size == cells},
+        on_cells=_on_cells(grid, runs, path),
     )
+
+
+def _on_cells(
+    grid: ElementTree.Element, runs: list[Run], path: Path, numbers: Sequence[str] = ()
+) -> dict[str, Data]:
+    """The arrays with one value for each cell; maybe only of these kinds of `numbers`."""
+    arrays = {
+        each.get("Name", ""): _data(item, path)
+        for each in grid.findall("Attribute")
+        if each.get("Center", "").lower() == "cell"
+        for item in _item(each)
+        if not numbers or (item.get("NumberType") or item.get("DataType")) in numbers
+    }
+    return {name: data for name, data in arrays.items() if data.size == sum(r.cells for r in runs)}
 
 
 def _runs(numbers: Data) -> Iterator[Run]:

@@ -14,12 +14,17 @@ from mpi4py import MPI
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.distributed.order import Sorting, scrambled
 from fem_inverse.distributed.routes import Lookup, evenly, rounds
+from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
 from fem_inverse.fem.spaces import determinant
 from fem_inverse.mesh.partition import partitioner
 from fem_inverse.parallel import concatenate, global_sum
 
 _CHUNK = 100_000  # cells at a time
+_LOOSE = (
+    "The mesh falls apart: %d cells have no neighbour. If each has its own copies of the nodes, "
+    "merge those, as ParaView's Clean to Grid does."
+)
 
 
 class Group(NamedTuple):
@@ -113,6 +118,9 @@ class Listing:
                 "it, for example with BooleanFragments."
             )
         shape = len(self.cells), len(sides), bits.shape[1]
+        alone = global_sum(self.comm, (sharers.reshape(shape[:2]) == 1).all(axis=1))
+        if alone > max(1, global_sum(self.comm, shape[0]) / 2):
+            doubt(self.comm, _LOOSE, alone)
         return replace(self, boundaries=bits.reshape(shape)), counts
 
     def require_sound_cells(self) -> None:

@@ -25,6 +25,7 @@ from fem_inverse.parallel import (
 )
 
 _MOST_TAGS = 2000  # an array with more values numbers the cells, and does not group them
+_UNMARKED = 2**63  # legacy FEniCS gives the largest number to what has no tag
 _NO_TAGS = "gmsh:geometrical", "vtk", "processid", "partition"
 
 
@@ -137,7 +138,7 @@ def _sets(grid: Grid, dim: int, width: int, comm: MPI.Intracomm) -> Iterator[_Se
         distinct = np.unique(values := np.concatenate(parts))
         tags = np.unique(concatenate(comm, distinct[: _MOST_TAGS + 1]))
         if len(tags) <= _MOST_TAGS and (np.isfinite(tags) & (tags == np.round(tags))).all():
-            yield _Set(name, vertices, values, [*map(int, tags)])
+            yield _Set(name, vertices, values, [int(tag) for tag in tags if tag < _UNMARKED])
 
 
 def _tagged(sets: list[_Set], dim: int, width: int, names: Mapping[tuple[int, int], str]) -> Tagged:

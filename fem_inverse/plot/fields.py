@@ -63,7 +63,9 @@ def field_figure(
         caption = f"{label} = {float(scale.norm.inverse(level)):.3g}"
         shades = {title: _shading(scale, formula) for title, formula in exact.items()}
         rows = [
-            _cuts(mesh, box, centre, level, title, caption, shades.get(title))
+            _cuts(
+                mesh, box, centre, level, title, caption, shades.get(title), bool(grid.thinned_from)
+            )
             for title, mesh in meshes.items()
         ]
         if len(rows) == 1:
@@ -125,6 +127,7 @@ def _cuts(
     title: str,
     caption: str,
     exact: Exact | None,
+    thinned: bool,
 ) -> list[_Panel]:
     """Three slices through `centre`, and the iso-surface at `level`."""
     panels, origin = [], centre + 1e-6 * (box[1] - box[0])
@@ -133,8 +136,21 @@ def _cuts(
         cut = resolved(cut, exact) if exact else cut
         where = f"{title}, {normal} = {centre['xyz'.index(normal)]:.3g}"
         panels.append(_Panel(_surface(cut, box, labels), labels, where, cut=not exact))
-    shell = _nodal(mesh).contour([level], scalars="value")
+    shell = (_resampled(_nodal(mesh), box) if thinned else _nodal(mesh)).contour(
+        [level], scalars="value"
+    )
     return [*panels, _Panel(_surface(shell, box, "xyz"), "xyz", f"{title}, {caption}")]
+
+
+def _resampled(mesh: Any, box: Array) -> Any:
+    """On a lattice. Some cells of a thinned mesh fold over, which would crease an iso-surface."""
+    import pyvista
+
+    sides = box[1] - box[0]
+    counts = np.clip(np.rint(40 * sides / sides.prod() ** (1 / 3)), 4, 400).astype(int)
+    lattice = pyvista.ImageData(dimensions=counts + 1, spacing=sides / counts, origin=box[0])
+    inside = lattice.sample(mesh).threshold(0.5, scalars="vtkValidPointMask", all_scalars=True)
+    return inside.triangulate() if inside.n_cells > counts.prod() / 10 else mesh
 
 
 def _panel_figure(

@@ -20,7 +20,7 @@ from fem_inverse.parallel import gather_rows, global_max, shared_comm
 from fem_inverse.results.contents import Files
 from fem_inverse.results.grids import Grid
 from fem_inverse.results.large_files import in_spatial_order, write_grid
-from fem_inverse.results.thinning import thinned_grid
+from fem_inverse.results.thinning import facings, thinned_grid
 
 MOST_GATHERED = 600_000
 """Nodes, counted in each cell. A larger grid is thinned for rank 0, and written by all ranks."""
@@ -58,7 +58,9 @@ class Fields:
         if not self.large:
             return self.whole()
         local = replace(self._local(), thinned_from=self._count)
-        return thinned_grid(local, self.mesh.topology.cell_name(), self.comm)
+        facing, of_cells = np.zeros(len(local.points), dtype=np.int8), facings(self.mesh)
+        facing[self._space.dofmap.list[: len(of_cells), : of_cells.shape[1]]] = of_cells
+        return thinned_grid(local, self.mesh.topology.cell_name(), facing, self.comm)
 
     def whole(self) -> Grid | None:
         own, join = self._owned(), partial(gather_rows, self.comm)

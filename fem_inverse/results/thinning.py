@@ -2,16 +2,21 @@
 
 from dataclasses import replace
 
+import basix
 import numpy as np
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh, exterior_facet_indices
 from mpi4py import MPI
 
 from fem_inverse.arrays import Array
 from fem_inverse.distributed.order import Sorting, global_quantile, position_keys, scrambled
+from fem_inverse.fem.spaces import accumulated, owned_cells
 from fem_inverse.parallel import concatenate, gather_rows, global_box, global_sum, shared_comm
 from fem_inverse.results.grids import Grid
 
 MOST_MARKS = 50_000
 _MOST_NODES = {1: 20_000, 2: 40_000, 3: 12_000}  # by the dimension of the cells
+_FACINGS = 27
 _CHUNK = 100_000  # cells at a time
 
 # The simplices into which each of VTK's cells is cut, by its corners.
@@ -27,17 +32,19 @@ _CUTS = {
 _SIMPLICES = {2: 3, 3: 5, 4: 10}  # VTK's types, by their corners
 
 
-def thinned_grid(part: Grid, shape: str, comm: MPI.Intracomm) -> Grid | None:
+def thinned_grid(part: Grid, shape: str, facing: Array, comm: MPI.Intracomm) -> Grid | None:
     """A coarse grid of simplices on rank 0, from each rank's `part` with its own points.
 
     The corners in each box of a lattice merge into one of them, and the cells that keep their shape
     stay (Rossignac and Borrel, 1993). So it has true values, and cells larger than a box survive.
+    Only corners that are `facing` the same way merge, which keeps thin walls and narrow gaps.
     """
     cuts = np.array([[*map(int, cut)] for cut in _CUTS[shape]])
     corners = np.flatnonzero(np.bincount(part.cells[:, : cuts.max() + 1].ravel(), minlength=1))
     boxes, offsets = _lattice(
         part.points[corners], _MOST_NODES[cuts.shape[1] - 1], cuts.shape[1] - 1, comm
     )
+    boxes = _FACINGS * boxes + facing[corners]
     box_of = np.zeros(len(part.points), dtype=np.int64)
     box_of[corners] = boxes
 
@@ -70,13 +77,42 @@ def thinned_grid(part: Grid, shape: str, comm: MPI.Intracomm) -> Grid | None:
     )
 
 
+def facings(mesh: Mesh) -> Array:
+    """For each vertex of each owned cell, a number for the rough direction of its outer normal."""
+    dim, topology = mesh.topology.dim, mesh.topology
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim - 1)
+    facets = exterior_facet_indices(topology)
+    pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, facets)
+    cells, sides = pairs.reshape(-1, 2).T
+    vertices = topology.connectivity(dim, 0).array.reshape(
+        len(mesh.geometry.dofmaps[0]), len(basix.geometry(mesh.basix_cell()))
+    )
+    work = la.vector(topology.index_map(0), 3)
+    sums = np.zeros((len(work.array) // 3, 3))
+    for side, corners in enumerate(basix.topology(mesh.basix_cell())[dim - 1]):
+        own = cells[sides == side]
+        x = mesh.geometry.x[mesh.geometry.dofmaps[0][own]]
+        edges = np.linalg.qr((x[:, corners[1:dim]] - x[:, corners[:1]]).mT)[0]
+        out = (x[:, corners[0]] - x.mean(axis=1))[..., None]
+        normals = (out - edges @ (edges.mT @ out)).mT
+        np.add.at(
+            sums,
+            vertices[own][:, corners],
+            normals / np.linalg.norm(normals, axis=2, keepdims=True),
+        )
+    sums = accumulated(work, sums.ravel()).reshape(-1, 3)
+    signs = np.sign(sums) * (abs(sums) > 0.41 * np.linalg.norm(sums, axis=1, keepdims=True) + 1e-9)
+    return np.asarray(((signs + 1) @ [9, 3, 1]).astype(np.int8)[vertices[: len(owned_cells(mesh))]])
+
+
 def _lattice(points: Array, most: int, dim: int, comm: MPI.Intracomm) -> tuple[Array, Array]:
     """Each point's box, of about `most` that hold any, and how far it is from its centre."""
     low, high = global_box(comm, points)
     sides = np.where(high - low > 1e-9 * (high - low).max(), high - low, 0.0)
     spacing = sides.max() / most ** (1 / dim)
     for _ in range(8):
-        steps = np.clip(np.rint(sides / spacing), 2 * (sides > 0), 2**20)
+        steps = np.clip(np.rint(sides / spacing), 2 * (sides > 0), 2**19)
         places = (points - low) * (steps / np.where(sides > 0, sides, 1.0))
         nearest = np.floor(places + 0.5 + 1e-7)
         boxes = np.ravel_multi_index(tuple(nearest.astype(int).T), (steps + 1).astype(int))

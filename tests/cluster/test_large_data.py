@@ -41,6 +41,18 @@ def test_ranks_may_pass_their_own_rows_or_none():
 
 
 @pytest.mark.parallel(2)
+def test_own_rows_without_a_communicator_are_noticed():
+    points = np.random.default_rng(WORLD.rank).random((20, 2))
+    options = {"initial": 1.0, "weight": 1.0, "max_iterations": 0}
+    result = fi.identify(plate(), fi.PointData(points, points[:, 0]), **options)
+    assert "different data points" in result.warnings[0]
+    with pytest.raises(fi.InputError, match="from 19 to 20 data points.*comm="):
+        fi.identify(
+            plate(), fi.PointData(points[WORLD.rank :], np.ones(20 - WORLD.rank)), **options
+        )
+
+
+@pytest.mark.parallel(2)
 def test_a_large_file_is_held_once(folder):
     rows = np.random.default_rng(0).random((3, 70_000))
     on_root(WORLD, lambda: np.savez(folder / "u.npz", x=rows[0], y=rows[1], u=rows[2]))
@@ -98,7 +110,7 @@ def test_a_whole_field_has_the_misfit_of_dolfinx_and_no_rows(elsewhere, monkeypa
     model = plate()
     measured = fem.Function(fem.functionspace((plate(5) if elsewhere else model).mesh, ("P", 2)))
     measured.interpolate(lambda x: x[0] * x[1])
-    data = fi.FieldData(measured, weights="1 + x", noise=0.5)
+    data = fi.FieldData(measured, weights=model.field("1 + x") if elsewhere else "1 + x", noise=0.5)
     problem = fi.InverseProblem(model, data)
     point, x = problem.at(problem.vector("1 + y")), ufl.SpatialCoordinate(model.mesh)
     squares = (model.solve("1 + y") - x[0] * x[1]) ** 2

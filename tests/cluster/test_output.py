@@ -97,6 +97,20 @@ def test_a_large_grid_is_written_whole_and_thinned_without_gaps(cell, cells, fol
 
 
 @pytest.mark.parallel([1, 2])
+def test_a_wall_that_is_thinner_than_the_thinned_cells_keeps_its_volume(monkeypatch):
+    monkeypatch.setattr(fields, "MOST_GATHERED", 0)
+    monkeypatch.setattr(thinning, "_MOST_NODES", {3: 600})
+    mesh = fi.box([[1, 0, 0], [1.02, 3, 1]], [2, 90, 30]).mesh
+    r, angle = mesh.geometry.x[:, :2].T.copy()
+    mesh.geometry.x[:, :2] = np.column_stack([r * np.cos(angle), r * np.sin(angle)])
+    grid = fields.Fields({"u": fem.Function(fem.functionspace(mesh, ("P", 1)))}).gather()
+    if WORLD.rank == 0:
+        corners = grid.points[grid.cells]
+        volume = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 6
+        assert volume == pytest.approx(3 * 1.01 * 0.02, rel=0.1) and len(grid.points) < 2500
+
+
+@pytest.mark.parallel([1, 2])
 def test_points_are_thinned_to_a_coarser_image_a_middle_layer_or_a_sample(monkeypatch):
     monkeypatch.setattr(thinning, "MOST_MARKS", 1000)
 

@@ -146,6 +146,11 @@ def test_files_as_converters_write_them(folder, caplog):
         measures = domain.dx(5), domain.dx(6), domain.ds(floor), domain.ds(2)
         assert [*map(size, measures)] == pytest.approx([1, 3, 2, 1])
     assert WORLD.rank or "'2', 1 of 2 elements lie on no cell's side" in caplog.text
+    series = '<Grid><Time Value="0"/><Attribute Name="tissue" Center="Cell">{}</Attribute></Grid>'
+    tissue = item(f"7 {2**64 - 1}").replace("Format", 'DataType="UInt" Format')
+    assert list(fi.read_mesh(write(folder / "e.xdmf", more=series.format(tissue))).regions) == ["7"]
+    fi.read_mesh(write(folder / "f.xdmf", cells="0 1 2  4 5 3", nodes=NODES + " 0 0 0  2 1 0"))
+    assert WORLD.rank or "2 cells have no neighbour" in caplog.text
     several = write(folder / "d.xdmf", material="5 6", body="5 5")
     assert list(fi.read_mesh(several).regions) == ["material:5", "material:6", "body"]
     with pytest.raises(fi.InputError, match="several sets.*body, material:5"):
