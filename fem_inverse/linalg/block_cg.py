@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
 from fem_inverse.linalg.block_products import BlockMatrix, GaussSeidel
-from fem_inverse.linalg.iterative import algebraic
+from fem_inverse.linalg.iterative import gamg
 from fem_inverse.linalg.multigrid import fixed_rows, linear_prolongation
 from fem_inverse.linalg.solvers import LinearSolver, Strategy
 from fem_inverse.parallel import global_max
@@ -93,8 +93,8 @@ class _Cycle:
     def __init__(self, matrix: PETSc.Mat) -> None:
         self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOperators(matrix)
-        once = {"ksp_type": "preonly", "ksp_norm_type": "none", "pc_hypre_boomeramg_agg_nl": 0}
-        apply_options(self._ksp, {**algebraic(self._ksp, True), **once}, owner=self)
+        # BoomerAMG fails on several columns at once.
+        apply_options(self._ksp, {"ksp_type": "preonly", **gamg(symmetric=True)}, owner=self)
 
     def solve_many(self, loads: PETSc.Mat) -> PETSc.Mat:
         self._ksp.matSolve(loads, images := loads.duplicate())

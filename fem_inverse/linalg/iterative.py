@@ -95,11 +95,7 @@ def _suits_hypre(space: fem.FunctionSpace) -> bool:
 def algebraic(ksp: PETSc.KSP, symmetric: bool) -> Options:
     """The strategy for a preconditioner's own solves, with a matrix like a mass or a Laplacian."""
     hypre = symmetric and PETSc.Sys.hasExternalPackage("hypre")
-    cycle = (
-        {**_BOOMERAMG, "pc_hypre_boomeramg_agg_nl": 1}
-        if hypre
-        else {**_GAMG, **_smoother(symmetric)}
-    )
+    cycle = {**_BOOMERAMG, "pc_hypre_boomeramg_agg_nl": 1} if hypre else gamg(symmetric)
     return {**_KRYLOV, **_krylov(symmetric, saddle_point=False), **cycle, "ksp_rtol": _ROUGH}
 
 
@@ -149,7 +145,7 @@ class Iterative:
         chosen = self.chosen or {}
         own = {k: v for k, v in chosen.items() if k.startswith(("pc_gamg", "pc_hypre", "mg_"))}
         if chosen.get("pc_type") != "hypre" and not (self.hypre and symmetric):
-            return {**_GAMG, **_smoother(symmetric), **own}
+            return {**gamg(symmetric), **own}
         # Aggressive coarsening pays for linear elements in 3D, and costs iterations elsewhere.
         aggressive = field.mesh.topology.dim == 3 and field.value_size == 1
         levels = int(aggressive and not has_linear_level(field))
@@ -166,6 +162,10 @@ class Iterative:
         if name == "gamg":
             attach_rigid_modes(ksp.getOperators()[1], self.space)
         return {**options, **self._algebraic(symmetric, self.space)}
+
+
+def gamg(symmetric: bool) -> Options:
+    return {**_GAMG, **_smoother(symmetric)}
 
 
 def _krylov(symmetric: bool, saddle_point: bool) -> Options:

@@ -175,6 +175,7 @@ class LinearSolver:
             self._configure()
         self._configured = False  # and stays so, if the set-up is cut short
         self.ksp.pc.setReusePreconditioner(False)
+        self._require_definite_diagonal()
         try:
             with raising_from_callbacks():
                 if nested := self.ksp.getAttr(NESTED):
@@ -194,6 +195,16 @@ class LinearSolver:
         report_unused(self.matrix.comm, self._keys, self._unchecked)
         self._unchecked = {}
         return None
+
+    def _require_definite_diagonal(self) -> None:
+        """BoomerAMG skips a row without a diagonal, and CG would then not see its residual."""
+        if (self.ksp.getType(), self.ksp.pc.getType()) == ("cg", "hypre"):
+            diagonal = self.matrix.getDiagonal()
+            if diagonal.min()[1] <= 0 <= diagonal.max()[1]:
+                raise SolveError(
+                    "The system is indefinite or singular: its diagonal vanishes or changes sign. "
+                    "Check that no coefficient is zero, or choose the direct solver."
+                )
 
     def _lacks_room(self) -> bool:
         """Whether MUMPS has put off more pivots than it had room for, and can be given more."""

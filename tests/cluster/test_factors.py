@@ -80,6 +80,10 @@ def test_flat_cells_get_hypre_unless_gamg_is_tuned():
     model = conductor(12, [[0] * 3, [1, 1, 0.05]])
     model.configure(solver="iterative")
     assert (solver := model.at(1.0).solver).ksp.pc.getType() == "hypre" and solver.iterations < 25
+    for coefficient in 0.0, "1*(x > 0.5)", "x - 0.5":
+        with pytest.raises(fi.SolveError, match="indefinite or singular"):
+            model.at(coefficient)
+    assert model.at(2.0).state.norm() > 0
     model.configure(solver="iterative", petsc_options={"pc_gamg_threshold": 0.01})
     assert model.at(1.0).solver.ksp.pc.getType() == "gamg"
 
