@@ -6,6 +6,7 @@ import os
 import resource
 import tempfile
 from contextlib import ExitStack, suppress
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +55,7 @@ def _process_limit() -> float:
     return math.inf if limit == resource.RLIM_INFINITY else limit
 
 
+@cache
 def _machine_memory(root: Path = Path("/")) -> float:
     """What is installed, or less where a container or a batch system has set a control group."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
