@@ -93,11 +93,15 @@ class _Cycle:
     def __init__(self, matrix: PETSc.Mat) -> None:
         self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOperators(matrix)
-        # BoomerAMG fails on several columns at once.
         apply_options(self._ksp, {"ksp_type": "preonly", **gamg(symmetric=True)}, owner=self)
 
     def solve_many(self, loads: PETSc.Mat) -> PETSc.Mat:
-        self._ksp.matSolve(loads, images := loads.duplicate())
+        """Column by column: PETSc's cycle on a block crashes where a rank has no coarse row."""
+        images, (image, load) = loads.duplicate(), self._ksp.getOperators()[0].createVecs()
+        for found, given in zip(images.getDenseArray().T, loads.getDenseArray(True).T, strict=True):
+            load.array[:] = given
+            self._ksp.solve(load, image)
+            found[:] = image.array_r
         return images
 
 
