@@ -1,5 +1,6 @@
 """The types of NumPy arrays, and an order of points that rounding errors do not change."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,11 @@ type Mask = NDArray[np.bool_]
 def spatial_order(points: Array) -> Array:
     """The order that sorts points (n, dim) by x, then y, then z, blind to rounding errors."""
     return np.lexsort([levels(column)[1] for column in points.T[::-1]])
+
+
+def describe_box(corners: Iterable[Iterable[float]]) -> str:
+    """The lowest and the highest corner as text, such as "[0, 1] x [0, 2]"."""
+    return " x ".join(f"[{low:g}, {high:g}]" for low, high in zip(*corners, strict=True))
 
 
 def levels(values: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ import os
 import shutil
 import tomllib
 from collections.abc import Iterator, Mapping
+from fnmatch import fnmatchcase
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -87,8 +88,12 @@ def _renamed(value: Any, names: Mapping[str, str]) -> Any:
         return [_renamed(entry, names) for entry in value]
     if not isinstance(value, str):
         return value
-    for mark in ":#":  # before a function, or a sheet
-        path, _, part = value.rpartition(mark)
+    # Before a function, a sheet, or a sheet and a choice of rows.
+    for path, mark, part in value.rpartition(":"), value.rpartition("#"), value.partition("#"):
         if path in names:
             return f"{names[path]}{mark}{part}"
+    if value not in names and (
+        matches := [new for old, new in names.items() if fnmatchcase(old, value)]
+    ):
+        return matches  # of a pattern, whose files now lie elsewhere
     return names.get(value, value)

@@ -1,6 +1,6 @@
 """The files that a run uses although its case does not name them, and whether they have changed.
 
-They are what a gmsh script or an XDMF file includes, and what a user's Python imports or opens.
+They are what a mesh or data file includes, and what a user's Python imports or opens.
 """
 
 import glob
@@ -13,10 +13,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Self
 
-from fem_inverse.io.includes import includes
-from fem_inverse.io.xdmf import SUFFIXES
+from fem_inverse.io.includes import DRAWING_IN, includes
 
-_DRAWING_IN = ".geo", *SUFFIXES  # gmsh and HDF5 open further files where Python cannot see it
 _SEARCH = "the list of "  # begins the name of a pattern
 
 _current: ContextVar["Inputs | None"] = ContextVar("inputs", default=None)
@@ -32,7 +30,7 @@ class Inputs:
     @classmethod
     def beside(cls, named: Iterable[Path]) -> Self:
         """Those of a case that names these files, as far as they are known before it runs."""
-        scripts = sorted({path for path in named if path.suffix.lower() in (".py", *_DRAWING_IN)})
+        scripts = sorted({path for path in named if path.suffix.lower() in (".py", *DRAWING_IN)})
         inputs = cls(min(scripts, key=lambda p: p.suffix != ".py", default=Path()).parent)
         for script in scripts:
             if script.suffix != ".py":
@@ -46,7 +44,7 @@ class Inputs:
             return
         if itself and (found := digest(path)):
             self.digests[name] = found
-        if path.suffix.lower() in _DRAWING_IN:
+        if path.suffix.lower() in DRAWING_IN:
             for included in includes(path):
                 self.read(included)
 

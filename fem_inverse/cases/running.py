@@ -210,7 +210,8 @@ def fingerprint(case: Case) -> str:
         if isinstance(value, list):
             return [essence(entry) for entry in value]
         if isinstance(value, str):
-            for path, _, part in (value, "", ""), value.rpartition(":"), value.rpartition("#"):
+            splits = value.rpartition(":"), value.rpartition("#"), value.partition("#")
+            for path, _, part in (value, "", ""), *splits:
                 if path in contents:  # alone, or before a function or a sheet
                     return contents[path] + part
         return value

@@ -26,7 +26,7 @@ from fem_inverse.cases.source import TypedText, spell
 from fem_inverse.environment import shipped
 from fem_inverse.errors import unknown
 from fem_inverse.io.formulas import Formula
-from fem_inverse.io.text import file_and_part
+from fem_inverse.io.text import file_and_part, matching
 
 
 class Table(BaseModel):
@@ -142,6 +142,22 @@ def readable(among: str | None = None) -> PlainValidator:
         return f"{info.context.find(name, among=among)}{ending}"
 
     return PlainValidator(find)
+
+
+def _several(value: object, info: ValidationInfo) -> list[str]:
+    """Validate a list of paths, or a pattern."""
+    assert isinstance(info.context, Files)
+    if isinstance(value, str):
+        start = Path.cwd() if isinstance(value, TypedText) else info.context.folder
+        if not (names := matching(value.replace("\\", "/"), start)):
+            raise ValueError(f"No file matches '{value}'. A relative path starts from {start}.")
+        value = [type(value)(name) for name in names]
+    if not isinstance(value, list) or not value:
+        raise ValueError(f"Expected a list of paths, or a pattern, not {spell(value)}.")
+    return [readable().func(entry, info) for entry in value]  # type: ignore[call-arg]
+
+
+SeveralFiles = Annotated[list[str], PlainValidator(_several)]
 
 
 def is_number(value: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ from mpi4py import MPI
 
 from fem_inverse.cases.schema import Count, Table
 from fem_inverse.doubts import collecting_doubts, with_doubts
+from fem_inverse.io.accounts import collecting_accounts
 from fem_inverse.io.checkpoints import CheckpointLike
 
 if TYPE_CHECKING:
@@ -46,7 +48,9 @@ class Task(Table):
         """Solve the problem. A long task keeps its progress in `checkpoint`. Collective."""
 
     def solve(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
-        """As `run`. The result's warnings include those from reading and meshing."""
-        with collecting_doubts() as doubts:
+        """As `run`. The result's warnings and inputs include those from reading and meshing."""
+        with collecting_doubts() as doubts, collecting_accounts() as accounts:
             outcome = self.run(comm, checkpoint)
-        return replace(outcome, result=with_doubts(outcome.result, doubts))
+        result = copy(with_doubts(outcome.result, doubts))
+        vars(result)["inputs"] = tuple(accounts)
+        return replace(outcome, result=result)

@@ -102,6 +102,39 @@ def check(case: CaseName, changes: Changes = None) -> None:
 
 
 @app.command()
+def inspect(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="Data, an image or a mesh.")],
+    changes: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="TABLE.KEY=VALUE",
+            help="Try a key of [data] or [mesh], as in data.frame=last. May be repeated.",
+        ),
+    ] = None,
+    kind: Annotated[
+        str | None,
+        typer.Option(
+            "--as",
+            metavar="KIND",
+            help="points, mesh, signals, firings, electrodes, reaches, layout or sensitivities. "
+            "By default, what the file looks like.",
+        ),
+    ] = None,
+) -> None:
+    """Say how a file is understood, and give the lines for a case."""
+    comm = world()
+    from fem_inverse.cases.inspection import inspect_file
+    from fem_inverse.parallel import from_root
+
+    for finding in from_root(comm, lambda: inspect_file(file, kind, changes or ())):
+        say(finding.account)
+        for warning in finding.warnings:
+            say(f"Warning: {warning}", "yellow")
+        say(f"\nFor a case:\n\n{finding.lines}", "bold")
+
+
+@app.command()
 def run(
     case: CaseName,
     changes: Changes = None,

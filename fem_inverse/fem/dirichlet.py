@@ -9,7 +9,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, describe_box
 from fem_inverse.errors import InputError, require_choice
 from fem_inverse.fem.expressions import FieldLike, entries, nodal_values
 from fem_inverse.fem.internals import unwrapped
@@ -17,7 +17,6 @@ from fem_inverse.fem.spaces import (
     Component,
     bounding_box,
     components,
-    describe_box,
     global_indices,
     owned_cells,
     sizes,

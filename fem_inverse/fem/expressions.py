@@ -13,10 +13,10 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, describe_box
 from fem_inverse.errors import InputError, real_array
 from fem_inverse.fem.forms import compile_expression, update_ghosts
-from fem_inverse.fem.spaces import Component, bounding_box, describe_box
+from fem_inverse.fem.spaces import Component, bounding_box
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import collective_errors
 

@@ -1,6 +1,5 @@
 """Function spaces seen as scalar components, and their coefficients as PETSc vectors."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import basix
@@ -153,10 +152,6 @@ def inverse(jacobians: Array) -> Array:
 def bounding_box(mesh: Mesh) -> Array:
     """The lowest and the highest corner around the nodes, shape (2, gdim). Collective."""
     return global_box(mesh.comm, mesh.geometry.x[:, : mesh.geometry.dim])
-
-
-def describe_box(corners: Iterable[Array]) -> str:
-    return " x ".join(f"[{low:g}, {high:g}]" for low, high in zip(*corners, strict=True))
 
 
 def owned_cells(mesh: Mesh) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, describe_box
 from fem_inverse.distributed.routes import rounds
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
@@ -18,7 +18,6 @@ from fem_inverse.fem.spaces import (
     cell_centres,
     cell_geometry,
     components,
-    describe_box,
     load,
     new_vector,
 )

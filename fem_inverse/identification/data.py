@@ -1,50 +1,28 @@
 """Measurements: values at scattered points, or a whole field."""
 
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from copy import copy
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, describe_box
 from fem_inverse.distributed.memory import shared_concatenate
-from fem_inverse.errors import InputError, real_array, unknown
-from fem_inverse.fem.spaces import components as parts_of, describe_box
+from fem_inverse.errors import InputError, real_array
+from fem_inverse.fem.spaces import components as parts_of
 from fem_inverse.identification.smoothing import LocalFit
-from fem_inverse.io.tables import Table, read_table
-from fem_inverse.io.tables.fields import is_field_file, read_field
-from fem_inverse.parallel import collective_errors, from_root, inform, on_root, shared_comm
+from fem_inverse.io.accounts import Account, tell
+from fem_inverse.io.failures import naming
+from fem_inverse.io.points.reading import Request
+from fem_inverse.io.points.roles import component_index, component_names
+from fem_inverse.parallel import collective_errors, from_root, on_root, shared_comm
 
-AXES = ("x", "y", "z")
-VECTOR = ("ux", "uy", "uz")
 _ARRAYS = "points", "values", "weights", "noise"
 _WEIGHTS = "weights must not be negative, nor all be zero."
-
-
-def component_index(name: str) -> int:
-    """The place of a named component in the flattened state."""
-    if name in ("u", *VECTOR):
-        return VECTOR.index(name) if name in VECTOR else 0
-    if re.fullmatch(r"u\d+", name):
-        return int(name[1:])
-    raise unknown("component", name, ("u", *VECTOR, "u0", "u1"))
-
-
-def component_names(given: Sequence[str | int] | str | None, count: int) -> tuple[str, ...]:
-    """Checked names of components; by default those of the first `count`."""
-    if given is None:
-        given = ("u",) if count == 1 else VECTOR[:count] if count <= 3 else range(count)
-    given = [given] if isinstance(given, str) else given
-    names = tuple(name.lower() if isinstance(name, str) else f"u{name}" for name in given)
-    if not names or len({component_index(name) for name in names}) < len(names):
-        raise InputError(f"components must name each component once, not {list(names)}.")
-    return names
 
 
 class PointData:
@@ -69,6 +47,9 @@ class PointData:
         With it, each rank passes only its own rows, and the call is collective. Large data are
         then in memory once on each machine. Without it, each rank passes all rows and keeps them.
     """
+
+    account: Account | None = None
+    """How their file was understood, if they come from one. Print it."""
 
     def __init__(
         self,
@@ -220,155 +201,96 @@ def read_points(
     *,
     columns: Mapping[str, str] | None = None,
     components: Sequence[str] | None = None,
-    quality: tuple[str, float] | None = None,
+    quality: tuple[str, float] | tuple[str, float | None, float | None] | None = None,
     noise: float | str | Sequence[str] | None = None,
     weights: str | Sequence[str] | None = None,
     dim: int | None = None,
+    frame: str | float | None = None,
+    dialect: str | os.PathLike[str] | None = None,
+    mask: str | os.PathLike[str] | None = None,
+    axes: str | None = None,
+    scale: ArrayLike | None = None,
+    shift: ArrayLike | None = None,
+    flip: str | Sequence[str] = (),
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> PointData:
-    """Read measurements from a table or VTK file. Collective: every rank sees all rows.
+    """Read measurements from a table, an export, an image or a field. Collective.
 
-    Rank 0 reads the file. Large data are then in memory once on each machine.
+    Rank 0 reads the file, and every rank sees all rows. Large data are then in memory once on each
+    machine. The data's `account` says how the file was understood.
 
     The coordinates are the columns x, y and z. The values are those of ux, uy and uz that exist;
-    or else u, v and w; or else value. Rows with a missing number are dropped and counted.
+    or else u, v and w; or else value. Rows that lack a number or are marked as invalid are dropped
+    and counted.
 
     Parameters
     ----------
     columns : mapping
-        The file's names for these, such as ``{"ux": "disp_x"}``. An empty name ignores one.
-        Columns without a header are "1", "2" and so on. ``{"u": name}`` selects a VTK array.
+        The file's names for these, such as ``{"ux": "disp_x"}``. An empty name ignores one, and a
+        minus before it changes the sign. Columns without a header are "1", "2" and so on.
+        ``{"u": name}`` selects an array of a field.
     components : sequence
         Use only these, such as ``["uy"]``.
-    quality : (column, minimum)
-        Drop the rows whose quality is below the minimum.
+    quality : (column, minimum) or (column, minimum, maximum)
+        Drop the rows whose quality is outside these limits, of which one may be None.
     noise : float or column name
         The standard deviation. It and `weights` also take a column name for each component.
     weights : column name
     dim : int
-        The mesh's dimension, which tells the coordinates of a file without a header.
+        The mesh's dimension. Further coordinates are left out, with their components.
+    frame : str or number
+        One of several frames or times, such as "t=2", 2 or "last".
+    dialect : str or path
+        The program that wrote the file, if it is not recognised; or a TOML file that describes it.
+    mask : path
+        An image. Points where it is 0 are dropped.
+    axes : str
+        How the arrays of a grid run, such as "zyx".
+    scale, shift, flip
+        Multiply coordinates and displacements by `scale`, reverse the axes named in `flip`, and
+        then add `shift` to the coordinates.
     """
+    request = Request(
+        columns=columns or {},
+        components=components,
+        quality=quality,
+        noise=noise,
+        weights=weights,
+        dim=dim,
+        frame=frame,
+        dialect=dialect,
+        mask=mask,
+        axes=axes,
+        scale=scale,
+        shift=shift,
+        flip=flip,
+    )
+    return read_requested(path, request, comm)
+
+
+def read_requested(
+    path: str | os.PathLike[str], request: Request, comm: MPI.Intracomm
+) -> PointData:
+    """As `read_points`."""
 
     def read() -> PointData:
-        spread, emphasis = _names(noise), _names(weights)
-        reserved = [*emphasis, *spread, *(quality[:1] if quality else ())]
-        table, renamed = _open(path, columns or {}, reserved, dim)
-        axes, measured = _choose_columns(table, renamed, components, reserved)
-        if list(measured) == ["u"]:
-            points = table.lengths(axes)[0]
-            values = np.column_stack([table.numbers(name) for name in (measured["u"], *spread)])
-        else:  # displacements, which must share the unit of the coordinates
-            lengths = table.lengths([*axes, *measured.values(), *spread])[0]
-            points, values = np.hsplit(lengths, [len(axes)])
-        values, deviations = np.hsplit(values, [len(measured)])
-        if quality is not None:
-            scores = table.numbers(quality[0])
-            if np.isnan(scores).all():
-                raise InputError(f"{path}: the column {quality[0]} is empty. Leave quality out.")
-            if not (scores >= quality[1]).any():
-                raise InputError(f"{path}: no row has {quality[0]} >= {quality[1]}. Ask for less.")
-            values[~(scores >= quality[1])] = np.nan
-        kept = np.isfinite(values).all(axis=1)
-        for name in (*spread, *emphasis):
-            _require_positive(table, name, kept, zero=name in emphasis)
-        try:
+        rows = request.read(path)
+        with naming(path):
             data = PointData(
-                points,
-                values,
-                components=list(measured),
-                noise=deviations if spread else noise,
-                weights=np.column_stack([table.numbers(n) for n in emphasis]) if emphasis else None,
+                rows.points,
+                rows.values,
+                components=rows.components,
+                noise=request.noise if rows.noise is None else rows.noise,
+                weights=rows.weights,
             )
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error
-        data.source = str(path)
+        data.source, data.account = str(path), rows.account
+        data.dropped += sum(rows.account.dropped.values())
         return data
 
     whole = on_root(comm, read)
     empty = from_root(comm, lambda: whole and whole._without_rows())
     data = whole or empty
-    assert data is not None
+    assert data is not None and data.account is not None
     data._join(comm)
-    if data.dropped:
-        inform(comm, "%s: rows dropped for missing values or poor quality: %d", path, data.dropped)
+    tell(comm, data.account)
     return data
-
-
-def _open(
-    path: str | os.PathLike[str], columns: Mapping[str, str], reserved: list[str], dim: int | None
-) -> tuple[Table, Mapping[str, str]]:
-    """The table, and `columns` without a vector array that has become ux, uy and uz in it."""
-    if not is_field_file(path):
-        return read_table(path, unnamed=lambda count: _plain_names(count, columns, dim)), columns
-    wanted = [name for key, name in columns.items() if name and key.lower() not in AXES]
-    table = read_field(path, wanted, reserved)
-    field = [name for name in wanted[:1] if name not in table]
-    return table, {key: name for key, name in columns.items() if name not in field}
-
-
-def _plain_names(count: int, columns: Mapping[str, str], dim: int | None) -> Sequence[str]:
-    """Names for columns without a header: the coordinates, then a scalar or a vector."""
-    if columns:
-        return [str(i + 1) for i in range(count)]
-    forms = {(*AXES[:d], *u) for d in ([dim] if dim else [1, 2, 3]) for u in ("u", VECTOR[:d])}
-    fitting = sorted(form for form in forms if len(form) == count and form != ("x", "ux"))
-    if len(fitting) != 1:
-        meanings = " or ".join(", ".join(form) for form in fitting) or "anything"
-        raise InputError(
-            f"It has no header, so its {count} columns are ambiguous: they could be {meanings}. "
-            'Name them in the file, or number them with columns, such as x = "1", ux = "3".'
-        )
-    return fitting[0]
-
-
-def _require_positive(table: Table, name: str, kept: Array, *, zero: bool) -> None:
-    numbers = table.numbers(name)
-    for row in np.flatnonzero(kept & (numbers < 0 if zero else numbers <= 0))[:1]:
-        raise InputError(
-            f"{table.place(row)}: {name} is {numbers[row]:g}, but must be "
-            f"{'zero or more' if zero else 'positive'}. Correct it, or leave it empty to drop "
-            "the row."
-        )
-
-
-def _names(given: Any) -> list[str]:
-    return [given] if isinstance(given, str) else list(given) if np.ndim(given) else []
-
-
-def _choose_columns(
-    table: Table, columns: Mapping[str, str], components: Sequence[str] | None, reserved: list[str]
-) -> tuple[list[str], dict[str, str]]:
-    """The file's columns of the coordinates, and of each measured component.
-
-    The `reserved` columns have another role, as w has when it holds weights.
-    """
-    columns = {key.lower(): name for key, name in columns.items()}
-    for key, name in columns.items():
-        if key not in (*AXES, "u", *VECTOR) and not re.fullmatch(r"u\d+", key):
-            raise unknown("key of columns", key, (*AXES, "u", *VECTOR))
-        if name:
-            table.unit(name)  # refuses a column that does not exist
-    taken = {name.lower() for name in (*columns.values(), *reserved)}
-
-    def present(candidates: Mapping[str, str]) -> dict[str, str]:
-        return {k: n for k, n in candidates.items() if n in table and n not in taken}
-
-    axes = {**present({axis: axis for axis in AXES}), **columns}
-    count = max((i + 1 for i, axis in enumerate(AXES) if axes.get(axis)), default=1)
-    measured = present({name: name for name in VECTOR})
-    mapped = {key: name for key, name in columns.items() if key not in AXES}
-    if not measured and not any(mapped.values()):
-        measured = present(dict(zip(VECTOR, "uvw", strict=True))) if "v" in table else {}
-        measured = measured or present({"u": "u"}) or present({"u": "value"})
-    measured = {key: name for key, name in {**measured, **mapped}.items() if name}
-    if not measured:
-        raise InputError(
-            f"{table.path} has no column of measured values (ux, uy, uz, u or value), only "
-            f'{", ".join(table.names)}. Name them with columns, such as ux = "{table.names[-1]}".'
-        )
-    wanted = component_names(components or list(measured), 0)
-    for name in wanted:
-        if name not in measured:
-            raise unknown(f"component of {table.path}", name, measured)
-    ordered = sorted(wanted, key=component_index)
-    return [axes.get(axis) or axis for axis in AXES[:count]], {k: measured[k] for k in ordered}

@@ -6,21 +6,26 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, describe_box
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError, real_array, require_choice
 from fem_inverse.fem.points import Sampler, boundary_quadrature, evaluation_at, quadrature
 from fem_inverse.fem.search import Locator
-from fem_inverse.fem.spaces import bounding_box, components, describe_box, owned_cells, subspaces
+from fem_inverse.fem.spaces import bounding_box, components, owned_cells, subspaces
 from fem_inverse.fem.transfer import Remote, share_mesh, values_at, warn_unless_covered
-from fem_inverse.identification.data import VECTOR, FieldData, PointData, component_index
+from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.observation import LinearObservation, Observation
+from fem_inverse.io.dialects import VECTOR
 from fem_inverse.io.formulas import Formula
+from fem_inverse.io.points.roles import component_index
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import collective_errors, global_any, global_box, global_sum, local_slice
 from fem_inverse.pde.model import Model
+
+_FEWEST = 4  # points, from which their extent tells of their unit
 
 
 class OfField(Observation):
@@ -128,8 +133,11 @@ class FieldObservation(OfField, LinearObservation):
                 f"{self.outside} of the {count} points of {data.source} lie outside the mesh. The "
                 f"bounding box of the points is {describe_box(global_box(self.comm, points))}, "
                 f"and that of the mesh is {describe_box(bounding_box(self.model.mesh))}. "
-                "Give both in the same units and with the same origin."
+                "Give both in the same units and with the same origin, or place the data with "
+                "scale, shift and flip."
             )
+        if count >= _FEWEST:
+            _doubt_units(data.source, global_box(self.comm, points), self.model.mesh)
         self.points, self.measured, self.weights = (
             self.route.send(rows[self.found])
             for rows in (points, data.values[mine], data.weights[mine])
@@ -192,13 +200,30 @@ def _require_all_rows(data: PointData, comm: MPI.Intracomm) -> None:
         doubt(comm, "The ranks have different data points, so only some are used. %s", cure)
 
 
+def _doubt_units(source: str, data: Array, mesh: Mesh) -> None:
+    """Warn of points in a speck of the mesh, or in a tenth of it that tenfold would fill it."""
+    whole = bounding_box(mesh)
+    size, tenfold = np.linalg.norm(np.ptp(whole, axis=0)), 10 * data
+    share = np.linalg.norm(np.ptp(data, axis=0)) / size
+    fits = (abs(tenfold - tenfold.clip(*whole)) <= 0.05 * size).all()
+    if 0 < share < (0.11 if fits else 0.02):
+        doubt(
+            mesh.comm,
+            "The points of %s fill a tiny part of the mesh: their bounding box is %s, and that of "
+            "the mesh is %s. Are both in the same units? If not, give the data a scale.",
+            source,
+            describe_box(data),
+            describe_box(whole),
+        )
+
+
 def _in_dimension(data: PointData, rows: slice, dim: int, comm: MPI.Intracomm) -> Array:
     points = data.points[rows]
     extent = np.ptp(global_box(comm, points), axis=0)
     if points.shape[1] < dim or (extent[dim:] > 1e-9 * extent.max()).any():
         raise InputError(
             f"The points of {data.source} have {points.shape[1]} coordinates, but the mesh has "
-            f"{dim}. Name the coordinates with columns, where an empty name ignores one."
+            f"{dim}. Give dim, or name them with columns, where an empty name ignores one."
         )
     return points[:, :dim]
 

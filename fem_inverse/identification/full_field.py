@@ -6,9 +6,10 @@ from petsc4py import PETSc
 from fem_inverse.errors import InputError
 from fem_inverse.fem.spaces import components, new_vector, subspaces
 from fem_inverse.fem.transfer import interpolate
-from fem_inverse.identification.data import FieldData, PointData, component_names
+from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.field_observation import OfField
 from fem_inverse.identification.smoothing import LocalFit, nearby
+from fem_inverse.io.points.roles import component_names
 from fem_inverse.parallel import collective_errors, global_any, global_sum
 
 

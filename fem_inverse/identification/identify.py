@@ -13,7 +13,7 @@ from fem_inverse.control.floating import FloatingLoads
 from fem_inverse.control.integrals import Functional
 from fem_inverse.control.restart import Restart
 from fem_inverse.control.terms import Term
-from fem_inverse.doubts import doubt, doubting, ignoring_doubts
+from fem_inverse.doubts import doubt, doubting, ignoring_doubts, record_doubt
 from fem_inverse.errors import InputError
 from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.layout import ByName
@@ -24,6 +24,7 @@ from fem_inverse.identification.jacobian import few_readings
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.result import Identification
 from fem_inverse.identification.weight_rules import WeightSearch, rms_residual
+from fem_inverse.io.accounts import warnings_of
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.optimize.protocol import Minimum, Stopping
 from fem_inverse.pde.model import Model
@@ -193,7 +194,11 @@ def _result(
     point, history = minimum.point, descent.history
     problem, model = point.problem, point.problem.model
     cases = zip(problem.experiments.models, point.states, strict=True)
+    accounts = [own for o in problem.observations if (own := getattr(o.given, "account", None))]
+    for sentence in (sentence for own in accounts for sentence in warnings_of(own)):
+        record_doubt(sentence)
     return Identification(
+        inputs=tuple({id(own): own for own in accounts}.values()),
         comm=problem.comm,
         parameter=model.present(point.parameter),
         states=tuple(case.function(state) for case, state in cases),

@@ -13,6 +13,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.control.result import Shown, numbers_in
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.identification.observation import Fit
+from fem_inverse.io.accounts import Account
 from fem_inverse.parallel import global_sum, on_root, shared_comm
 from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents, Files
@@ -70,6 +71,7 @@ class Identification(Result):
     weight_search: pd.DataFrame | None = None
     timings: Mapping[str, float]
     warnings: list[str] = field(default_factory=list)
+    inputs: Sequence[Account] = field(default=(), kw_only=True)
     details: Mapping[str, Any] = field(default_factory=dict)
     logarithmic: bool = False
     truth: Any = None

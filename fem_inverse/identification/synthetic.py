@@ -19,9 +19,10 @@ from fem_inverse.fem.forms import ScalarForm
 from fem_inverse.fem.layout import Blocks, ByName
 from fem_inverse.fem.spaces import Component, components as parts_of, new_vector, subspaces
 from fem_inverse.fem.transfer import interpolate
-from fem_inverse.identification.data import FieldData, PointData, component_index, component_names
+from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.field_observation import FieldObservation
 from fem_inverse.identification.whole_field import WholeField
+from fem_inverse.io.points.roles import component_index, component_names
 from fem_inverse.parallel import global_box, global_max, local_slice, shared_comm
 from fem_inverse.pde.model import Model
 

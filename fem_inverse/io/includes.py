@@ -8,7 +8,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from fem_inverse.io.xdmf import SUFFIXES, data_files
+from fem_inverse.io import decks, vtk, xdmf
+from fem_inverse.io.images.volumes import meta_header
+
+DRAWING_IN = ".geo", ".inp", ".mhd", *vtk.IN_PIECES, *xdmf.SUFFIXES
+"""Files that name others."""
 
 # A comment, or a text in quotes with the command before it if that writes the file.
 _GEO_TOKEN = re.compile(r'//[^\n]*|/\*.*?\*/|(\b(?:Save|Print)\b[^;"]*|>\s*)?"([^"\n]*)"', re.S)
@@ -17,7 +21,7 @@ _PLACEHOLDER = re.compile(r"%[-+0-9.]*[a-z]")  # of gmsh's Sprintf
 
 
 def includes(script: Path, *, absolute: bool = True, texts: Iterable[str] = ()) -> list[Path]:
-    """What a gmsh script, an XDMF or a Python file names, and what those name in turn.
+    """What a script, a mesh or an image names, and what those name in turn.
 
     For gmsh these are the files of Include, Merge and ShapeFromFile. For Python they are the
     modules beside it that it imports, and the files whose names or patterns stand in it, or in
@@ -31,8 +35,14 @@ def includes(script: Path, *, absolute: bool = True, texts: Iterable[str] = ()) 
             named: Iterable[Path] = ()
             if suffix == ".geo":
                 named = _named_by_gmsh(current, absolute)
-            elif suffix in SUFFIXES:
-                named = [*data_files(current)]
+            elif suffix in xdmf.SUFFIXES:
+                named = [*xdmf.data_files(current)]
+            elif suffix in vtk.IN_PIECES:
+                named = [*vtk.pieces(current)]
+            elif suffix == ".inp":
+                named = [*decks.named_files(current)]
+            elif suffix == ".mhd":
+                named = [current.parent / meta_header(current)[0]["ElementDataFile"]]
             elif suffix == ".py":
                 named = _named_by_python(current, script.parent, texts)
             for path in (Path(os.path.normpath(path)) for path in named):

@@ -1,6 +1,7 @@
 """Files of a bearable size, and their text in the encodings and line ends that people save."""
 
 import codecs
+import glob
 import os
 import re
 import stat
@@ -29,22 +30,40 @@ _CODE_PAGES = {
     "cp1253": _MICRO % rb"\xec",
     "cp1251": rb"[\[(](\xec\xea?|\xf1)[\xec\xf1\xc2]?[\])]",
 }
+_WITH_PART = re.compile(
+    r"(?:(.+?\.(?:xls[xm]?|npz|mat|p?vt[ukipsr]|pvd|xdmf|xmf|e|exo|ex2))|(.+?\.\w+)(?=#[^/]+=))"
+    r"#([^/]+)",
+    re.I,
+)
 _HEADER_BYTES = 100_000
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
 def file_and_part(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """Split "book.xlsx#Sheet2" into the file, and the sheet, variable or array that it names."""
-    match = re.fullmatch(r"(.+\.(?:xls[xm]|npz|mat|vt[ukipsr]))#([^/]+)", os.fspath(path), re.I)
-    return (Path(match[1]), match[2]) if match and not Path(path).exists() else (Path(path), None)
+    """Split "book.xlsx#Sheet2" into the file, and the sheet, variable or rows that it names."""
+    match = _WITH_PART.fullmatch(os.fspath(path))
+    if match and not os.path.exists(path):  # noqa: PTH110  # never raises
+        return Path(match[1] or match[2]), match[3]
+    return Path(path), None
 
 
-def require_unpacked_size(size: int) -> None:
+def matching(pattern: str, folder: Path | None = None) -> list[str]:
+    """The files that a pattern matches, in the order in which people number them."""
+    found = glob.glob(os.path.expanduser(pattern), root_dir=folder, recursive=True)  # noqa: PTH111, PTH207
+    files = (name for name in found if Path(folder or "", name).is_file())
+    return sorted(files, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(12), name))
+
+
+def suffix_of(path: Path) -> str:
+    """In small letters. That of a compressed NIfTI file is ".nii"."""
+    return ".nii" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
+def require_unpacked_size(size: int, cure: str = "Remove what is not needed.") -> None:
     """Refuse content of more bytes than the limit."""
     if size > MAX_UNPACKED_BYTES:
         raise InputError(
-            f"Unpacked, it is larger than the limit of {MAX_UNPACKED_BYTES / 1e6:g} MB. "
-            "Remove what is not needed."
+            f"Unpacked, it is larger than the limit of {MAX_UNPACKED_BYTES / 1e6:g} MB. {cure}"
         )
 
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from fractions import Fraction
+from functools import lru_cache
 
 _SPELLINGS = {
     "nm": r"nm|nanomet(er|re)s?",
@@ -50,6 +51,10 @@ _SCALES = (
 _OTHERS = re.compile(r"[mu\u00b5\u03bckMG]?(s|V|A|N|Pa|Hz|g|rad)|sec|deg|%|\u00b0C?|a\.u\.|\w+/\w+")
 
 
+_BEFORE_UNIT = re.compile(r" in |\s*[/,]\s*|[_ ]")
+
+
+@lru_cache(maxsize=1000)
 def canonical(unit: str) -> str:
     """The usual symbol of a unit of length, time or voltage. Any other is returned as it is."""
     latin = unicodedata.normalize("NFKC", unit)
@@ -61,6 +66,21 @@ def canonical(unit: str) -> str:
 def is_unit(word: str) -> bool:
     """Whether a word without brackets is recognised as a unit."""
     return canonical(word) in _SPELLINGS or bool(_OTHERS.fullmatch(word))
+
+
+def in_name(name: str) -> tuple[str, str | None]:
+    """The parts of a name that ends in a unit, such as x_mm, x/mm, "x in mm" or u_mm_per_s."""
+    for mark in _BEFORE_UNIT.finditer(name, 1):
+        above, *below = re.split(r"_per_|[_/]", name[mark.end() :])
+        per_time = not below or (len(below) == 1 and (factor(below[0], "s") or below == ["frame"]))
+        if canonical(above) in _SPELLINGS and above != "v" and per_time:
+            return name[: mark.start()], "/".join([above, *below])
+    return name, None
+
+
+def is_length(unit: str) -> bool:
+    """Pixels count too."""
+    return canonical(unit) in (*_METRES, "px")
 
 
 def factor(unit: str, to: str) -> Fraction | None:

@@ -149,6 +149,22 @@ def describe(path: Path) -> tuple[list[Grid], dict[tuple[int, int], str]]:
         raise InputError(f"{path.name} is damaged ({error}). Export the mesh again.") from None
 
 
+def attributes(path: Path) -> dict[float | None, list[tuple[str, str, Data]]]:
+    """For each time, or None, the arrays by their name and their place: "point" or "cell"."""
+    found: dict[float | None, list[tuple[str, str, Data]]] = {}
+    for outer in _parse(path).iter():
+        listed = outer.findtext("Time/DataItem", "").split()  # as legacy FEniCS gives the times
+        for k, grid in enumerate(outer.findall("Grid")):
+            clock = grid.find("Time")
+            time = listed[k] if k < len(listed) else None if clock is None else clock.get("Value")
+            for each in grid.findall("Attribute"):
+                place = {"node": "point", "cell": "cell"}.get(each.get("Center", "Node").lower())
+                for item in _item(each) if place else ():
+                    entry = each.get("Name", ""), str(place), _data(item, path)
+                    found.setdefault(None if time is None else float(time), []).append(entry)
+    return found
+
+
 def data_files(path: Path) -> Iterator[Path]:
     """The files in which the arrays stand."""
     for item in _parse(path).iter("DataItem"):

@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx import la
 from dolfinx.mesh import Mesh
 
-from fem_inverse.arrays import Array, Indices
+from fem_inverse.arrays import Array, Indices, describe_box
 from fem_inverse.errors import InputError
-from fem_inverse.fem.spaces import accumulated, bounding_box, describe_box
+from fem_inverse.fem.spaces import accumulated, bounding_box
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import collective_errors, global_any
 

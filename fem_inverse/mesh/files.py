@@ -1,26 +1,38 @@
 """Domains from mesh files."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from fem_inverse.arrays import Array, Indices
+from fem_inverse.arrays import Array, Indices, describe_box
 from fem_inverse.doubts import doubt
 from fem_inverse.environment import shipped
-from fem_inverse.errors import InputError, unknown
-from fem_inverse.io.xdmf import SUFFIXES
+from fem_inverse.errors import InputError, require_count, require_number, unknown
+from fem_inverse.io import vtk, xdmf
+from fem_inverse.io.accounts import Account, listed, tell
+from fem_inverse.io.images import masks
+from fem_inverse.io.text import file_and_part, require_file, suffix_of
+from fem_inverse.mesh.abaqus import read_abaqus
 from fem_inverse.mesh.domain import MAX_CELLS, Domain, Name
 from fem_inverse.mesh.gmsh_files import read_gmsh
 from fem_inverse.mesh.halving import halved
 from fem_inverse.mesh.listing import Group, members
+from fem_inverse.mesh.parts import Parts, listing_of
+from fem_inverse.mesh.voxels import mesh_mask
+from fem_inverse.mesh.vtk_files import read_vtk
 from fem_inverse.mesh.xdmf import read_xdmf
-from fem_inverse.parallel import from_root, global_sum, shared_comm
+from fem_inverse.parallel import from_root, global_box, global_sum, shared_comm
 
 type Names = Mapping[str, Name | Sequence[Name]]
+
+_OF_PARTS = ".inp", *vtk.SUFFIXES, *masks.SUFFIXES
 
 
 def find_mesh(path: str | Path) -> Path:
@@ -38,7 +50,7 @@ def find_mesh(path: str | Path) -> Path:
         if str(path) in names:
             return folder / path
         if file.exists():
-            raise InputError("it is not a file. Name a .msh, .geo or .xdmf file.")
+            raise InputError("it is not a file. Name the mesh's own file.")
     hint = f", or use a shipped mesh: {', '.join(names)}" if str(path) == file.name else ""
     raise InputError(f"The mesh file '{path}' does not exist. Check the path{hint}.")
 
@@ -52,19 +64,24 @@ def read_mesh(
     tags: str | Path | Sequence[str | Path] = (),
     boundaries: Names | None = None,
     regions: Names | None = None,
+    scale: float = 1.0,
+    voxels: int | None = None,
+    simplices: bool = False,
+    axes: str | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Domain:
-    """Read a mesh, or mesh a gmsh script. Collective.
+    """Read a mesh, or mesh a gmsh script or a segmented image. Collective.
 
-    Each rank reads its own part of an XDMF file, while rank 0 alone opens one of gmsh. Tags and
-    physical groups become boundaries and regions. If there is none on facets, the sides of the
+    Each rank reads its own part of an XDMF file, while rank 0 alone opens any other. Tags, sets
+    and physical groups become boundaries and regions. If there is none on facets, the sides of the
     bounding box are named as in `box`.
 
     Parameters
     ----------
     path : str or Path
-        An .xdmf file, a .msh file (format 2.2 or 4.1, text or binary), a .geo file, or the name of
-        a shipped mesh such as "phantom.geo". A .geo file is a program: read only those you trust.
+        A mesh as .xdmf, .msh, Abaqus .inp, .vtu or Exodus; a mask as NIfTI, MetaImage, .npz, .mat
+        or a picture; a .geo file; or the name of a shipped mesh such as "phantom.geo". A .geo file
+        is a program: read only those you trust.
     parameters : mapping, optional
         Values for the ``DefineConstant`` variables of a .geo file.
     refine : int
@@ -75,20 +92,34 @@ def read_mesh(
         Further XDMF files with tags on the same nodes, such as one of the facets.
     boundaries, regions : mapping, optional
         Names in place of the file's tags, such as ``{"inlet": 1, "wall": [2, 3]}``.
+    scale : float
+        Multiplies the coordinates, as 0.001 does from millimetres to metres.
+    voxels, simplices, axes
+        For a mask: how many voxels a cell spans along each axis, by default 1; whether to cut the
+        cells into triangles or tetrahedra; and how an array runs, such as "zyx".
     """
     if isinstance(refine, bool) or not isinstance(refine, Integral) or refine < 0:
         raise InputError(f"refine must be a whole number, 0 or more, not {refine!r}.")
     comm, given = shared_comm(comm), [tags] if isinstance(tags, str | Path) else tags
-    file, *others = from_root(comm, lambda: [*map(find_mesh, [path, *given])])
+    whole, part = from_root(comm, lambda: file_and_part(path))
+    file, *others = from_root(comm, lambda: [*map(find_mesh, [whole if part else path, *given])])
+    account, scale = (
+        Account(f"{file}#{part}" if part else str(file)),
+        require_number("scale", scale),
+    )
     with _refusing(file):
-        if file.suffix.lower() not in SUFFIXES:
-            if others:
-                raise InputError("only an XDMF mesh takes further files of tags. Remove them.")
-            mesh, cells, facets, refine = read_gmsh(file, parameters or {}, refine, comm)
-        elif parameters:
-            raise InputError("only a .geo file has parameters. Remove them, or use its source.")
-        else:
+        of_mask = {"voxels": voxels, "simplices": simplices, "axes": axes}
+        _require_own_options(file, others, parameters, of_mask | {"a name after #": part})
+        if suffix_of(file) in xdmf.SUFFIXES:
+            account.facts["format"] = "XDMF"
             mesh, cells, facets = read_xdmf(file, others, comm)
+        elif suffix_of(file) in _OF_PARTS:
+            mesh, cells, facets = listing_of(lambda: _parts(file, account, of_mask), account, comm)
+        else:
+            account.facts["format"] = "gmsh"
+            mesh, cells, facets, refine = read_gmsh(file, parameters or {}, refine, comm)
+        if scale != 1:
+            mesh, account.facts["scaled"] = replace(mesh, x=scale * mesh.x), f"by {scale:g}"
         names = (
             _names("region", cells.groups, regions or {}),
             _names("boundary", facets.groups, boundaries or {}),
@@ -116,11 +147,47 @@ def read_mesh(
     del cells, facets
     built, of_cells, of_facets = mesh.build()
     del mesh
-    return Domain.from_mesh(
+    domain = Domain.from_mesh(
         built,
         boundaries=_entities(names[1], of_facets, in_facets),
         regions=_entities(names[0], of_cells, in_cells),
     )
+    if file.parent != shipped("meshes"):
+        account.facts |= {
+            "cells": f"{count:,} of the type {built.topology.cell_name()}",
+            "bounding box": describe_box(
+                global_box(comm, built.geometry.x[:, : built.geometry.dim])
+            ),
+            "regions": listed(domain.regions, 40) or "none",
+            "boundaries": listed(domain.boundaries, 40),
+        }
+        tell(comm, account)
+    return domain
+
+
+def _require_own_options(
+    file: Path, others: Sequence[Path], parameters: object, of_mask: Mapping[str, object]
+) -> None:
+    suffix = suffix_of(file)
+    if others and suffix not in xdmf.SUFFIXES:
+        raise InputError("only an XDMF mesh takes further files of tags. Remove them.")
+    if parameters and suffix in (*xdmf.SUFFIXES, *_OF_PARTS):
+        raise InputError("only a .geo file has parameters. Remove them, or use its source.")
+    for name, value in of_mask.items():
+        if value not in (None, False) and suffix not in masks.SUFFIXES:
+            raise InputError(f"only a mask takes {name}. Remove it.")
+
+
+def _parts(file: Path, account: Account, of_mask: dict[str, Any]) -> Parts:
+    try:
+        require_file(file)
+        if suffix_of(file) in masks.SUFFIXES:
+            voxels = 1 if of_mask["voxels"] is None else of_mask["voxels"]
+            options: dict[str, Any] = of_mask | {"voxels": require_count("voxels", voxels, least=1)}
+            return mesh_mask(account.path, account, **options)
+        return (read_abaqus if suffix_of(file) == ".inp" else read_vtk)(file, account)
+    except MemoryError:
+        raise InputError("there is not enough memory to read it. Use a coarser mesh.") from None
 
 
 @contextmanager
@@ -128,7 +195,8 @@ def _refusing(file: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"Cannot use the mesh file '{file}': {error}") from None
+        reason = re.sub(rf"^{re.escape(str(file))}\S*: ", "", str(error))
+        raise InputError(f"Cannot use the mesh file '{file}': {reason}") from None
 
 
 def _names(kind: str, groups: Sequence[Group], given: Names) -> dict[str, list[int]]:

@@ -112,7 +112,8 @@ def _stage(file: Path, scratch: Path) -> tuple[Path, str | None]:
     if header is None:  # gmsh would run it as a script
         raise InputError(
             "it is neither a gmsh mesh, which begins with $MeshFormat, nor a script named *.geo. "
-            "Save it from gmsh in format 4.1 or 2.2.",
+            "Save it as .xdmf, .vtu, Abaqus .inp or Exodus .e, or in gmsh's format 4.1 or 2.2. "
+            "For a .msh file, meshio needs --output-format gmsh22."
         )
     version = header[1].decode(errors="replace")
     if not re.fullmatch(r"2(\.[0-2])?|4(\.[01])?", version):

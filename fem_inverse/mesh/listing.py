@@ -20,6 +20,8 @@ from fem_inverse.fem.spaces import determinant
 from fem_inverse.mesh.partition import partitioner
 from fem_inverse.parallel import concatenate, global_sum
 
+MOST_TAGS = 2000  # an array with more values numbers the cells, and does not group them
+NO_TAGS = "gmsh:geometrical", "gmsh:dim", "vtk", "processid", "partition"
 _CHUNK = 100_000  # cells at a time
 _LOOSE = (
     "The mesh falls apart: %d cells have no neighbour. If each has its own copies of the nodes, "

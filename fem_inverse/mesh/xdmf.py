@@ -14,7 +14,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
 from fem_inverse.io.xdmf import Grid, Run, describe
-from fem_inverse.mesh.listing import Group, Listing, Tagged, lagrange
+from fem_inverse.mesh.listing import MOST_TAGS, NO_TAGS, Group, Listing, Tagged, lagrange
 from fem_inverse.parallel import (
     collective_errors,
     concatenate,
@@ -24,9 +24,7 @@ from fem_inverse.parallel import (
     local_slice,
 )
 
-_MOST_TAGS = 2000  # an array with more values numbers the cells, and does not group them
 _UNMARKED = 2**63  # legacy FEniCS gives the largest number to what has no tag
-_NO_TAGS = "gmsh:geometrical", "vtk", "processid", "partition"
 
 
 class _Set(NamedTuple):
@@ -127,7 +125,7 @@ def _sets(grid: Grid, dim: int, width: int, comm: MPI.Intracomm) -> Iterator[_Se
     runs = [run for run in grid.runs if _dimension(run) == dim]
     shares, vertices = [*_shares(runs, comm)], None
     for name, data in grid.on_cells.items() if runs else ():
-        if name.lower().startswith(_NO_TAGS):
+        if name.lower().startswith(NO_TAGS):
             continue
         with collective_errors(comm):
             parts = [data.read(run.first + s.start, run.first + s.stop) for run, s in shares]
@@ -136,8 +134,8 @@ def _sets(grid: Grid, dim: int, width: int, comm: MPI.Intracomm) -> Iterator[_Se
             if vertices is None:
                 vertices = np.vstack([grid.nodes(run, s)[:, :width] for run, s in shares])
         distinct = np.unique(values := np.concatenate(parts))
-        tags = np.unique(concatenate(comm, distinct[: _MOST_TAGS + 1]))
-        if len(tags) <= _MOST_TAGS and (np.isfinite(tags) & (tags == np.round(tags))).all():
+        tags = np.unique(concatenate(comm, distinct[: MOST_TAGS + 1]))
+        if len(tags) <= MOST_TAGS and (np.isfinite(tags) & (tags == np.round(tags))).all():
             yield _Set(name, vertices, values, [int(tag) for tag in tags if tag < _UNMARKED])
 
 

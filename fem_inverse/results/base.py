@@ -14,6 +14,7 @@ import pandas as pd
 from mpi4py import MPI
 
 from fem_inverse.errors import InputError
+from fem_inverse.io.accounts import Account
 from fem_inverse.io.tables import write_table
 from fem_inverse.parallel import logger, on_root
 from fem_inverse.results.contents import Contents, Files, Picture, png
@@ -36,6 +37,8 @@ class Result(ABC):
     timings: Mapping[str, float]
     warnings: Sequence[str] = ()
     """Plain sentences that say why the answer may be wrong. A sound run has none."""
+    inputs: Sequence[Account] = ()
+    """How the user's files were understood."""
 
     @abstractmethod
     def key_figures(self) -> dict[str, Any]:
@@ -153,7 +156,9 @@ class Result(ABC):
             (stage / f"{picture.name}.png").write_bytes(image)
         summary["timings"]["output"] = perf_counter() - start
         tables = {title: contents.tables[name] for name, title in contents.shown.items()}
-        page = report(self.title, summary, images, tables | dict(contents.excerpts), case)
+        page = report(
+            self.title, summary, images, tables | dict(contents.excerpts), case, self.inputs
+        )
         (stage / "report.html").write_text(page, encoding="utf-8")
         write_summary(stage, summary)
 

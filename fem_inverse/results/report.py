@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from fem_inverse.io.accounts import Account
 from fem_inverse.results.contents import Picture
 
 type Images = Sequence[tuple[Picture, bytes]]
@@ -22,9 +23,12 @@ def report(
     images: Images,
     tables: Mapping[str, pd.DataFrame],
     case: str | None,
+    inputs: Sequence[Account] = (),
 ) -> str:
     """A whole page, which refers to no other file."""
-    return _fill("report.html", title, summary, images=images, tables=tables, case=case)
+    return _fill(
+        "report.html", title, summary, images=images, tables=tables, case=case, inputs=inputs
+    )
 
 
 def card(title: str, summary: Mapping[str, Any], images: Images) -> str:

@@ -1,5 +1,6 @@
 """Signals matched to their electrodes, in the montage in which model and data are compared."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from fem_inverse.semg.signals import Signals
 
 MONTAGES = ("monopolar", "average", "differential")
 RECORDED = ("monopolar", "differential", "double-differential")
+_NUMBER = re.compile(r"(\d{1,9})\)?$")
 _SLOWEST = 0.01  # seconds between samples. An action potential lasts some 0.02 s.
 _FEWEST_SAMPLES, _FEWEST_CHANNELS = 8, 3
 
@@ -114,9 +116,27 @@ def _record(electrodes: Electrodes, signals: Signals, recorded: str) -> Array:
     ahead[:, first] = behind[:, second] = one[:, second] - one[:, first]
     if recorded == "double-differential":
         return (ahead - behind) * (ahead.any(axis=0) & behind.any(axis=0))
-    filled = np.compress(~np.isnan(signals.values).all(axis=0), signals.channels)
+    filled = np.compress(~np.isnan(signals.values).all(axis=0), _homes(signals, electrodes))
     present = np.isin(np.char.lower(electrodes.names), np.char.lower(filled))
     return behind if present[second].sum() > present[first].sum() else ahead
+
+
+def _homes(signals: Signals, electrodes: Electrodes) -> Sequence[str]:
+    """For each channel, the name of its electrode.
+
+    An amplifier's names, such as EMG12 or Grid (12), go by their number if none is an electrode's,
+    and if those are numbered too. e00, e01 and so on only count rows, and so do not qualify.
+    """
+    if {*map(str.casefold, signals.channels)} & {*map(str.casefold, electrodes.names)}:
+        return signals.channels
+    numbers, known = (
+        [int(found[1]) if (found := _NUMBER.search(name)) else 0 for name in names]
+        for names in (signals.channels, electrodes.names)
+    )
+    if 0 in known or len({*known}) < len(known):
+        return signals.channels
+    names = dict(zip(known, electrodes.names, strict=True))
+    return [names.get(k, name) for k, name in zip(numbers, signals.channels, strict=True)]
 
 
 def _match(
@@ -124,22 +144,26 @@ def _match(
 ) -> tuple[list[int], list[int]]:
     """The electrodes in use, in their own order, and the column of each."""
     index = {name.casefold(): k for k, name in enumerate(electrodes.names)}
-    channels = [name.casefold() for name in signals.channels]
+    channels = [name.casefold() for name in _homes(signals, electrodes)]
     for name in exclude:
-        if str(name).casefold() not in (*channels, *index):
+        if str(name).casefold() not in (*map(str.casefold, signals.channels), *index):
             raise unknown("channel to exclude", name, signals.channels)
     dropped = {str(name).casefold() for name in exclude}
     columns: dict[int, int] = {}
     for column, (key, name) in enumerate(zip(channels, signals.channels, strict=True)):
-        if key in dropped or np.isnan(signals.values[:, column]).all():
+        if {key, name.casefold()} & dropped or np.isnan(signals.values[:, column]).all():
             continue
         if key not in index:
             raise InputError(
                 f"The channel '{name}' has no electrode. Those are called {electrodes.names[0]} to "
-                f"{electrodes.names[-1]}. Rename the channel, add its electrode, or exclude it."
+                f"{electrodes.names[-1]}. Name the electrodes after their channels, or by their "
+                "numbers from 1; or exclude the channel."
             )
         if columns.setdefault(index[key], column) != column:
-            raise InputError(f"Two channels are called '{name}'. Rename or remove one.")
+            raise InputError(
+                f"The channels '{signals.channels[columns[index[key]]]}' and '{name}' belong to "
+                "one electrode. Rename one, or choose those of one grid with channels."
+            )
     used = sorted(columns)
     return used, [columns[k] for k in used]
 

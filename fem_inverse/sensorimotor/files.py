@@ -3,18 +3,18 @@
 import os
 import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_number
 from fem_inverse.io import units
-from fem_inverse.io.tables import Table, read_table, write_table
-from fem_inverse.io.tables.table import naming
-from fem_inverse.parallel import from_root
+from fem_inverse.io.accounts import Account, listed, read_and_tell
+from fem_inverse.io.failures import naming
+from fem_inverse.io.tables import Table, open_table, write_table
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.system import System
 from fem_inverse.sensorimotor.trials.preparation import (
@@ -24,59 +24,85 @@ from fem_inverse.sensorimotor.trials.preparation import (
     require_fine,
     require_steps,
 )
+from fem_inverse.sensorimotor.trials.tables import (
+    TIME,
+    TRIAL,
+    find_files,
+    in_plane,
+    paths,
+    trials_in,
+)
 
 type File = str | os.PathLike[str]
 
-_TIME = ("t", "time")
 _SERIES = re.compile(r"(mean|var|cov)[_ ](.+)", re.I)
 _UNIT_IN_NAME = re.compile(r"(.+?)_([umc]?m\^?[2²]?(?:(?:_per_|_|/)m?s\^?[2²]?)?)")
 _POWER = re.compile(r"([^\W\d²]+)\^?(-?\d)?")
 
 
 def read_reaches(
-    path: File,
+    path: File | Sequence[File],
     *,
     dt: float = 0.01,
     steps: int | None = None,
     align: bool = True,
     target: ArrayLike | None = None,
+    marker: str | None = None,
+    plane: str | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Moments:
     """Read trials or ready moments, in SI units and at steps of `dt`. Collective.
 
     Trials have the columns trial, t, x and y, and go through `prepare_reaches`. Moments have the
     column t and any of mean_NAME, var_NAME and cov_NAME_NAME.
+
+    Parameters
+    ----------
+    path : path or sequence of paths
+        A table, a C3D file or an export of Motive. Of several files, or of a pattern such as
+        "trials/*.c3d", each is a trial.
+    marker : str
+        The marker or rigid body of the hand, if there are several.
+    plane : str
+        Which two of three axes become x and y, such as "xz". By default those that hold the reach.
     """
     require_number("dt", dt)
 
-    def from_trials(table: Table) -> Moments:
-        stated = [table.stated_unit([axis], "m") for axis in "xy"]
-        positions = [table.quantity([axis], "m", stated[0] or stated[1]) for axis in "xy"]
-        trials = _trials(table, positions)
-        with naming(table.path):
-            return prepare_reaches(trials, dt=dt, steps=steps, align=align, target=target)
+    def from_trials(tables: Sequence[Table], account: Account) -> Moments:
+        trials = _joined(tables, account, lambda table: paths(table, marker))
+        flat = in_plane(trials, plane, account)
+        return prepare_reaches(flat, dt=dt, steps=steps, align=align, target=target)
 
-    return from_root(comm, lambda: _read(path, NAMES, dt, steps, from_trials))
+    return read_and_tell(comm, lambda: _read(path, NAMES, dt, steps, from_trials))
 
 
-def read_measured(path: File, system: System, *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Moments:
+def read_measured(
+    path: File | Sequence[File], system: System, *, comm: MPI.Intracomm = MPI.COMM_WORLD
+) -> Moments:
     """Read ready moments, or aligned trials of any of a system's measured names. Collective."""
     known = tuple(system.measured)
+    names: list[tuple[str, ...]] = []
 
-    def from_trials(table: Table) -> Moments:
+    def trials_of(table: Table) -> dict[str, Array]:
         columns = {name: column for name in known if (column := _column(table, name))}
         if not columns:
             raise InputError(
                 f"{table.path} has no column that the system measures. Name one {', '.join(known)}."
             )
         values = [
-            table.numbers(column) * _to_si(table, column, unit) for column, unit in columns.values()
+            table.measured(column) * _to_si(table, column, unit)
+            for column, unit in columns.values()
         ]
-        trials = _trials(table, values)
-        with naming(table.path):
-            return prepare_aligned(trials, tuple(columns), dt=system.dt, steps=system.steps)
+        names.append(tuple(columns))
+        return trials_in(table, values, {name: table.name(own[0]) for name, own in columns.items()})
 
-    return from_root(comm, lambda: _read(path, known, system.dt, system.steps, from_trials))
+    def from_trials(tables: Sequence[Table], account: Account) -> Moments:
+        trials = _joined(tables, account, trials_of)
+        if len(set(names)) > 1:
+            raise InputError("The files differ in their measured columns. Give each the same.")
+        return prepare_aligned(trials, names[0], dt=system.dt, steps=system.steps)
+
+    return read_and_tell(comm, lambda: _read(path, known, system.dt, system.steps, from_trials))
 
 
 def write_moments(path: File, moments: Moments) -> None:
@@ -85,32 +111,49 @@ def write_moments(path: File, moments: Moments) -> None:
 
 
 def _read(
-    path: File,
+    path: File | Sequence[File],
     known: Sequence[str],
     dt: float,
     steps: int | None,
-    from_trials: Callable[[Table], Moments],
-) -> Moments:
-    table = read_table(path)
-    if "trial" in table:
-        return from_trials(table)
+    from_trials: Callable[[Sequence[Table], Account], Moments],
+) -> tuple[Moments, Account]:
+    table, *more = map(open_table, files := find_files(path))
+    account = table.account
+    if more:
+        account = Account(f"{files[0]} and {len(more)} more files", dict(account.facts))
+    if more or table.called(*TRIAL):
+        with naming(table.path if not more else Path(files[0]).parent):
+            return from_trials([table, *more], account), account
     if any(map(_SERIES.fullmatch, table.names)):
-        return _moments(table, known, dt, steps)
+        account.facts |= {"moments": listed(table.names, 12), "rows": f"{len(table):,}"}
+        return _moments(table, known, dt, steps), account
     raise InputError(
-        f"{table.path} has the columns {', '.join(table.names)[:200]}. Trials need the columns "
-        f"trial, t, {', '.join(known[:2])}; moments need t and columns like mean_{known[0]}."
+        f"{table.path} has the columns {listed(table.names, 12)}. Trials need the columns "
+        f"trial, t, {', '.join(known[:2])}; moments need t and columns like mean_{known[0]}. If "
+        f"each file is one trial, give all of them, as in '*{table.path.suffix}'."
     )
 
 
-def _trials(table: Table, columns: Sequence[Array]) -> dict[str, Array]:
-    """The rows of each label in the order of the file, as t and the given columns."""
-    labels = table.text("trial")
-    if "" in labels:
-        place = table.place(labels.index(""))
-        raise InputError(f"{place}: the trial has no label. Give every row one.")
-    codes, names = pd.factorize(np.array(labels, dtype=object))
-    rows = np.column_stack([table.quantity(_TIME, "s"), *columns])[np.argsort(codes, kind="stable")]
-    return dict(zip(names, np.split(rows, np.cumsum(np.bincount(codes))[:-1]), strict=True))
+def _joined(
+    tables: Sequence[Table], account: Account, trials_of: Callable[[Table], dict[str, Array]]
+) -> dict[str, Array]:
+    """The trials of all files. Of several, each gives its name to its trials."""
+    trials: dict[str, Array] = {}
+    stems = [table.path.stem for table in tables]
+    for table, stem in zip(tables, stems, strict=True):
+        name = "" if len(tables) == 1 else stem if len({*stems}) == len(stems) else str(table.path)
+        with naming(table.path):
+            trials |= {
+                "/".join(filter(None, [name, k])): own for k, own in trials_of(table).items()
+            }
+        if (own := table.account) is not account:
+            account.facts |= {"columns": own.facts["columns"]}
+            account.notes += own.notes
+            account.doubts += [text for text in own.doubts if text not in account.doubts]
+            for reason, count in own.dropped.items():
+                account.drop(reason, count)
+    account.facts["trials"] = f"{len(trials)}: {listed(trials, 5)}"
+    return trials
 
 
 def _column(table: Table, name: str) -> tuple[str, str | None] | None:
@@ -213,7 +256,7 @@ def _require_variance(table: Table, column: str, values: Array) -> None:
 
 def _grid(table: Table, dt: float, steps: int | None) -> tuple[Array, Array]:
     """The file's times counted from its first, and those of the steps."""
-    times = table.quantity(_TIME, "s")
+    times = table.quantity(TIME, "s")
     if (wrong := ~np.isfinite(times) | ~(np.diff(times, prepend=-np.inf) > 0)).any():
         raise InputError(
             f"{table.place(wrong.argmax())}: the time is missing or does not "

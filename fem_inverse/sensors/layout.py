@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError, finite_array
-from fem_inverse.io.tables import Table, read_table
-from fem_inverse.parallel import from_root
+from fem_inverse.io.accounts import Account, read_and_tell
+from fem_inverse.io.points.roles import coordinates
+from fem_inverse.io.tables import Table, open_table
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -86,30 +87,33 @@ def read_layout(path: str | os.PathLike[str], *, comm: MPI.Intracomm = MPI.COMM_
 
     Collective. Weights default to 1. Lines of weight 0 and other columns are ignored.
     """
-    return from_root(comm, lambda: _from_table(read_table(path)))
+    return read_and_tell(comm, lambda: _from_table(open_table(path)))
 
 
-def _from_table(table: Table) -> Layout:
-    axes = [name for name in "xyz" if name in table]
-    if axes != list("xyz"[: len(axes)]) or not (axes or "row" in table):
+def _from_table(table: Table) -> tuple[Layout, Account]:
+    axes = coordinates(table)
+    if [*axes] != list("xyz"[: len(axes)]) or not (axes or "row" in table):
         raise InputError(
             f"{table.path}: a layout needs the columns x, y, z (as many as apply) or row, but "
             f"this file has {', '.join(table.names)}. Name its columns so."
         )
-    columns = {name: table.numbers(name) for name in (*axes, "row", "weight") if name in table}
-    for name, values in columns.items():
+    found = {"row": table.called("row"), "weight": table.called("weight", "weights")}
+    names = axes | {role: name for role, name in found.items() if name}
+    table.report(names)
+    columns = {role: table.measured(name) for role, name in names.items()}
+    for role, values in columns.items():
         if not np.isfinite(values).all():
             place = table.place(np.isfinite(values).argmin())
             raise InputError(
-                f"{place}, column '{name}': the value is missing or not "
+                f"{place}, column '{names[role]}': the value is missing or not "
                 "finite. Fill it in, or remove the line."
             )
     weights = columns.get("weight", np.ones(len(table)))
     used = weights != 0
-    points = table.lengths(axes)[0][used] if axes else None
+    points = table.lengths([*axes.values()])[0][used] if axes else None
     rows = columns["row"][used] if "row" in columns else None
     try:
-        return Layout(points, weights[used], rows=rows)
+        return Layout(points, weights[used], rows=rows), table.account
     except InputError as error:
         raise InputError(f"{table.path}: {error}") from None
 

@@ -10,10 +10,9 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
-from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError, finite_array, real_array
-from fem_inverse.io.tables import read_table
-from fem_inverse.parallel import from_root
+from fem_inverse.io.accounts import Account, listed, read_and_tell
+from fem_inverse.io.tables import open_table
 
 type Names = tuple[str, ...]
 
@@ -79,11 +78,11 @@ def require_finite(rows: Array, names: Names, first: int = 0) -> None:
 
 def read_columns(path: str | os.PathLike[str], comm: MPI.Intracomm) -> tuple[Array, Names]:
     """The finite numbers of a table with or without a header, and their names. Collective."""
-    return from_root(comm, lambda: _read(Path(path)))
+    return read_and_tell(comm, lambda: _read(Path(path)))
 
 
-def _read(path: Path) -> tuple[Array, Names]:
-    table = read_table(path, unnamed=lambda count: parameter_names(None, count))
+def _read(path: Path) -> tuple[tuple[Array, Names], Account]:
+    table = open_table(path, unnamed=lambda count: parameter_names(None, count))
     names = table.names
     rows = np.column_stack([table.numbers(name) for name in names])
     if len(names) == 1 and table.decimal_mark == ",":
@@ -98,5 +97,6 @@ def _read(path: Path) -> tuple[Array, Names]:
             "the entry is missing or not finite. Give a finite number."
         )
     if len(names) > 2 and names[0] == "q1" and np.array_equal(rows[0], range(len(names))):
-        doubt(MPI.COMM_SELF, "%s: its first line is read as numbers. Name columns by words.", path)
-    return rows, names
+        table.account.doubts.append("Its first line is read as numbers. Name columns by words.")
+    table.account.facts |= {"parameters": listed(names), "rows": f"{len(rows):,}"}
+    return (rows, names), table.account

@@ -10,12 +10,12 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, describe_box
 from fem_inverse.errors import InputError, SolveError, require_choice
 from fem_inverse.fem.blocks import Field
 from fem_inverse.fem.forms import MatrixForm, ScalarForm
 from fem_inverse.fem.points import evaluation
-from fem_inverse.fem.spaces import bounding_box, components, describe_box, subspaces
+from fem_inverse.fem.spaces import bounding_box, components, subspaces
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import concatenate, global_any, local_slice
 from fem_inverse.pde.model import Model

@@ -12,17 +12,10 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, describe_box
 from fem_inverse.errors import InputError, unknown
 from fem_inverse.fem.points import cell_volumes
-from fem_inverse.fem.spaces import (
-    Component,
-    bounding_box,
-    describe_box,
-    global_indices,
-    new_vector,
-    sizes,
-)
+from fem_inverse.fem.spaces import Component, bounding_box, global_indices, new_vector, sizes
 from fem_inverse.io.formulas import Formula
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import collective_errors, global_any

@@ -139,7 +139,7 @@ def test_a_plain_matrix_below_a_title(tmp_path, title, separator):
     ("name", "content", "message"),
     [
         ("a.xls", b"\xd0\xcf\x11\xe0\x00\x01", r"Save it as \.xlsx"),
-        ("a.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + bytes(400), "'-v7'"),
+        ("a.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + bytes(400), "damaged"),
         ("a.npy", pickle.dumps([1, 2]), "not a NumPy file"),
         ("a.xlsx", b"x,y\n1,2\n", "not an Excel workbook"),
     ],

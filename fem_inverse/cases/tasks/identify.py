@@ -141,12 +141,20 @@ class Identify(Task):
         """Build the mesh and the models, and read or simulate the data. Collective."""
         experiments = list(self.experiments())
         synthetic = self.data.truth is not None
-        data = [None if synthetic else _read(each.data, self.mesh, comm) for each in experiments]
-        mesh = self.mesh.around(None if synthetic else _corners(data, comm))
-        domain = mesh.build(comm)
+        build, mesh, domain = self._builder(), self.mesh, None
+        data: list[Any] = [None] * len(experiments)
+        models = []
+        if synthetic or mesh.file or mesh.box:
+            domain = (mesh := mesh.around(None)).build(comm)
+            # The user's own models need no data, and tell whether a plane has a third component.
+            models = [build(domain, each, None) for each in experiments if self.model.python]
+        if not synthetic:
+            shape = self._shape_of_data(domain, models)
+            data = [_read(each.data, shape, comm) for each in experiments]
+        if domain is None:
+            domain = (mesh := mesh.around(_corners(data, comm))).build(comm)
         inform(comm, "Mesh: %s", domain)
-        build = self._builder()
-        models = [build(domain, *pair) for pair in zip(experiments, data, strict=True)]
+        models = models or [build(domain, *pair) for pair in zip(experiments, data, strict=True)]
         if synthetic:
             inform(comm, "Simulating the data")
             fine = mesh.build(comm, self._finer) if self._finer else None
@@ -155,6 +163,16 @@ class Identify(Task):
                 for each, model in zip(experiments, models, strict=True)
             ]
         return Setup(mesh, models, data)
+
+    def _shape_of_data(self, domain: "fi.Domain | None", models: Sequence[Any]) -> dict[str, Any]:
+        """How many coordinates and components the case can use, as far as it says."""
+        from fem_inverse.fem.spaces import components, subspaces
+
+        plane = 2 if getattr(self.model, "plane", None) else None
+        dim = domain.mesh.geometry.dim if domain else len(self.mesh.cells or ()) or plane
+        counts = [len(components(subspaces(m.states.fields[0].space)[0])) for m in models]
+        keep_uz = bool(self.model.python) and 2 not in counts
+        return {"dim": dim, "keep_uz": keep_uz, "flatten": True}
 
     @property
     def _finer(self) -> int:
@@ -235,12 +253,11 @@ def _require_source(experiment: Experiment) -> None:
             )
 
 
-def _read(data: Data, mesh: Mesh, comm: MPI.Intracomm) -> Any:
-    dim = len(mesh.box[0] if mesh.box else mesh.cells or ()) or None
-    quality = None if data.quality is None else (data.quality.column, data.quality.min)
-    keywords = data.given("columns", "components", "noise", "weights")
+def _read(data: Data, shape: Mapping[str, Any], comm: MPI.Intracomm) -> Any:
+    from fem_inverse.identification.data import read_requested
+
     assert data.file is not None
-    return fi.read_points(data.file, quality=quality, dim=dim, comm=comm, **keywords)
+    return read_requested(data.file, data.request(**shape), comm)
 
 
 def _corners(data: Sequence[Any], comm: MPI.Intracomm) -> Array:

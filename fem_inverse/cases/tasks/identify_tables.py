@@ -2,12 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from math import prod
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, Field, create_model, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    create_model,
+    field_validator,
+    model_validator,
+)
 
 from fem_inverse.cases.schema import (
     ByName,
+    Count,
     File,
     Natural,
     NonNegative,
@@ -17,6 +26,7 @@ from fem_inverse.cases.schema import (
     Table,
     about,
     is_number,
+    readable,
 )
 from fem_inverse.cases.source import spell
 from fem_inverse.cases.tasks.mesh import Counts, Refinements
@@ -24,7 +34,29 @@ from fem_inverse.cases.tasks.model import fields, model_table, rivals, rows
 from fem_inverse.cases.tasks.optimizer import Optimizer, Unknown
 from fem_inverse.errors import require_choice
 
+if TYPE_CHECKING:
+    from fem_inverse.io.points.reading import Request
+
 MAX_POINTS = 50_000_000
+READING = "columns", "weights", "dialect", "frame", "dim", "axes", "mask", "scale", "flip", "shift"
+
+
+def _dialect(value: Any, info: ValidationInfo) -> Any:
+    if not isinstance(value, str):
+        raise ValueError(f"Expected a name or a TOML file in quotes, not {spell(value)}.")
+    return readable().func(value, info) if value.lower().endswith(".toml") else value  # type: ignore[call-arg]
+
+
+def _frame(value: Any) -> Any:
+    if not (isinstance(value, str) or is_number(value)):
+        raise ValueError(f'Expected a number, or a text such as "t=2", not {spell(value)}.')
+    return value
+
+
+def _flip(value: Any) -> Any:
+    if not (isinstance(value, str | list) and all(axis in ("x", "y", "z") for axis in value)):
+        raise ValueError(f'Expected axes, such as "y" or ["y", "z"], not {spell(value)}.')
+    return value
 
 
 def _noise(value: Any) -> Any:
@@ -88,17 +120,42 @@ class Boundary(Conditions):
 
 
 class Quality(Table):
-    """Rows whose `column` is below `min` are dropped."""
+    """Rows whose `column` is below `min` or above `max` are dropped."""
 
     column: str = Field(description="A measure of each row's quality")
-    min: float = Field(description="Rows below it are dropped")
+    min: float | None = about("Rows below it are dropped")
+    max: float | None = about("Rows above it are dropped")
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.min is None and self.max is None:
+            raise ValueError("Give min, max or both.")
+        return self
 
 
 class Measurement(Table):
     """The keys of [data] that a load case may replace."""
 
-    file: File | None = about("With the columns x, y, z as needed, and u or any of ux, uy, uz")
+    file: File | None = about(
+        "A table of x, y, z and u or ux, uy, uz; an export, an image or a field"
+    )
     columns: dict[str, str] | None = about('The file\'s names for them, as in { ux = "u" }')
+    dialect: Annotated[Any, PlainValidator(_dialect)] | None = about(
+        "The program that wrote it, or a TOML file that describes that; found from the file"
+    )
+    frame: Annotated[Any, AfterValidator(_frame)] | None = about(
+        'One of several, as "t=2", 2 or "last"'
+    )
+    dim: Annotated[Count, Field(le=3)] | None = about("How many coordinates to use; the mesh's")
+    axes: str | None = about('How the arrays of a grid run, as "zyx"')
+    mask: File | None = about("An image. Points where it is 0 are dropped")
+    scale: Annotated[Any, AfterValidator(_scale)] | None = about(
+        "Multiplies coordinates and displacements: a number, or one for each axis"
+    )
+    flip: Annotated[Any, AfterValidator(_flip)] | None = about(
+        'The axes to reverse, as "y" or ["y", "z"]'
+    )
+    shift: list[float] | None = about("Added to the coordinates, after scale and flip")
     quality: Quality | None = None
     weights: str | None = about("The column with each row's weight")
     components: Annotated[list[Component], Field(min_length=1)] | None = about(
@@ -114,10 +171,17 @@ class Measurement(Table):
     seed: Natural | None = about("Of simulated noise; 0")
     excludes: ClassVar[Mapping[str, Sequence[str]]] = {
         "file": ("truth", "refine", "points", "uniform_noise", "seed"),
-        "truth": ("file", "columns", "quality", "weights"),
+        "truth": ("file", "quality", *READING),
         "noise": ("uniform_noise",),
         "uniform_noise": ("noise",),
     }
+
+    def request(self, **defaults: Any) -> "Request":
+        """How to read the file."""
+        from fem_inverse.io.points.reading import Request
+
+        quality = (own.column, own.min, own.max) if (own := self.quality) else None
+        return Request(quality=quality, **defaults | self.given("components", "noise", *READING))
 
     @field_validator("points")
     @classmethod

@@ -8,7 +8,7 @@ from pydantic import Field, field_validator
 
 import fem_inverse as fi
 from fem_inverse.arrays import Array
-from fem_inverse.cases.schema import Count, Natural, Table, about, readable
+from fem_inverse.cases.schema import Count, Natural, Positive, Table, about, readable
 from fem_inverse.errors import InputError
 
 DEFAULT_DIVISIONS = {1: 100, 2: 32, 3: 10}
@@ -16,19 +16,23 @@ DEFAULT_DIVISIONS = {1: 100, 2: 32, 3: 10}
 Refinements = Annotated[Natural, Field(le=10)]
 Counts = Annotated[list[Count], Field(min_length=1, max_length=3)]
 Names = dict[str, int | str | list[int | str]]
-_OF_A_FILE = "parameters", "tags", "boundaries", "regions"
+_OF_A_FILE = "parameters", "tags", "boundaries", "regions", "scale", "voxels", "simplices", "axes"
 
 
 class Mesh(Table):
     """A mesh file, or a box."""
 
     file: Annotated[str, readable(among="meshes")] | None = about(
-        'An .xdmf, .msh or .geo file, or a shipped one such as "phantom.geo"'
+        'A mesh, a .geo script, a segmented image, or a shipped file such as "phantom.geo"'
     )
     parameters: dict[str, float] | None = about("Numbers for the .geo file, as a table")
     tags: list[Annotated[str, readable()]] | None = about("Further XDMF files, such as the facets'")
     boundaries: Names | None = about("Names for the file's tags, as {inlet = 1, wall = [2, 3]}")
     regions: Names | None = about("The same for the tags of cells")
+    scale: Positive | None = about("Multiplies the file's coordinates, as 0.001 from mm to m")
+    voxels: Count | None = about("Of an image: how many a cell spans along each axis; 1")
+    simplices: bool | None = about("Cut an image's cells into triangles or tetrahedra")
+    axes: str | None = about('How the array of a mask runs, as "zyx"')
     box: list[list[float]] | None = about(
         "Lowest and highest corner; around the data, or of unit size"
     )
@@ -63,7 +67,7 @@ class Mesh(Table):
         if self.parameters is not None:
             raise InputError("mesh.parameters are for a .geo file. Give mesh.file, or remove them.")
         for key in self.given(*_OF_A_FILE):
-            raise InputError(f"mesh.{key} are for a mesh file. Give mesh.file, or remove them.")
+            raise InputError(f"mesh.{key} applies to a mesh file. Give mesh.file, or remove it.")
         if self.box is not None:
             corners = np.array(self.box)
         elif points is not None:
@@ -91,7 +95,7 @@ class Mesh(Table):
                 refine=refine,
                 straight=bool(self.straight),
                 comm=comm,
-                **self.given("tags", "boundaries", "regions"),
+                **self.given(*_OF_A_FILE[1:]),
             )
         assert self.box is not None and self.cells is not None
         return fi.box(self.box, [n * 2**refine for n in self.cells], self.cell, comm=comm)

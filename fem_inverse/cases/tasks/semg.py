@@ -96,7 +96,9 @@ class Source(Table):
 class Data(Table):
     """Measured signals. Without a file, the reference curve is simulated on another mesh."""
 
-    file: File | None = about("The columns time_s and one for each channel, in microvolts")
+    file: File | None = about(
+        "EDF, BDF or OTB .mat; or time_s and a column for each channel, in µV"
+    )
     files: Annotated[list[File], Field(min_length=1)] | None = about(
         "One for each of several units"
     )
@@ -105,6 +107,7 @@ class Data(Table):
     montage: Literal["monopolar", "average", "differential"] | None = about(
         "Monopolar with a [source], else average"
     )
+    channels: str | list[str] | None = about('Those to read, as "EMG1..EMG64"; all voltages')
     exclude: list[str] = about("Channels to leave out", [])
     recorded: Literal["monopolar", "differential", "double-differential"] | None = about(
         "What the channels hold; found from the fit"
@@ -249,7 +252,10 @@ class Semg(Task):
         paths = data.files or ([data.file] if data.file else [])
         stems = [Path(path).stem for path in paths]
         names = stems if len(set(stems)) == len(stems) else paths
-        signals = {n: fi.semg.read_signals(p, comm=comm) for n, p in zip(names, paths, strict=True)}
+        signals = {
+            name: fi.semg.read_signals(path, channels=data.channels, comm=comm)
+            for name, path in zip(names, paths, strict=True)
+        }
         if data.firings is None:
             return signals
         return {

@@ -18,6 +18,7 @@ from fem_inverse.cases.schema import (
     Options,
     Pair,
     Positive,
+    SeveralFiles,
     Table,
     about,
     is_number,
@@ -67,6 +68,11 @@ class Data(Table):
     """Recorded movements. Without a file, they are simulated."""
 
     file: File | None = about("Trials (trial, t, x, y) or moments (t, mean_x, var_x and so on)")
+    files: SeveralFiles | None = about(
+        'One for each trial: a list, or a pattern such as "trials/*.c3d"'
+    )
+    marker: str | None = about("The hand's, if the files hold several")
+    plane: str | None = about('Which axes become x and y, as "xz"; those that hold the reach')
     align: bool | None = about("Find the onset of each planar reach; true")
     weights: dict[str, NonNegative] | None = about(
         "By series or kind; {mean = 0.9, var = 0.1, cov = 0}"
@@ -75,7 +81,15 @@ class Data(Table):
     trials: Natural | None = about("To simulate; 0, which gives the exact moments")
     seed: Natural | None = about("Of the simulation; 0")
 
-    excludes: ClassVar = {"file": _SYNTHETIC} | dict.fromkeys(_SYNTHETIC, ("file",))
+    excludes: ClassVar = {
+        "file": ("files", *_SYNTHETIC),
+        "files": ("file", *_SYNTHETIC),
+        **dict.fromkeys(_SYNTHETIC, ("file", "files", "marker", "plane")),
+    }
+
+    @property
+    def source(self) -> str | list[str] | None:
+        return self.files or self.file
 
 
 class Search(Table):
@@ -102,10 +116,12 @@ class Sensorimotor(Task):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.model.python and not self.data.file and self.data.theta is None:
+        if self.model.python and not self.data.source and self.data.theta is None:
             raise ValueError("Your own system needs data.file, or data.theta to simulate with.")
         if self.model.python and self.data.align:
             raise ValueError("Only planar reaches can be aligned. Remove data.align.")
+        for key in self.data.given("marker", "plane") if self.model.python else ():
+            raise ValueError(f"data.{key} is for planar reaches. Remove it.")
         return self
 
     def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
@@ -144,11 +160,11 @@ class Sensorimotor(Task):
         if model.python:
             with collective_errors(comm), user_code(model.python):
                 system = _own_system(model.python, model.options or {})
-            if data.file:
-                return system, read_measured(data.file, system, comm=comm), None
-        elif data.file:
-            options = model.given("dt", "steps", "target") | data.given("align")
-            moments = read_reaches(data.file, **options, comm=comm)
+            if data.source:
+                return system, read_measured(data.source, system, comm=comm), None
+        elif data.source:
+            options = model.given("dt", "steps", "target") | data.given("align", "marker", "plane")
+            moments = read_reaches(data.source, **options, comm=comm)
             found = {"steps": len(moments.times) - 1, "target": _target(moments, model.target)}
             return planar_reach(**(model.given(*_REACH) | found)), moments, None
         else:

@@ -4,6 +4,7 @@ import re
 
 MISSING = frozenset(
     {"", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "?", ".", "missing", "none", "null"}
+    | {"novalue"}
     | {"nan", "+nan", "-nan", "nan(ind)", "-nan(ind)", "1.#qnan", "1.#ind", "-1.#ind"}
     | {"na", "n/a", "n.a.", "<na>", "#n/a", "#na", "#nv", "#div/0!", "#num!", "#value!", "#null!"}
 )

@@ -28,11 +28,12 @@ class _Written(Columns):
     """Keeps the rows as written, for labels such as 007 that also pass as numbers."""
 
     body: str
+    width: int
 
     def text(self, column: int) -> list[str]:
         if column in self.cells:
             return super().text(column)
-        return _cells(self.body, len(self.units), [column])[column]
+        return _cells(self.body, self.width, [column])[column]
 
 
 def from_lines(lines: list[str], layout: Layout, row_word: str = "line") -> Columns:
@@ -48,7 +49,8 @@ def from_lines(lines: list[str], layout: Layout, row_word: str = "line") -> Colu
     numbers = _numbers(body.replace(".", "?").replace(",", ".") if mark == "," else body, width)
     others = [column for column in range(width) if column not in numbers]
     return _Written(
-        names=layout.names,
+        headers=layout.headers,
+        title=layout.title,
         units=layout.units,
         lines=places,
         numbers=numbers,
@@ -56,6 +58,7 @@ def from_lines(lines: list[str], layout: Layout, row_word: str = "line") -> Colu
         row_word=row_word,
         decimal_mark=mark,
         body=body,
+        width=width,
     )
 
 
@@ -124,14 +127,14 @@ def _fit(row: list[str], line: int, layout: Layout) -> list[str]:
             ",": "Use decimal points, and quote text that holds a comma.",
             " ": "Write NaN for a missing value, and quote text that holds a blank.",
         }.get(layout.separator, "Give each column a name.")
-        if not layout.names:
+        if not layout.headers:
             raise InputError(
                 f"Line {line} has {len(row)} entries, and most rows {width}. "
                 "Give every row one finite number a column."
             )
         raise InputError(
             f"Line {line} has {len(row)} cells, but the header names {width} "
-            f"({', '.join(layout.names)[:80]}). {cure}"
+            f"({', '.join(layout.headers)[:80]}). {cure}"
         )
     return row[:width] + [""] * (width - len(row))
 

@@ -3,12 +3,14 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from statistics import mode, multimode
 
 from fem_inverse.errors import InputError
 from fem_inverse.io.tables.cells import is_missing, number
+from fem_inverse.io.tables.columns import MAX_COLUMNS
 from fem_inverse.io.units import is_unit
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -16,33 +18,32 @@ COMMENT = re.compile(r"\s*(#(?!N/?A\b|NV\b|[A-Z/0]+!)#*|%+|//)")
 
 _SAMPLE_LINES = 500
 _SAMPLE_CHARACTERS = 100_000
+_LINE_CHARACTERS = 100 * MAX_COLUMNS
 _CELL_LINES = 20
 _OPENING_QUOTE = re.compile(r'(^|[\t;,| ])"')
-_BRACKETS = re.compile(r"([^\[(]*)(?:\[([^\]]*)\]|\((.*)\))")
-_NO_UNIT = ("", "-", "1")
+_BRACKETS = re.compile(r"(.*?)(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))", re.S)
+NO_UNIT = ("", "-", "1")
 
 
 @dataclass(frozen=True, slots=True)
 class Layout:
-    """A column without a name has the name "", and a table without a header has no `names`.
-
-    `start` counts the lines above the rows.
-    """
+    """The `headers`, `units` and `title` of `Columns`. `start` counts the lines above the rows."""
 
     separator: str
-    names: tuple[str, ...]
+    headers: tuple[str, ...]
     units: tuple[str | None, ...]
     start: int
+    title: str = ""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class _Line:
     line: int
     cells: list[str]
     comment: bool
     width: int  # counts the empty cells at the end, which `cells` leaves off
 
-    @property
+    @cached_property
     def numbers(self) -> list[str]:
         return [cell for cell in self.cells if number(cell) is not None]
 
@@ -61,21 +62,37 @@ def split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 
 def find_layout(lines: list[str], separators: Sequence[str] = SEPARATORS) -> Layout:
     """The layout under which the header and the rows agree best."""
-    sample, size = [], 0
-    for n, line in islice(_records(lines), _SAMPLE_LINES):
-        sample.append((n, line[:_SAMPLE_CHARACTERS]))
-        size += len(line)
-        if size > _SAMPLE_CHARACTERS and len(sample) > 20:
-            break
+    sample = _sample(lines)
     _, layout = max((_attempt(sample, mark) for mark in separators), key=lambda pair: pair[0])
-    _, bare = max((_bare(sample, mark) for mark in separators), key=lambda pair: pair[0])
+    bare = bare_layout(lines, separators)
     if bare and (layout is None or _is_title(layout, bare, sample)):
-        return bare
+        above = [text for n, text in sample if n <= bare.start]
+        title = COMMENT.sub("", above[-1], 1).strip() if above else ""
+        # Names that hold blanks can still be told apart if they stand in columns.
+        if len(names := re.split(r"\s{2,}|\t", title)) == len(bare.units) > 1:
+            return replace(bare, headers=tuple(names))
+        return replace(bare, title=title)
     if layout is None:
         raise InputError(
             "It has no header. Put a line of column names, such as x,y,u, above the rows."
         )
     return layout
+
+
+def bare_layout(lines: list[str], separators: Sequence[str] = SEPARATORS) -> Layout | None:
+    """The layout of the rows of numbers, whatever stands above them."""
+    sample = _sample(lines)
+    return max((_bare(sample, mark) for mark in separators), key=lambda pair: pair[0])[1]
+
+
+def _sample(lines: list[str]) -> list[tuple[int, str]]:
+    sample, size = [], 0
+    for n, line in islice(_records(lines), _SAMPLE_LINES):
+        sample.append((n, line[:_LINE_CHARACTERS]))
+        size += len(line)
+        if size > _SAMPLE_CHARACTERS and len(sample) > 20:
+            break
+    return sample
 
 
 def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
@@ -110,16 +127,16 @@ def _attempt(sample: list[tuple[int, str]], separator: str) -> tuple[list[int], 
     if header is None:
         return [width > 1, False, digits], None
 
-    names, units = map(list, zip(*map(name_and_unit, header.cells), strict=True))
+    names, units = header.cells, [""] * len(header.cells)
     start = header.line
     below = next((line for line in lines if line.line > start), None)
     if below and _is_units(below.cells) and _fits(len(below.cells), len(names), separator):
         start = below.line
         for column, cell in enumerate(below.cells):
-            units[column] = units[column] or name_and_unit(cell)[1] or cell.strip("[]()")
+            units[column] = name_and_unit(cell)[1] or cell.strip("[]()")
     cut = mode(row.width for row in data) > 1 or width > 1
     score = [len(names) > 1 and cut, _fits(width, len(names), separator), digits]
-    stated = tuple(None if unit in _NO_UNIT else unit for unit in units)
+    stated = tuple(None if unit in NO_UNIT else unit for unit in units)
     return score, Layout(separator, tuple(names), stated, start)
 
 
@@ -137,7 +154,7 @@ def _bare(sample: list[tuple[int, str]], separator: str) -> tuple[list[int], Lay
 
 def _is_title(layout: Layout, bare: Layout, sample: list[tuple[int, str]]) -> bool:
     """Whether what passed for a header is a title, as it cannot name the numbers below it."""
-    names, width = len(layout.names), len(bare.units)
+    names, width = len(layout.headers), len(bare.units)
     if names == width or layout.start > bare.start:
         return False
     if names == 1:  # unless its rows have decimal commas
@@ -155,7 +172,10 @@ def _fits(cells: int, columns: int, separator: str) -> bool:
 def _cut(n: int, text: str, separator: str) -> _Line:
     comment = COMMENT.match(text)
     text = text[comment.end() if comment else 0 :]
-    cells = [cell.strip() for cell in next(split([text], separator), [])]
+    try:
+        cells = [cell.strip() for cell in next(split([text], separator), [])]
+    except csv.Error:  # a very long line, which another separator may cut
+        cells = [text[:_SAMPLE_CHARACTERS]]
     width = len(cells)
     while cells and not cells[-1]:
         cells.pop()
@@ -190,7 +210,7 @@ def _comment_header(
 
 
 def _is_units(cells: list[str]) -> bool:
-    words = [cell for cell in cells if cell not in _NO_UNIT]
+    words = [cell for cell in cells if cell not in NO_UNIT]
     units = sum(cell.startswith(("[", "(")) or is_unit(cell) for cell in words)
     has_numbers = any(number(word) is not None for word in words) or cells[0] == "1"
     return not has_numbers and (2 * units > len(words) or not words)
@@ -198,6 +218,7 @@ def _is_units(cells: list[str]) -> bool:
 
 def name_and_unit(cell: str) -> tuple[str, str]:
     """The parts of a header such as "x [mm]". The unit is empty if there is none."""
-    if match := _BRACKETS.fullmatch(cell):
-        return match[1].strip(), (match[2] or match[3] or "").strip()
+    name, at, frame = cell.partition(" @ ")
+    if len(name) < 1000 and (match := _BRACKETS.fullmatch(name.strip())):
+        return match[1].strip() + at + frame, (match[2] or match[3] or "").strip()
     return cell, ""

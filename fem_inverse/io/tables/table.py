@@ -1,34 +1,27 @@
-"""Tables of named columns: read as people save them, written as plain CSV. Serial."""
+"""Tables of named columns, and their units. Serial."""
 
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from copy import copy
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, Indices, Mask
 from fem_inverse.errors import InputError, unknown
-from fem_inverse.io import units
+from fem_inverse.io import dialects, units
+from fem_inverse.io.accounts import Account, listed
 from fem_inverse.io.tables import cells
-from fem_inverse.io.tables.arrays import from_matlab, from_numpy
 from fem_inverse.io.tables.columns import Columns
-from fem_inverse.io.tables.delimited import from_lines
-from fem_inverse.io.tables.layout import COMMENT, find_layout
-from fem_inverse.io.tables.workbooks import from_workbook
-from fem_inverse.io.text import file_and_part, read_text, require_file
+from fem_inverse.io.tables.layout import COMMENT, NO_UNIT, name_and_unit
 
-_FORMATS = {
-    ".xlsx": from_workbook,
-    ".xlsm": from_workbook,
-    ".npy": from_numpy,
-    ".npz": from_numpy,
-    ".mat": from_matlab,
-}
-_OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods", ".numbers")
+_HUGE = 1e30  # no measurement, but a program's largest number
+_INDEX = re.compile(r"[\d, ]+")
 _NEEDS_QUOTES = re.compile(r'[\t;,|"\n\r]')
 _BLOCK = 50_000  # cells that are formatted at a time
 
@@ -44,18 +37,70 @@ class Table:
     lines : ndarray of int
         The line of text, or row of a sheet or array, on which each row starts, counted from 1.
     decimal_mark : str
+    account : Account
+        How the file was understood. Readers add what they take from it.
     """
 
-    def __init__(self, path: Path, columns: Columns) -> None:
-        self.path = path
-        self.names = tuple(name for name in columns.names if name)
-        self.lines = columns.lines
-        self.decimal_mark = columns.decimal_mark
+    def __init__(
+        self,
+        path: Path,
+        columns: Columns,
+        dialect: dialects.Dialect | None = None,
+        stated: Mapping[str, str] | None = None,
+    ) -> None:
+        self.path, self.lines, self.decimal_mark = path, columns.lines, columns.decimal_mark
         self._columns = columns
-        self._index = {name: column for column, name in enumerate(columns.names) if name}
-        for name, count in Counter(self.names).items():
+        self._rows: Indices | None = None
+        self.verbatim = True  # whether a number such as -9999 is just that
+        parts = [*map(name_and_unit, columns.headers)]
+        counts = Counter(name for name, _ in parts)
+        # Where brackets alone tell names apart, as in k(1) and k(2), they belong to the name.
+        names = [
+            h if counts[n] > 1 and n else n
+            for h, (n, _) in zip(columns.headers, parts, strict=True)
+        ]
+        for name, count in Counter(filter(None, names)).items():
             if count > 1:
                 raise InputError(f"{count} columns are named '{name}'. Give each its own name.")
+        self._index = {name: column for column, name in enumerate(names) if name}
+        self.dialect = dialect or dialects.by_columns(names)
+        known = self.dialect.units() if stated is None else stated
+        self._units = [
+            beside or known.get(name) if unit in NO_UNIT or _INDEX.fullmatch(unit) else unit
+            for (name, unit), beside in zip(parts, columns.units, strict=True)
+        ]
+        self.account = Account(str(path), notes=columns.notes, doubts=columns.doubts)
+        self.account.facts["format"] = columns.format
+        if self.dialect.title:
+            self.account.facts["dialect"] = self.dialect.title
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._index)
+
+    @property
+    def title(self) -> str:
+        """The line above the rows of a table without a header."""
+        return self._columns.title
+
+    @property
+    def row_word(self) -> str:
+        return self._columns.row_word
+
+    def rows(self, keep: Mask) -> Self:
+        """The table of some rows."""
+        if keep.all():
+            return self
+        other = copy(self)
+        other._rows = np.flatnonzero(keep) if self._rows is None else self._rows[keep]
+        other.lines = self.lines[keep]
+        return other
+
+    def renamed(self, names: Mapping[str, str]) -> Self:
+        """The table with new names for some columns. An empty name leaves one out."""
+        other = copy(self)
+        other._index = {new: k for old, k in self._index.items() if (new := names.get(old, old))}
+        return other
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -68,20 +113,46 @@ class Table:
 
     def place(self, row: int | np.integer) -> str:
         """Where a row is, for a message: the file, and the line or whatever its format has."""
-        return f"{self.path}, {self._columns.row_word} {self.lines[row]}"
+        return f"{self.path}, {self.row_word} {self.lines[row]}"
 
     def unit(self, name: str) -> str | None:
         """The unit of a column as written, or None if it has none."""
-        return self._columns.units[self._column(name)]
+        return self._units[self._column(name)]
+
+    def length_unit(self, name: str) -> str | None:
+        """As `unit`, or else that of a length or a velocity at the end of the name, as in x_mm."""
+        ending = units.in_name(self.name(name))[1]
+        return self.unit(name) or (
+            ending if units.is_length((ending or "").split("/")[0]) else None
+        )
+
+    def name(self, name: str) -> str:
+        """The entry of `names` that is meant."""
+        self._column(name)
+        return self._matches(name)[0]
+
+    def is_numeric(self, name: str) -> bool:
+        """Whether most cells of a column are numbers, or missing."""
+        if self._column(name) in self._columns.numbers:
+            return True
+        sample = self.text(name)[:100]
+        return 2 * sum(cells.is_missing(c) or cells.number(c) is not None for c in sample) > len(
+            sample
+        )
+
+    def has_text(self, name: str) -> bool:
+        return self._column(name) in self._columns.cells
 
     def text(self, name: str) -> list[str]:
         """The cells of a column, without the blanks around them."""
-        return self._columns.text(self._column(name))
+        text = self._columns.text(self._column(name))
+        return text if self._rows is None else [text[row] for row in self._rows.tolist()]
 
     def numbers(self, name: str) -> Array:
         """The values of a column, with NaN for missing ones. Other text is an error."""
         if (column := self._column(name)) in self._columns.numbers:
-            return self._columns.numbers[column].copy()
+            own = self._columns.numbers[column]
+            return np.array(own if self._rows is None else own[self._rows], dtype=float)
         text = self.text(name)
         values = np.full(len(self), np.nan)
         for row, cell in enumerate(text):
@@ -99,6 +170,26 @@ class Table:
             values[row] = value
         return values
 
+    def sentinels(self, values: Array) -> Mask:
+        """Which values stand for none: a huge one, or one such as -9999 far from the rest."""
+        if self.verbatim or self.dialect is dialects.PLAIN:
+            return np.zeros(len(values), dtype=bool)
+        found = np.isfinite(values) & (abs(values) >= _HUGE)
+        usual = np.isin(values, self.dialect.sentinels)
+        others = values[~usual & ~found & np.isfinite(values)] if usual.any() else values[:0]
+        for value in np.unique(values[usual]):
+            # One that the user's dialect names may also be of the size of the others.
+            gap = abs(others - value).min(initial=np.inf)
+            far = not len(others) or gap > max(np.ptp(others), abs(value) / 2)
+            found |= (values == value) & (far or value in self.dialect.own_sentinels)
+        return np.asarray(found)
+
+    def measured(self, name: str) -> Array:
+        """As `numbers`, with NaN for `sentinels` too."""
+        values = self.numbers(name)
+        values[self.sentinels(values)] = np.nan
+        return values
+
     def lengths(self, names: Sequence[str], to: str | None = None) -> tuple[Array, str | None]:
         """Columns in one unit, as an array of shape (rows, len(names)), and that unit.
 
@@ -107,8 +198,8 @@ class Table:
         """
         values = np.empty((len(self), len(names)))
         for i, name in enumerate(names):
-            values[:, i] = self.numbers(name)
-        stated = {name: unit for name in names if (unit := self.unit(name))}
+            values[:, i] = self.measured(name)
+        stated = {name: unit for name in names if (unit := self.length_unit(name))}
         if not stated:
             return values, None
         first = next(iter(stated.values()))
@@ -133,12 +224,29 @@ class Table:
         """The first column named by a stem, alone or with a unit that converts: x, or x_mm."""
         for stem in map(str.casefold, stems):
             for name in self.names:
-                start, _, suffix = name.replace(" ", "_").rpartition("_")
+                start, unit = units.in_name(name)
                 if stem == name.casefold() or (
-                    stem == start.casefold() and units.factor(suffix, to)
+                    stem == start.casefold() and units.factor(unit or "", to)
                 ):
                     return name
         return None
+
+    def called(self, *words: str) -> str | None:
+        """The column of the first of these names, whatever its case, blanks and punctuation."""
+        names = {plain(name): name for name in reversed(self.names)}
+        return next((names[plain(word)] for word in words if plain(word) in names), None)
+
+    def report(self, used: Mapping[str, str]) -> None:
+        """Tell the account which column has which role, and which have none."""
+        roles = (
+            f"{role} = {name}" + (f" [{unit}]" if (unit := self.unit(name)) else "")
+            for role, name in used.items()
+        )
+        total = len(self) + sum(self.account.dropped.values())
+        self.account.facts |= {"columns": listed(roles), "rows": f"{len(self):,} of {total:,}"}
+        taken = set(used.values())
+        if others := [name for name in self.names if name not in taken]:
+            self.account.facts["not used"] = listed(others, 12)
 
     def stated_unit(self, stems: Sequence[str], to: str) -> str | None:
         """The unit of the column that `find` gives, from its brackets or the end of its name."""
@@ -146,7 +254,7 @@ class Table:
         if name is None:
             raise InputError(f"{self.path}: {unknown('column', stems[0], self.names)}")
         bare = name.casefold() in map(str.casefold, stems)
-        return self.unit(name) or (None if bare else re.split("[_ ]", name)[-1])
+        return self.unit(name) or (None if bare else units.in_name(name)[1])
 
     def quantity(self, stems: Sequence[str], to: str, default: str | None = None) -> Array:
         """The column that `find` gives, in the unit `to`. One with no unit is in `default`."""
@@ -156,12 +264,18 @@ class Table:
                 f"{self.path}: column '{name}' is in {unit}, which cannot be converted to {to}. "
                 "Correct its unit in the header."
             )
-        return self.numbers(name) * factor.numerator / factor.denominator
+        return self.measured(name) * factor.numerator / factor.denominator
 
     def _matches(self, name: str) -> list[str]:
         if name in self._index:
             return [name]
-        return [known for known in self.names if known.casefold() == name.strip().casefold()]
+        wanted = " ".join(name.split()).casefold()
+        written = {known: self._columns.headers[k] for known, k in self._index.items()}
+        return (
+            [known for known, header in written.items() if header == name]
+            or [known for known in written if known.casefold() == wanted]
+            or [n for n, header in written.items() if " ".join(header.split()).casefold() == wanted]
+        )
 
     def _column(self, name: str) -> int:
         matches = self._matches(name)
@@ -177,57 +291,9 @@ class Table:
         return InputError(f"{self.place(row)}, column '{name}': {cell[:60]!r} {problem}")
 
 
-def read_table(
-    path: str | os.PathLike[str], *, unnamed: Callable[[int], Sequence[str]] | None = None
-) -> Table:
-    """Read a table from text, or from a .xlsx, .npy, .npz or .mat file.
-
-    Parameters
-    ----------
-    path : path
-        A sheet or variable may follow a #, as in "book.xlsx#Sheet2".
-    unnamed : callable, optional
-        Names the columns of a file that has no header, given their number. Without it, or if
-        it gives no names, such a file is refused.
-    """
-    columns = _read_columns(path)
-    with naming(path):
-        if not columns.names and unnamed:
-            columns.names = tuple(unnamed(len(columns.units)))
-        if not columns.names:
-            raise InputError(
-                f"It has no header, so the meaning of its {len(columns.units)} columns is "
-                "unknown. Put a line of column names above the rows, or save one named vector "
-                "for each column."
-            )
-        return Table(Path(path), columns)
-
-
-def _read_columns(path: str | os.PathLike[str]) -> Columns:
-    file, part = file_and_part(path)
-    require_file(file)
-    if read := _FORMATS.get(file.suffix.lower()):
-        with naming(path):
-            return read(file, part)
-    try:
-        lines = read_text(file).split("\n")
-    except InputError:
-        if file.suffix.lower() in _OTHER_WORKBOOKS:  # some instruments give text such a name
-            raise InputError(
-                f"{file}: this kind of workbook is not read. Save it as .xlsx or CSV."
-            ) from None
-        raise
-    with naming(path):
-        return from_lines(lines, find_layout(lines))
-
-
-@contextmanager
-def naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Put the file's name before the message of an `InputError`."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+def plain(name: str) -> str:
+    """A name in small letters, without a unit at its end or anything but letters and digits."""
+    return re.sub(r"[\W_]", "", units.in_name(name)[0]).casefold()
 
 
 def write_table(path: str | os.PathLike[str], columns: Mapping[str, ArrayLike]) -> None:

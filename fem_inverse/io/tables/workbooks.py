@@ -1,15 +1,15 @@
 """Columns from a sheet of an Excel workbook, which is read like text with tabs."""
 
 import re
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
 from fem_inverse.errors import InputError, unknown
+from fem_inverse.io.failures import library, parsing
 from fem_inverse.io.tables.cells import doubtful_mark, number
-from fem_inverse.io.tables.columns import Columns, parsing
+from fem_inverse.io.tables.columns import Columns
 from fem_inverse.io.tables.delimited import from_lines
 from fem_inverse.io.tables.layout import find_layout
 from fem_inverse.io.text import require_zip_size
@@ -21,20 +21,7 @@ _BREAKS = re.compile(r"[\x00-\x1f\xa0]+")
 
 def from_workbook(path: Path, sheet: str | None) -> Columns:
     """The table on the named sheet, or else on the only visible sheet that holds one."""
-    from openpyxl import load_workbook
-
-    with (
-        parsing("an Excel workbook without a password"),
-        warnings.catch_warnings(action="ignore"),  # of styles and extensions that are not read
-    ):
-        require_zip_size(path)
-        with (
-            closing(load_workbook(path, read_only=True)) as written,
-            closing(load_workbook(path, read_only=True, data_only=True)) as computed,
-        ):
-            sheets = {
-                name: _lines(written[name], computed[name]) for name in _titles(written, sheet)
-            }
+    sheets = (_old_sheets if path.suffix.lower() == ".xls" else _sheets)(path, sheet)
     filled = {name: lines for name, lines in sheets.items() if any(lines)}
     if not filled:
         raise InputError("It is empty. Check that it was saved completely.")
@@ -45,13 +32,38 @@ def from_workbook(path: Path, sheet: str | None) -> Columns:
             f"Name one, as in '{path.name}#{tables[0]}'."
         )
     lines = filled[tables[0]]
-    return from_lines(lines, find_layout(lines, ["\t"]), "row")
+    columns = from_lines(lines, find_layout(lines, ["\t"]), "row")
+    columns.format = f"Excel, sheet '{tables[0]}'"
+    return columns
 
 
-def _titles(book: Any, wanted: str | None) -> list[str]:
+def _sheets(path: Path, wanted: str | None) -> dict[str, list[str]]:
+    from openpyxl import load_workbook
+
+    with parsing("an Excel workbook without a password"):
+        require_zip_size(path)
+        with (
+            closing(load_workbook(path, read_only=True)) as written,
+            closing(load_workbook(path, read_only=True, data_only=True)) as computed,
+        ):
+            shown = {sheet.title: sheet.sheet_state == "visible" for sheet in written.worksheets}
+            return {n: _lines(_values(written[n], computed[n])) for n in _titles(shown, wanted)}
+
+
+def _old_sheets(path: Path, wanted: str | None) -> dict[str, list[str]]:
+    """Those of Excel 97, which have fewer cells than the limit."""
+    calamine = library("python_calamine", "an .xls workbook")
+    with parsing("an Excel workbook without a password", "Save it as .xlsx or CSV."):
+        book, visible = calamine.CalamineWorkbook.from_path(path), calamine.SheetVisibleEnum.Visible
+        shown = {sheet.name: sheet.visible == visible for sheet in book.sheets_metadata}
+        sheets = {name: book.get_sheet_by_name(name) for name in _titles(shown, wanted)}
+        return {name: _lines(own.to_python(skip_empty_area=False)) for name, own in sheets.items()}
+
+
+def _titles(shown: Mapping[str, bool], wanted: str | None) -> list[str]:
     if wanted is None:
-        return [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    titles = {sheet.title.casefold(): sheet.title for sheet in book.worksheets}
+        return [title for title in shown if shown[title]]
+    titles = {title.casefold(): title for title in shown}
     if wanted.casefold() not in titles:
         raise unknown("sheet", wanted, titles.values())
     return [titles[wanted.casefold()]]
@@ -67,9 +79,9 @@ def _holds_numbers(lines: list[str]) -> bool:
     return False
 
 
-def _lines(written: Any, computed: Any) -> list[str]:
+def _lines(rows: Iterable[list[Any]]) -> list[str]:
     """One line a row, without the empty columns on the left."""
-    lines = ["\t".join(map(_spell, row)).rstrip("\t") for row in _values(written, computed)]
+    lines = ["\t".join(map(_spell, row)).rstrip("\t") for row in rows]
     margin = min((len(line) - len(line.lstrip("\t")) for line in lines if line), default=0)
     return [line[margin:] for line in lines]
 
@@ -98,7 +110,7 @@ def _values(written: Any, computed: Any) -> Iterator[list[Any]]:
 
 def _spell(value: object) -> str:
     if isinstance(value, float):
-        text = repr(value)
+        text = repr(value).removesuffix(".0")
         return text + "0" if doubtful_mark(text) else text  # its point cannot mark thousands
     text = "" if value is None else _BREAKS.sub(" ", str(value)).strip()
     return '"' + text.replace('"', '""') + '"' if '"' in text else text

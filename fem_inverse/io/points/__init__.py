@@ -1,0 +1,1 @@
+"""Measurements at points, from a file of any format. Serial."""

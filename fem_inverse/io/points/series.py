@@ -1,0 +1,98 @@
+"""Tables that hold several frames: in columns such as "u @ t=2", or one below the other."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from fem_inverse.arrays import Array, Indices
+from fem_inverse.io import frames, units
+from fem_inverse.io.accounts import listed
+from fem_inverse.io.tables import Table
+
+_COUNTERS = "frame", "increment", "step", "step name", "load step", "stage", "image", "file"
+_OTHERS = "solution time", "time", "t", "timestep", "zone", "zone title"
+_MOST_DISTINCT = 0.75  # of the rows; with fewer different points, they repeat
+
+
+def one_frame(table: Table, frame: frames.Frame, named: Collection[str]) -> Table:
+    """The table of the chosen frame. Columns that the user has `named` have another role."""
+    suffixes = {name: name.partition(" @ ")[2] for name in table.names if " @ " in name}
+    used = [table.name(name) for name in named if name in table]
+    if suffixes and (frame is not None or suffixes.keys().isdisjoint(used)):
+        written = [*dict.fromkeys(suffixes.values())]
+        labels: list[frames.Label] = [frames.label_of(text) or {"frame": text} for text in written]
+        chosen = frames.choose(labels, frame)
+        table.account.facts["frame"] = frames.spelled(labels[chosen])
+        return table.renamed(
+            {n: n.partition(" @ ")[0] * (own == written[chosen]) for n, own in suffixes.items()}
+        )
+    if frame in (None, "all"):
+        return table
+    keys = [name for name in frames.label_of(str(frame)) if name in table]
+    labels, places = _frames(table, keys or _columns(table, used, varying=False))
+    chosen = frames.choose(labels, frame)
+    table.account.facts["frame"] = frames.spelled(labels[chosen])
+    return table.rows(places == chosen)
+
+
+def require_one_frame(table: Table, points: Array, used: Collection[str]) -> None:
+    """Refuse points that repeat in several frames. Warn of what else tells them apart."""
+    others = [name for name in table.names if name not in used]
+    if not others or table.dialect.title == "plain":
+        return
+    clocks = _columns(table, used)
+    distinct = len(points) - int(pd.DataFrame(points).duplicated().sum())
+    if distinct > _MOST_DISTINCT * len(points):
+        counters = [name for name in clocks if _stem(name) in _COUNTERS]
+        if counters and 3 * len(labels := _frames(table, counters)[0]) <= len(table):
+            table.account.doubts.append(
+                f"It holds {len(labels)} frames, whose points differ, and all are used. Choose "
+                f'one, as in frame = "{frames.spelled(labels[-1])}", or write frame = "all".'
+            )
+        return
+    if clocks:
+        names = [frames.spelled(label) for label in _frames(table, clocks)[0]]
+        raise frames.SeveralFrames(
+            f"Its points repeat, as it holds {len(names)} frames: {listed(names, between='; ')}. "
+            f'Choose one, as in frame = "{names[-1]}" or frame = "last". If they are repeated '
+            'readings of one state, write frame = "all".',
+            names,
+        )
+    table.account.notes.append(f"Its points repeat: {distinct:,} of them differ.")
+    for name in others:
+        values = pd.unique(np.array(table.text(name), dtype=object))
+        if 1 < len(values) <= 1.5 * len(points) / distinct:
+            table.account.doubts.append(
+                f"Its points repeat, and '{name}' tells them apart. All rows are fitted as one "
+                f'state. Choose some, as in frame = "{name}={values[-1]}", or write frame = "all".'
+            )
+            return
+
+
+def _stem(name: str) -> str:
+    stem = units.in_name(name)[0].casefold().replace("_", " ")
+    return stem.removesuffix(" number").removesuffix(" id").removesuffix(" index")
+
+
+def _columns(table: Table, used: Collection[str], varying: bool = True) -> list[str]:
+    """Those that count frames or give their time. Constant ones only if there are no others."""
+    order = (*_COUNTERS, *_OTHERS)
+    names = [name for name in table.names if _stem(name) in order and name not in used]
+    names.sort(key=lambda name: order.index(_stem(name)))
+    changing = [name for name in names if len(_frames(table, [name])[0]) > 1]
+    return changing or ([] if varying else names)
+
+
+def _frames(table: Table, names: list[str]) -> tuple[list[frames.Label], Indices]:
+    """The labels, and for each row the place of its own. Numbers are sorted, and text is not."""
+    codes = np.zeros(len(table), dtype=np.int64)
+    numeric = all(not table.has_text(name) for name in names)
+    for name in names:
+        cells = np.array(table.text(name), object) if table.has_text(name) else table.numbers(name)
+        own, values = pd.factorize(cells, sort=numeric and len(names) == 1, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(values) + own, sort=len(names) == 1)[0]
+    firsts = np.unique(codes, return_index=True)[1]
+    some = table.rows(np.isin(np.arange(len(table)), firsts))
+    texts = {name: np.array(some.text(name))[np.argsort(np.argsort(firsts))] for name in names}
+    return [{name: str(texts[name][k]) for name in names} for k in range(len(firsts))], codes
