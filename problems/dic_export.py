@@ -35,5 +35,5 @@ if __name__ == "__main__":
     print(data.account)
 
     result = fi.identify(strip(fi.read_mesh("strip.inp"), "Clamp", "Grip"), data, initial=500)
-    print(f"The shear modulus is {result.parameter['all']:.0f} MPa.")
+    print(f"The shear modulus is {result.parameter['mu']:.0f} MPa.")
     result.save("strip")
