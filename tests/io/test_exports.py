@@ -167,6 +167,13 @@ def test_rows_of_totals_are_no_points(read, total):
     assert_allclose(rows(read(text)), PLATE)
 
 
+def test_an_export_that_a_spreadsheet_has_saved_again(read):
+    names = ",".join(f'" ""{name}"""' for name in "xyuv") + "\n"
+    assert_allclose(rows(read(names + lines(PLATE, ","))), PLATE)
+    assert rows(read("x_mm, y_mm, u\n1, 2, 3\n4, 5, 6\n")).tolist() == [[1, 2, 3], [4, 5, 6]]
+    assert len(read("x,y,u,id\n0,0,1,a\n1,0,2,b\n0.5,0,1.5,Mean\n1,0,3,Total\n").points) == 2
+
+
 def test_u_x_is_a_derivative_unless_u_is_its_magnitude(read):
     assert read("x,y,u,u_x,u_y\n0,0,7,3,4\n").components == ("u",)
     assert read("x,y,u,v,ux,uy,vx,vy\n0,0,1,2,3,4,5,6\n").values.tolist() == [[1, 2]]

@@ -190,7 +190,8 @@ def _values(table: Table, free: Sequence[str], x: str) -> dict[str, str]:
     # Beside u, the columns u_x and u_y are its derivatives, unless it is their magnitude.
     size = np.linalg.norm([table.measured(name) for name in parts.values()], axis=0)
     gaps = abs(size - table.measured(scalar["u"]))
-    if np.nanmedian(gaps) <= 0.02 * np.nanmedian(size):
+    known = np.isfinite(gaps)
+    if known.any() and np.median(gaps[known]) <= 0.02 * np.median(size[known]):
         table.account.notes.append(f"'{scalar['u']}' is the magnitude, and is not used.")
         return parts
     table.account.notes.append(f"{listed(parts.values())} are not used. Name them with columns.")

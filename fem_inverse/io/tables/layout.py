@@ -22,6 +22,7 @@ _LINE_CHARACTERS = 100 * MAX_COLUMNS
 _CELL_LINES = 20
 _OPENING_QUOTE = re.compile(r'(^|[\t;,| ])"')
 _BRACKETS = re.compile(r"(.*?)(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))", re.S)
+_WIDE = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 NO_UNIT = ("", "-", "1")
 
 
@@ -117,7 +118,7 @@ def _attempt(sample: list[tuple[int, str]], separator: str) -> tuple[list[int], 
     if not data:
         return [], None
     width = mode(len(row.cells) for row in reversed(data))
-    digits = sum(len(cell) for row in data for cell in row.numbers)
+    digits = sum(len(cell.removesuffix(",")) for row in data for cell in row.numbers)
     header = _plain_header(rows, width) or _comment_header(sample, data[0].line, width, separator)
     if header is None and not rows[0].values:  # too narrow, which its rows will report
         header = max(
@@ -218,7 +219,9 @@ def _is_units(cells: list[str]) -> bool:
 
 def name_and_unit(cell: str) -> tuple[str, str]:
     """The parts of a header such as "x [mm]". The unit is empty if there is none."""
-    name, at, frame = cell.partition(" @ ")
+    if len(cell) > 2 and cell[0] == cell[-1] == '"':  # as after a spreadsheet has saved it again
+        cell = cell[1:-1]
+    name, at, frame = cell.translate(_WIDE).partition(" @ ")
     if len(name) < 1000 and (match := _BRACKETS.fullmatch(name.strip())):
         return match[1].strip() + at + frame, (match[2] or match[3] or "").strip()
     return cell, ""

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Mapping
 
 import numpy as np
+import pandas as pd
 
 from fem_inverse.errors import InputError
 from fem_inverse.io import frames
@@ -18,6 +19,7 @@ _STATISTIC = re.compile(
     r"|range|variance|rms|mittelwert|moyenne)\b[ .:]*(value|\(.*\))?",
     re.I,
 )
+_MOST_SUMS = 3
 _LEAST_ROWS = 5  # among fewer, one may be the sum of the others by chance
 
 
@@ -43,18 +45,21 @@ def selected(table: Table, choices: Mapping[str, str]) -> Table:
 def without_totals(table: Table) -> Table:
     """Without rows that begin with Total, those at the end such as Mean, and a last one of sums."""
     totals = np.zeros(len(table), dtype=bool)
-    for name in [name for name in table.names[:2] if table.has_text(name)]:
-        values, places, counts = np.unique(
-            table.text(name), return_inverse=True, return_counts=True
-        )
-        labels = values.tolist()
-        sums = np.array([bool(_SUM.fullmatch(label)) for label in labels])[places]
-        rare = np.array([bool(_STATISTIC.fullmatch(label)) for label in labels]) & (counts == 1)
-        at_end = np.logical_and.accumulate((sums | rare[places])[::-1])[::-1]
-        # The labels of the first column may say so anywhere, unless they are a group's own.
-        alone = sums & ~np.r_[False, np.diff(places) == 0] & ~np.r_[np.diff(places) == 0, False]
-        found = (at_end & (alone | rare[places])) | (alone & (name == table.names[0]))
-        if found.any() and not at_end.all():
+    for place, name in enumerate(table.names):
+        if not table.has_text(name):
+            continue
+        places, values = pd.factorize(np.array(table.text(name), dtype=object))
+        counts = np.bincount(places)
+        sums = np.array([bool(_SUM.fullmatch(label)) for label in values])[places]
+        rare = np.array([bool(_STATISTIC.fullmatch(label)) for label in values]) & (counts == 1)
+        # Short runs of such labels. A long one is a group of rows that goes by that name.
+        either = sums | rare[places]
+        runs = either * np.r_[1, np.diff(either)].cumsum()
+        few = np.bincount(runs[sums], minlength=runs.max() + 1) <= _MOST_SUMS
+        chosen = {*runs[sums]} if place == 0 else {*runs[sums]} & {runs[-1]}
+        chosen |= {runs[-1]} if place < 2 else set()
+        found = np.isin(runs, [run for run in chosen if run and few[run]])
+        if found.any() and not found.all():
             totals |= found
             words = listed(dict.fromkeys(values[places[found]].tolist()))
             table.account.notes.append(f"Rows that sum up the others are left out: {words}.")
