@@ -1,6 +1,5 @@
 """What a user's file holds, as the readers understand it, and the lines that put it in a case."""
 
-import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,13 +17,13 @@ from fem_inverse.cases.tasks import identify_tables, semg, sensorimotor
 from fem_inverse.cases.tasks.mesh import Mesh
 from fem_inverse.doubts import collecting_doubts, ignoring_doubts
 from fem_inverse.errors import InputError, require_choice
+from fem_inverse.io import tables
 from fem_inverse.io.accounts import Account, collecting_accounts, listed, printable, tell
 from fem_inverse.io.frames import SeveralFrames
 from fem_inverse.io.images import volumes
 from fem_inverse.io.images.masks import Segmentation
 from fem_inverse.io.points import fields
 from fem_inverse.io.points.roles import coordinates, find_roles
-from fem_inverse.io.tables import open_table
 from fem_inverse.io.text import file_and_part, matching, require_file, suffix_of
 
 _SELF = MPI.COMM_SELF
@@ -62,7 +61,7 @@ def _reaches(data: sensorimotor.Data) -> None:
     from fem_inverse.sensorimotor.trials.tables import TIME, TRIAL, in_plane, markers, paths
 
     files = data.files or [str(data.file)]
-    table = open_table(files[0])
+    table = tables.open_table(files[0])
     account, names = table.account, [*markers(table)]
     if len(files) > 1 or table.called(*TRIAL, "mean_x") or not (names or coordinates(table)):
         fi.sensorimotor.read_reaches(files, **data.given("marker", "plane", "align"), comm=_SELF)
@@ -114,11 +113,11 @@ def inspect_file(path: str, kind: str | None, changes: Sequence[str] = ()) -> li
     if kind is not None:
         require_choice("kind of file", kind, KINDS)
     kinds = [kind] if kind else ["reaches"] if several else _likely_kinds(path)
-    tables = {KINDS[kind].table for kind in kinds}
+    headings = {KINDS[kind].table for kind in kinds}
     for change in overrides:
-        if change.path[0] not in tables or len(change.path) < 2:
+        if change.path[0] not in headings or len(change.path) < 2:
             raise InputError(
-                f"--set {change.key}: name a key of [{'] or ['.join(sorted(tables))}]."
+                f"--set {change.key}: name a key of [{'] or ['.join(sorted(headings))}]."
             )
     asked = [kind for kind in kinds if any(c.path[0] == KINDS[kind].table for c in overrides)]
     findings, failures = [], []
@@ -143,41 +142,36 @@ def _likely_kinds(path: str) -> list[str]:
     if suffix in volumes.SUFFIXES:
         return ["mesh"] if _is_mask(path) else ["points"]
     try:
-        table = open_table(path)
+        table = tables.open_table(path)
     except InputError:
         return ["points", *["mesh"] * _is_mask(path)]
-    from fem_inverse.sensorimotor.trials.tables import TRIAL, markers
+    return _kinds_of_table(table)
 
-    axes, timed = coordinates(table), table.find(("t", "time"), "s")
-    if timed and (table.called(*TRIAL) or (markers(table) and not axes)):
+
+def _kinds_of_table(table: "tables.Table") -> list[str]:
+    from fem_inverse.semg.firings import UNITS
+    from fem_inverse.sensorimotor.trials.tables import TIME, TRIAL, markers
+
+    axes, timed = coordinates(table), table.find(TIME, "s")
+    if timed and (table.called(*TRIAL, "mean_x") or (markers(table) and not axes)):
         return ["reaches"]
     if timed and not axes:
-        from fem_inverse.semg.files import UNITS
-
-        return (
-            ["firings"]
-            if table.called(*UNITS) or len(table.names) == 1
-            else ["signals", *["firings"] * table.account.facts["format"].startswith("OTB")]
-        )
+        if table.called(*UNITS) or len(table.names) == 1:
+            return ["firings"]
+        return ["signals", "firings"] if "OTB" in table.account.facts["format"] else ["signals"]
+    if not axes and "row" in table:
+        return ["layout"]
     if not axes:
-        return (
-            ["layout"]
-            if "row" in table
-            else ["points"]
-            if table.dialect.title
-            else ["sensitivities", "points"]
-        )
-    with suppress(InputError), ignoring_doubts():
+        return ["points"] if table.dialect.title else ["sensitivities", "points"]
+    with suppress(InputError):
         find_roles(table, {}, ())
         return ["points"]
-    if table.called("channel", "name", "electrode", "label"):
+    others = {name.casefold() for name in table.names if name not in axes.values()}
+    if others & {"channel", "name", "electrode", "label"}:
         return ["electrodes"]
-    if timed and len(table.names) == len(axes) + 1:
+    if timed and len(others) == 1:
         return ["reaches"]
-    plain = all(
-        name in axes.values() or re.fullmatch("(?i)weights?|row", name) for name in table.names
-    )
-    return ["layout"] if plain else ["points"]
+    return ["layout"] if others <= {"weight", "weights", "row"} else ["points"]
 
 
 def _is_mask(path: str) -> bool:

@@ -12,7 +12,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.distributed.files import write_sections
 from fem_inverse.distributed.order import Sorting, position_keys
 from fem_inverse.distributed.routes import first_rows
-from fem_inverse.io.tables.table import csv_blocks, csv_header
+from fem_inverse.io.tables.writing import csv_blocks, csv_header
 from fem_inverse.results.grids import Grid
 
 MOST_ROWS = 100_000

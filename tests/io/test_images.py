@@ -160,6 +160,8 @@ def test_frames_and_choices_among_arrays(tmp_path):
     np.savez(path, x=x, y=y, first=u, second=2 * u)
     check(read(f"{path}#second"), 20, 2)
     check(read(path, columns={"u": "first"}), 20)
+    np.savez(path, x=x, y=y, motion=u, score=x)
+    check(read(path, quality=("score", 10)), 15)
 
 
 def test_masks(tmp_path):

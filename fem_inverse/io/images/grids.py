@@ -41,28 +41,34 @@ class _Grid:
     note: str = ""
 
 
-def as_image(
-    variables: Variables,
-    kind: str,
-    *,
-    field: str | None = None,
-    wanted: Collection[str] = (),
-    frame: frames.Frame = None,
-    axes: str | None = None,
-    always: bool = False,
-) -> Image | None:
+@dataclass(frozen=True)
+class Choice:
+    """What the user has asked of a file's arrays.
+
+    `field` is the variable to take as the values, and so is a vector that is `wanted`. Those that
+    are `reserved` have another role. `axes` names those of the array: x, y, z, t for the frame and
+    c for the component.
+    """
+
+    field: str | None = None
+    wanted: Collection[str] = ()
+    reserved: Collection[str] = ()
+    frame: frames.Frame = None
+    axes: str | None = None
+
+
+def as_image(variables: Variables, kind: str, choice: Choice, always: bool = False) -> Image | None:
     """The arrays that lie on one grid, or None if they form an ordinary table.
 
-    `field` is the variable to take as the values, and so is a vector that is `wanted`. `axes`
-    names those of its array: x, y, z, t for the frame and c for the component. With `always`, a
-    lone matrix is an image too.
+    With `always`, a lone matrix is an image too.
     """
+    field, frame = choice.field, choice.frame
     texts = {
         bare(n): str(a.ravel()[0])
         for n, a in variables.items()
         if a.dtype.kind == "U" and a.size == 1
     }
-    axes = _checked_axes(axes or texts.get("axes", ""))
+    axes = _checked_axes(choice.axes or texts.get("axes", ""))
     numeric = {n: a.squeeze() for n, a in variables.items() if a.dtype.kind in "biufc" and a.size}
     geometry = {bare(n): a for n, a in numeric.items() if bare(n) in _GEOMETRY and a.size <= 16}
     arrays = {n: a for n, a in numeric.items() if a.ndim and bare(n) not in geometry}
@@ -83,14 +89,19 @@ def as_image(
     image.order, image.placed, image.notes = grid.order, grid.placed, [grid.note] * bool(grid.note)
     clock = next((a for n, a in arrays.items() if bare(n) in _TIMES and a.ndim == 1), None)
     names = {bare(name) for name in arrays}
-    label: frames.Label = {}
     found, others = {}, []
     for name, array in arrays.items():
-        if bare(name) in "xyz" and name not in grid.coordinates and array.ndim < len(grid.sizes):
+        if (
+            bare(name) in (*"xyz",)
+            and name not in grid.coordinates
+            and array.ndim < len(grid.sizes)
+        ):
             continue
         if name in grid.coordinates or (array is clock and array.shape != grid.sizes):
             continue
-        lone = not ({"u", "v"} <= names and bare(name) in "uvw") and bare(name) not in _VALUES[3:6]
+        lone = (
+            not ({"u", "v"} <= names and bare(name) in (*"uvw",)) and bare(name) not in _VALUES[3:6]
+        )
         letters = _letters(array.shape, grid, axes, clock, vector=lone and frame is None)
         if letters is None:
             others.append(f"{name} {array.shape}")
@@ -99,7 +110,7 @@ def as_image(
             count = array.shape[letters.index("t")]
             timed = clock is not None and len(clock) == count
             labels = frames.numbered(*(("t", clock) if timed else ("frame", range(count))))
-            label = labels[chosen := frames.choose(labels, frame)]
+            image.frame = frames.spelled(labels[chosen := frames.choose(labels, frame)])
             array, letters = array.take(chosen, letters.index("t")), letters.replace("t", "")
         if "c" in letters and "c" not in axes and not _OF_VECTORS.fullmatch(bare(name)):
             image.notes.append(f"'{name}' is taken as a vector. If it holds frames, give frame.")
@@ -110,13 +121,9 @@ def as_image(
         raise InputError(
             f"'{field}' holds no values on its points. Name another variable, or none."
         )
-    if label:
-        image.notes.append(f"Of its frames, {frames.spelled(label)} is read.")
-    else:
-        frames.choose([{}], frame)
     if others:
         image.notes.append(f"Left out, as they do not fit the points: {listed(others)}.")
-    image.arrays = _coordinates(grid, image) | _named(found, len(grid.sizes), field, wanted)
+    image.arrays = _coordinates(grid, image) | _named(found, len(grid.sizes), choice)
     return image
 
 
@@ -288,11 +295,12 @@ def _coordinates(grid: _Grid, image: Image) -> dict[str, Array]:
     return found
 
 
-def _named(arrays: Variables, dim: int, field: str | None, wanted: Collection[str]) -> Variables:
+def _named(arrays: Variables, dim: int, choice: Choice) -> Variables:
     """One array a column. The field becomes u, or ux, uy and uz."""
     vectors = [name for name, array in arrays.items() if array.ndim > dim]
     free = [name for name in arrays if bare(name) not in (*MASKS, *"xyz")]
-    field = field or next((name for name in vectors if name in wanted), None)
+    free, wanted = [name for name in free if name not in choice.reserved], choice.wanted
+    field = choice.field or next((name for name in vectors if name in wanted), None)
     if field is None and not any(bare(name) in _VALUES and name not in vectors for name in free):
         usual = [name for name in vectors if _OF_VECTORS.fullmatch(bare(name))]
         only = usual or vectors or [n for n in free if bare(n) == "values"] or free

@@ -27,6 +27,8 @@ class Image:
         How the file's arrays run, such as "yx".
     placed : bool
         Whether the file says where the grid lies. Otherwise the coordinates count its voxels.
+    frame : str
+        Which one it is, if the file has several.
     """
 
     format: str
@@ -36,6 +38,7 @@ class Image:
     unit: str = ""
     order: str = "xyz"
     placed: bool = True
+    frame: str = ""
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 
@@ -66,7 +69,7 @@ class Image:
         word = ("row", "pixel", "voxel")[min(len(self.shape), 3) - 1]
         columns = from_vectors(vectors, word)
         columns.lines, columns.notes, columns.doubts = voxels + 1, self.notes, self.doubts
-        columns.format = self.describe()
+        columns.format = self.describe() + f", {self.frame}" * bool(self.frame)
         return columns
 
     def describe(self) -> str:

@@ -12,7 +12,7 @@ from fem_inverse.io import units, variables
 from fem_inverse.io.accounts import listed
 from fem_inverse.io.failures import naming
 from fem_inverse.io.images import volumes
-from fem_inverse.io.images.grids import MASKS, as_image, bare
+from fem_inverse.io.images.grids import MASKS, Choice, as_image, bare
 from fem_inverse.io.images.image import Image, checked_affine
 from fem_inverse.io.tables.layout import name_and_unit
 from fem_inverse.io.tables.rows import split_part
@@ -122,7 +122,7 @@ def _from_variables(every: variables.Variables, name: str | None, axes: str | No
             "axes after a #, as in 'scan.mat#mask'."
         )
     kept = {n: array for n, array in arrays.items() if n == usual[0] or n not in grids}
-    image = as_image(kept, "", field=usual[0], axes=axes, always=True)
+    image = as_image(kept, "", Choice(usual[0], axes=axes), always=True)
     if image is None or len(image.shape) < 2:
         raise InputError(f"'{usual[0]}' is no image. Save the mask with two or three axes.")
     return image

@@ -66,10 +66,7 @@ def _from_nifti(file: Path, frame: frames.Frame, axes: str) -> Image:
     placed = bool(header["sform_code"] or header["qform_code"])
     affine = stored.affine if placed else np.diag([*abs(header["pixdim"][1:4]), 1.0])
     image = _image("NIfTI", values, affine, _NIFTI_UNITS.get(unit, ""))
-    if len(labels) > 1:
-        image.notes.append(
-            f"Of its {len(labels)} frames, {frames.spelled(labels[chosen])} is read."
-        )
+    image.frame = frames.spelled(labels[chosen]) * (len(labels) > 1)
     if not placed:
         image.notes.append("It states no orientation, so its first voxel lies at the origin.")
     if vectors and stored.ndim == 4 and not axes:

@@ -11,7 +11,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.io import dialects, frames, variables
 from fem_inverse.io.dialects import AXES, VECTOR
 from fem_inverse.io.images import volumes
-from fem_inverse.io.images.grids import MASKS, as_image, bare
+from fem_inverse.io.images.grids import MASKS, Choice, as_image, bare
 from fem_inverse.io.images.image import Image
 from fem_inverse.io.images.masks import Segmentation
 from fem_inverse.io.points import fields
@@ -42,37 +42,30 @@ def open_points(
     file, part = file_and_part(path)
     name, suffix = split_part(part)[0], suffix_of(file)
     require_file(file)
-    named = [text.removeprefix("-") for text in columns.values() if text]
-    wanted = [
-        text.removeprefix("-") for key, text in columns.items() if text and key.lower() not in AXES
-    ]
+    named = {key.lower(): text.removeprefix("-") for key, text in columns.items() if text}
+    wanted = [text for key, text in named.items() if key not in AXES]
     found, image = None, None
     if suffix in fields.SUFFIXES:
         found, frame = fields.read_field(file, [name] if name else wanted, reserved, frame), None
     elif suffix in volumes.SUFFIXES:
-        image = volumes.read_volume(file, frame, axes)
+        image, frame = volumes.read_volume(file, frame, axes), None
     elif suffix in variables.SUFFIXES:
         every = variables.read_variables(file)
         arrays, field = variables.with_field(every, name)
-        kind = variables.format_of(file)
-        image = as_image(
-            arrays, kind, field=field, wanted=[*wanted, *reserved], frame=frame, axes=axes
-        )
+        choice = Choice(field, wanted, reserved, frame, axes)
+        image = as_image(arrays, variables.format_of(file), choice)
         found = None if image else columns_of(variables.chosen(every, name), file)
+        frame = None if image and image.frame else frame
     if axes and not image:
         raise InputError("It holds no grid, and so has no use for axes. Remove that.")
 
     order = image.order[: len(image.shape)] if image and len(image.shape) > 1 else None
-    segmentation = None if mask is None else Segmentation.read(mask, order)
-    keep = None
+    segmentation, keep = None if mask is None else Segmentation.read(mask, order), None
     if image:
         keep = segmentation.on(image) if segmentation else _own_mask(image, dialect)
         if keep is not None and not keep.any():
             raise InputError("None of its points is inside the mask. Check that both lie alike.")
-        found, frame = (
-            image.columns(keep),
-            None if len(image.shape) > 1 or frame != "all" else frame,
-        )
+        found = image.columns(keep)
     table = open_table(
         path, unnamed=lambda n: _plain_names(n, columns, dim), dialect=dialect, columns=found
     )
@@ -82,14 +75,9 @@ def open_points(
         table.account.facts["mask"] = str(mask)
     if not columns:
         _doubt_title(table)
-    table = one_frame(table, frame, [*named, *reserved])
-    if (
-        found is not None
-        and wanted
-        and wanted[0] not in table
-        and (image or suffix in fields.SUFFIXES)
-    ):
-        columns = {k: n for k, n in columns.items() if n != wanted[0] or wanted[0] in VECTOR}
+    table = one_frame(table, frame, [*named.values(), *reserved])
+    if (image or suffix in fields.SUFFIXES) and wanted and wanted[0] not in (*table.names, *VECTOR):
+        columns = {key: text for key, text in columns.items() if text != wanted[0] or text in table}
     return table, columns, segmentation if keep is None else None
 
 

@@ -1,16 +1,13 @@
 """Tables of named columns, and their units. Serial."""
 
-import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from copy import copy
 from pathlib import Path
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array, Indices, Mask
 from fem_inverse.errors import InputError, unknown
@@ -18,12 +15,10 @@ from fem_inverse.io import dialects, units
 from fem_inverse.io.accounts import Account, listed
 from fem_inverse.io.tables import cells
 from fem_inverse.io.tables.columns import Columns
-from fem_inverse.io.tables.layout import COMMENT, NO_UNIT, name_and_unit
+from fem_inverse.io.tables.layout import NO_UNIT, name_and_unit
 
 _HUGE = 1e30  # no measurement, but a program's largest number
 _INDEX = re.compile(r"[\d, ]+")
-_NEEDS_QUOTES = re.compile(r'[\t;,|"\n\r]')
-_BLOCK = 50_000  # cells that are formatted at a time
 
 
 class Table:
@@ -294,58 +289,3 @@ class Table:
 def plain(name: str) -> str:
     """A name in small letters, without a unit at its end or anything but letters and digits."""
     return re.sub(r"[\W_]", "", units.in_name(name)[0]).casefold()
-
-
-def write_table(path: str | os.PathLike[str], columns: Mapping[str, ArrayLike]) -> None:
-    """Write columns of equal length as UTF-8 CSV, atomically and with full precision.
-
-    Text that a spreadsheet would run as a formula gets a leading apostrophe.
-    """
-    path = Path(path)
-    arrays = {name: _as_column(values) for name, values in columns.items()}
-    shapes = {name: array.shape for name, array in arrays.items()}
-    if len(set(shapes.values())) != 1 or any(len(shape) != 1 for shape in shapes.values()):
-        raise InputError(f"{path}: give columns of one dimension and equal length, not {shapes}.")
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
-            file.write(csv_header(arrays))
-            file.writelines(csv_blocks(list(arrays.values())))
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
-    finally:
-        with suppress(OSError):
-            draft.unlink()
-
-
-def _as_column(values: ArrayLike) -> Array:
-    return values if type(values) is np.ndarray else np.asarray(values, dtype=object)
-
-
-def csv_header(names: Iterable[str]) -> str:
-    return ",".join(map(_format, names)) + "\n"
-
-
-def csv_blocks(arrays: list[Array]) -> Iterator[str]:
-    """The lines of some columns, many at a time."""
-    step = _BLOCK // len(arrays) + 1
-    for start in range(0, len(arrays[0]), step):
-        texts = [
-            map(
-                str if array.dtype.kind in "biuf" else _format, array[start : start + step].tolist()
-            )
-            for array in arrays
-        ]
-        yield "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
-
-
-def _format(value: object) -> str:
-    if isinstance(value, float | np.floating):
-        return repr(float(value))
-    text = "" if value is None else str(value)
-    if text.lstrip().startswith(("=", "+", "-", "@")) and cells.number(text) is None:
-        text = "'" + text
-    if COMMENT.match(text) or _NEEDS_QUOTES.search(text):
-        return '"' + text.replace('"', '""') + '"'
-    return text
