@@ -18,10 +18,10 @@ type Choice = str | os.PathLike[str] | None
 
 AXES = ("x", "y", "z")
 VECTOR = ("ux", "uy", "uz")
-_HEAD = 50_000  # characters, in which a signature is looked for
+HEAD = 50_000  # characters, in which a signature is looked for
 _COMPARISON = re.compile(r"(.+?)\s*(==|!=|<=|>=|<|>)\s*([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)")
 _OPERATORS = {"==": "eq", "!=": "ne", "<=": "le", ">=": "ge", "<": "lt", ">": "gt"}
-_PATTERNS = "signature", "header", "name", "skip", "end", "frame", "refuse"
+_PATTERNS = "signature", "header", "name", "rows", "skip", "end", "frame", "refuse"
 
 
 class Comparison(NamedTuple):
@@ -41,6 +41,7 @@ class Dialect:
     header: str = ""
     name: Sequence[str] = ()
     names: Sequence[Sequence[str]] = ()
+    rows: str = ""
     skip: str = ""
     end: str = ""
     frame: Sequence[str] = ()
@@ -51,7 +52,23 @@ class Dialect:
     invalid: Sequence[str] = ()
     sentinels: Sequence[float] = ()
     note: str = ""
-    own_sentinels: Sequence[float] = ()
+    written: "Dialect | None" = None  # as the user wrote it, if it is not built in
+
+    def require_fit(self, names: Collection[str], text: str) -> None:
+        """Refuse a user's dialect that names what the file does not have."""
+        if (own := self.written) is None:
+            return
+        lower = [name.casefold() for name in names]
+        absent = [rule[0].column for rule in own.rules() if rule[0].column.casefold() not in lower]
+        if own.columns and not any({*each.values()} <= {*names} for each in own.columns):
+            absent += [
+                name for key, name in own.columns[0].items() if name not in names and key[-1] != "z"
+            ]
+        for name in absent:
+            raise unknown(f"column of the dialect {self.title}:", name, names)
+        for key in "unit_of_coordinates", "unit_of_values":
+            if "(" in (pattern := getattr(own, key)) and not re.search(pattern, text, re.M):
+                raise InputError(f"{key} of the dialect {self.title} finds no unit. Correct it.")
 
     def rules(self) -> list[list[Comparison]]:
         """A row is invalid if all comparisons of one rule hold."""
@@ -64,7 +81,7 @@ class Dialect:
             (self.unit_of_coordinates, AXES, AXES),
             (self.unit_of_values, (*VECTOR, "u"), (*VECTOR, *"uvw")),
         ):
-            match = re.search(given, text[:_HEAD], re.M) if "(" in given else None
+            match = re.search(given, text[:HEAD], re.M) if "(" in given else None
             if unit := match[1] if match else "" if "(" in given else given:
                 names = [own[role] for own in self.columns for role in roles if role in own]
                 found |= dict.fromkeys(names or usual, unit)
@@ -84,7 +101,7 @@ def named(choice: Choice) -> Dialect | None:
         own = _load(Path(text))
         if len(own) != 1:
             raise InputError(f"{text} must hold one dialect, below its name, as in [My-Scanner].")
-        return _completed(own[0])
+        return replace(_completed(own[0]), written=own[0])
     known = {dialect.title.casefold(): dialect for dialect in (*_known(), PLAIN)}
     if text.casefold() not in known:
         raise unknown("dialect", text, (dialect.title for dialect in known.values()))
@@ -92,7 +109,7 @@ def named(choice: Choice) -> Dialect | None:
 
 
 def by_signature(text: str) -> Dialect | None:
-    head = text[:_HEAD]
+    head = text[:HEAD]
     return next((d for d in _known() if d.signature and re.search(d.signature, head, re.M)), None)
 
 
@@ -118,7 +135,6 @@ def _completed(own: Dialect) -> Dialect:
         own,
         invalid=[*common.invalid, *own.invalid],
         sentinels=[*common.sentinels, *own.sentinels],
-        own_sentinels=own.sentinels,
     )
 
 

@@ -72,6 +72,7 @@ def choose(labels: Sequence[Label], frame: Frame) -> int:
 
 def _fits(label: Label, frame: str) -> bool:
     own = {name.casefold(): value for name, value in label.items()}
+    own |= {"t": own["time"]} if "time" in own else {}
     if (wanted := label_of(frame)) and all(name.casefold() in own for name in wanted):
         return all(is_same(value, own[name.casefold()]) for name, value in wanted.items())
     # A bare number is that of the first pair. A bare text may be any.

@@ -14,6 +14,7 @@ _SPELLINGS = {
     "km": r"km|kilomet(er|re)s?",
     "in": r"in|inch(es)?",
     "ft": r"ft|foot|feet",
+    "mil": r"mils?|thou",
     "px": r"px|pix|pixels?",
     "s": r"s|secs?|seconds?",
     "ms": r"ms|msecs?|milliseconds?",
@@ -42,6 +43,7 @@ _METRES = {
     "km": "1e3",
     "in": "0.0254",
     "ft": "0.3048",
+    "mil": "0.0000254",
 }
 _SCALES = (
     _METRES,

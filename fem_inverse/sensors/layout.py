@@ -100,7 +100,10 @@ def _from_table(table: Table) -> tuple[Layout, Account]:
     found = {"row": table.called("row"), "weight": table.called("weight", "weights")}
     names = axes | {role: name for role, name in found.items() if name}
     table.report(names)
-    columns = {role: table.measured(name) for role, name in names.items()}
+    columns = {
+        role: (table.measured if role in axes else table.numbers)(name)
+        for role, name in names.items()
+    }
     for role, values in columns.items():
         if not np.isfinite(values).all():
             place = table.place(np.isfinite(values).argmin())

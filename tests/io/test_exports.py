@@ -288,6 +288,8 @@ def test_a_dialect_of_ones_own(read, tmp_path):
         ("[Rig]\ninvalid = 'ok'", "compares a column"),
         ("[Rig]\nheader = '('", "no regular expression"),
         ("invalid = 'ok < 1'", "name above its keys"),
+        ("[Rig]\ninvalid = 'okk < 1'", "Did you mean 'ok'"),
+        ("[Rig]\nunit_of_values = 'Units: (.*)'", "finds no unit"),
     ]:
         own.write_text(wrong)
         with pytest.raises(InputError, match=message):
@@ -317,6 +319,57 @@ def test_running_out_of_memory_is_no_damage(monkeypatch):
     for name in "grids.mat", "flat.csv":
         with pytest.raises(InputError, match=f"{name}: There is not enough memory"):
             fi.read_points(FILES / name, comm=SELF)
+
+
+def test_zones_of_one_time_are_one_frame(read, caplog):
+    def zones(move):
+        return 'VARIABLES="X","Y","U","T"\n' + "".join(
+            f"ZONE I=6, SOLUTIONTIME={t}\n" + lines(half * [1, 1, t, 1] + [move * t, 0, 0, 0])
+            for t in (1, 2)
+            for half in np.split(PLATE, 2)
+        )
+
+    for frame in "last", 2, "t=2", "time=2":
+        assert_allclose(read(zones(0), frame=frame).values[:, 0], 2 * PLATE[:, 2])
+    assert not caplog.records
+    read(zones(0.1))
+    assert "2 frames, whose points differ" in caplog.text
+    read("x,u\n# t = 1\n0,1\n1,2\n# t = 2\n0,3\n1,4\n")
+    assert "at only 2 different points" in caplog.text
+
+
+def test_changing_one_component_keeps_the_others(read, caplog):
+    data = fi.read_points(FILES / "dice.txt", columns={"uy": "-uy"}, comm=SELF)
+    assert_allclose(rows(data), VALID * [1, 1, 1, -1])
+    text = "x,y,z,u,v,w\n1,2,3,4,5,6\n"
+    assert rows(read(text, dim=2, columns={"y": "z", "uy": "uz"})).tolist() == [[1, 3, 4, 6]]
+    assert not caplog.records
+    assert read(text, columns={"uy": "v"}).components == ("uy",)
+    assert "and not u, w" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("header", "good", "bad"),
+    [
+        ("x,y,u,v,isValid", ",True", "0,0,0,0,False"),
+        ("Points:0,Points:1,U:0,U:1,vtkValidPointMask", ",1", "0,0,0,0,0"),
+        ("x,y,u,v,Vector type [-]", ",1", "0,0,0,0,0"),
+        ("X[mm],Y[mm],U[mm],V[mm],X[Pixels],Y[Pixels],U[Pixels],V[Pixels]", ",7,7,7,7", ""),
+        *(("x,y,u,v", "", f"5,5,{value},{value}") for value in (999, 99999, -32768, 1e10, -1e20)),
+        ("x,y,u,v", "", "Mean,1,1,1\nStd. Dev.,1,1,1"),
+    ],
+)
+def test_more_habits_of_programs(read, header, good, bad):
+    text = header + "\n" + lines(PLATE, ",").replace("\n", good + "\n") + bad
+    assert_allclose(rows(read(text)), PLATE)
+
+
+def test_an_export_that_is_cut_short(read, caplog):
+    for name in "comsol_um.txt", "davis.txt":
+        read("\n".join((FILES / name).read_text().split("\n")[:-3]))
+    assert caplog.text.count("10 rows, but its header states 12") == 2
+    with pytest.raises(InputError, match="its last, is incomplete"):
+        read((FILES / "abaqus.rpt").read_text()[:1200])
 
 
 @pytest.mark.parallel([1, 2])

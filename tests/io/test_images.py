@@ -58,7 +58,6 @@ def metaimage(path, values, compressed=False):
         "NDims": [3],
         "BinaryData": [True],
         "CompressedData": [compressed],
-        **({"CompressedDataSize": [len(raw)]} if compressed else {}),
         "TransformMatrix": (AFFINE[:3, :3] / spacing).T.ravel(),
         "Offset": AFFINE[:3, 3],
         "ElementSpacing": spacing,
@@ -162,6 +161,25 @@ def test_frames_and_choices_among_arrays(tmp_path):
     check(read(path, columns={"u": "first"}), 20)
     np.savez(path, x=x, y=y, motion=u, score=x)
     check(read(path, quality=("score", 10)), 15)
+
+
+def test_grids_under_other_names(tmp_path):
+    x, y = np.meshgrid(AXES["x"], AXES["y"])
+    (u, v), path = np.moveaxis(field(np.stack([x, y], axis=-1)), -1, 0), tmp_path / "a.mat"
+    parts = {"ux": "A", "uy": "B"}
+    savemat(path, {"xs": AXES["x"], "ys": AXES["y"], "A": u, "B": v})
+    check(read(path, columns=parts | {"x": "xs", "y": "ys"}), 20)
+    savemat(
+        path, {"x0": 0, "y0": 5, "dx": 10, "dy": 2, "u": u, "v": v, "unit": "mm", "u_unit": "cm"}
+    )
+    check(read(path), 20, 10)
+    cells = {name: np.empty(2, dtype=object) for name in "xyAB"}
+    for name, frames in zip("xyAB", [(x, x), (y, y), (u, 2 * u), (v, 2 * v)], strict=True):
+        cells[name][0], cells[name][1] = frames
+    savemat(path, cells)
+    check(read(path, columns=parts, frame=1), 20, 2)
+    with pytest.raises(InputError, match="2 frames"):
+        read(path, columns=parts)
 
 
 def test_masks(tmp_path):

@@ -1,7 +1,7 @@
 """Images from the arrays of NumPy and MATLAB files, and lists of points with matrices of values."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import permutations
 
@@ -19,7 +19,7 @@ MASKS = "mask", "roi"
 _POINTS = "points", "coordinates", "coords", "positions", "pos", "nodes", "xy", "xyz", "x"
 _TIMES = "t", "time", "times"
 _SPACING = "spacing", "voxel_size", "voxelsize", "pixel_size", "pixelsize"
-_GEOMETRY = (*_SPACING, "origin", "direction", "affine", "dx", "dy", "dz")
+_GEOMETRY = (*_SPACING, "origin", "direction", "affine", "dx", "dy", "dz", "x0", "y0", "z0")
 _VALUES = "u", "v", "w", "ux", "uy", "uz", "value"
 _OF_VECTORS = re.compile(r"u|uv|uvw|values|disp.*|vel.*")
 
@@ -64,7 +64,7 @@ def as_image(variables: Variables, kind: str, choice: Choice, always: bool = Fal
     """
     field, frame = choice.field, choice.frame
     texts = {
-        bare(n): str(a.ravel()[0])
+        n.casefold(): str(a.ravel()[0])
         for n, a in variables.items()
         if a.dtype.kind == "U" and a.size == 1
     }
@@ -78,7 +78,9 @@ def as_image(variables: Variables, kind: str, choice: Choice, always: bool = Fal
         _of_coordinates(arrays)
         or _of_axes(arrays, large, spatial)
         or _of_list(arrays, field)
-        or _of_indices(large, geometry, spatial, always=always or bool(axes))
+        or _of_indices(
+            large, geometry, spatial, always or bool(axes) or len({*large} & {*choice.wanted}) > 1
+        )
     )
     if grid is None:
         return None
@@ -89,7 +91,7 @@ def as_image(variables: Variables, kind: str, choice: Choice, always: bool = Fal
     image.order, image.placed, image.notes = grid.order, grid.placed, [grid.note] * bool(grid.note)
     clock = next((a for n, a in arrays.items() if bare(n) in _TIMES and a.ndim == 1), None)
     names = {bare(name) for name in arrays}
-    found, others = {}, []
+    found, stated, others = {}, {}, []
     for name, array in arrays.items():
         if (
             bare(name) in (*"xyz",)
@@ -102,6 +104,7 @@ def as_image(variables: Variables, kind: str, choice: Choice, always: bool = Fal
         lone = (
             not ({"u", "v"} <= names and bare(name) in (*"uvw",)) and bare(name) not in _VALUES[3:6]
         )
+        lone = lone and not (name in choice.wanted and len({*choice.wanted}) > 1)
         letters = _letters(array.shape, grid, axes, clock, vector=lone and frame is None)
         if letters is None:
             others.append(f"{name} {array.shape}")
@@ -114,6 +117,9 @@ def as_image(variables: Variables, kind: str, choice: Choice, always: bool = Fal
             array, letters = array.take(chosen, letters.index("t")), letters.replace("t", "")
         if "c" in letters and "c" not in axes and not _OF_VECTORS.fullmatch(bare(name)):
             image.notes.append(f"'{name}' is taken as a vector. If it holds frames, give frame.")
+        own = texts.get(f"{bare(name)}_unit") or texts.get(f"{bare(name)}_units")
+        own = own or (texts.get("u_unit") if bare(name) in _VALUES else None)
+        stated[name] = name_and_unit(name)[1] or units.in_name(name)[1] or own or ""
         found[name] = array.transpose([letters.index(a) for a in "xyzc" if a in letters])
     if field is not None and field not in found:
         if len(grid.sizes) == 1 and field not in grid.coordinates:
@@ -123,7 +129,13 @@ def as_image(variables: Variables, kind: str, choice: Choice, always: bool = Fal
         )
     if others:
         image.notes.append(f"Left out, as they do not fit the points: {listed(others)}.")
-    image.arrays = _coordinates(grid, image) | _named(found, len(grid.sizes), choice)
+    vectors = [name for name, a in arrays.items() if a.ndim == 1 and len(a) in grid.sizes]
+    if not grid.placed and len(vectors) > 1:
+        image.doubts.append(
+            f"Its coordinates count pixels. If {listed(vectors)} are its axes, name them with "
+            'columns, as in x = "NAME".'
+        )
+    image.arrays = _coordinates(grid, image) | _named(found, stated, len(grid.sizes), choice)
     return image
 
 
@@ -209,7 +221,8 @@ def _of_indices(large: Variables, geometry: Variables, given: str, always: bool)
         return None
     steps = [geometry[key] for key in ("dx", "dy", "dz") if key in geometry]
     spacing = next((geometry[key] for key in _SPACING if key in geometry), np.array(steps or 1.0))
-    origin, affine = geometry.get("origin", np.array(0.0)), geometry.get("affine")
+    starts = [geometry[key] for key in ("x0", "y0", "z0") if key in geometry]
+    origin, affine = geometry.get("origin", np.array(starts or 0.0)), geometry.get("affine")
     stated = max(spacing.size, origin.size) if affine is None else len(affine) - 1
     smallest = min(shapes, key=len)
     # Without any hint, a last axis of two or three is that of the components.
@@ -295,7 +308,7 @@ def _coordinates(grid: _Grid, image: Image) -> dict[str, Array]:
     return found
 
 
-def _named(arrays: Variables, dim: int, choice: Choice) -> Variables:
+def _named(arrays: Variables, stated: Mapping[str, str], dim: int, choice: Choice) -> Variables:
     """One array a column. The field becomes u, or ux, uy and uz."""
     vectors = [name for name, array in arrays.items() if array.ndim > dim]
     free = [name for name in arrays if bare(name) not in (*MASKS, *"xyz")]
@@ -307,7 +320,7 @@ def _named(arrays: Variables, dim: int, choice: Choice) -> Variables:
         field = only[0] if len(only) == 1 and not {*wanted} & {*arrays} else None
     found: Variables = {}
     for name, array in arrays.items():
-        unit = name_and_unit(name)[1] or units.in_name(name)[1] or ""
+        unit = stated[name]
         if name in vectors:
             stem = "u" if name == field else f"{bare(name)}_"
             found |= {
@@ -316,5 +329,5 @@ def _named(arrays: Variables, dim: int, choice: Choice) -> Variables:
         elif name == field:
             found[f"u [{unit}]"] = array
         elif field is None or bare(name) not in _VALUES:
-            found[name] = array
+            found[name if unit in name else f"{name} [{unit}]"] = array
     return found

@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
-from fem_inverse.io import frames, vtk
+from fem_inverse.io import frames
 from fem_inverse.io.failures import library, parsing
 from fem_inverse.io.images.image import Image, checked_affine
 from fem_inverse.io.text import require_file, require_unpacked_size, suffix_of
@@ -19,8 +19,13 @@ SUFFIXES = ".nii", ".mha", ".mhd"
 PICTURES = ".png", ".tif", ".tiff", ".bmp"
 _AGAIN = "Copy or export it again."
 _NIFTI_UNITS = {"meter": "m", "mm": "mm", "micron": "um"}
+_NIFTI_SECONDS = {"sec": 1, "msec": 1e-3, "usec": 1e-6}
 _VECTOR = 1007  # the intent that ITK gives to a field whose components it has not turned to RAS
-_META_BYTES = {"CHAR": 1, "SHORT": 2, "INT": 4, "LONG": 4, "FLOAT": 4, "DOUBLE": 8, "LONG_LONG": 8}
+_META_TYPES = {
+    "CHAR": "i1", "UCHAR": "u1", "SHORT": "i2", "USHORT": "u2", "INT": "i4", "UINT": "u4",
+    "LONG": "i4", "ULONG": "u4", "LONG_LONG": "i8", "ULONG_LONG": "u8",
+    "FLOAT": "f4", "DOUBLE": "f8",
+}  # fmt: skip
 _CHUNK = 1 << 14
 
 
@@ -54,7 +59,14 @@ def _from_nifti(file: Path, frame: frames.Frame, axes: str) -> Image:
         vectors = "c" in axes or (fits and frame is None and "t" not in axes)
         if vectors and shape[4] == 1:
             shape = (*shape[:3], 1, shape[3])
+        unit, clock = header.get_xyzt_units()
         labels = frames.numbered("frame", range(shape[3]))
+        if clock in _NIFTI_SECONDS and header["pixdim"][4] > 0:
+            times = header["toffset"] + header["pixdim"][4] * np.arange(shape[3])
+            labels = [
+                {**own, "t": f"{t * _NIFTI_SECONDS[clock]:.6g}"}
+                for own, t in zip(labels, times, strict=True)
+            ]
         chosen = frames.choose(labels, frame)
         scaled = stored.dataobj.slope != 1 or stored.dataobj.inter != 0
         size = max(stored.get_data_dtype().itemsize, 8 * scaled)
@@ -62,7 +74,6 @@ def _from_nifti(file: Path, frame: frames.Frame, axes: str) -> Image:
         values = np.asarray(stored.dataobj.reshape(shape)[:, :, :, chosen, :])
         if file.suffix.lower() == ".gz" and shape[3] == 1:
             _verify_checksum(file)
-        unit, clock = header.get_xyzt_units()
     placed = bool(header["sform_code"] or header["qform_code"])
     affine = stored.affine if placed else np.diag([*abs(header["pixdim"][1:4]), 1.0])
     image = _image("NIfTI", values, affine, _NIFTI_UNITS.get(unit, ""))
@@ -107,6 +118,10 @@ def meta_header(file: Path) -> tuple[dict[str, str], int]:
 
 
 def _from_metaimage(file: Path) -> Image:
+    """Its data are a plain array, maybe packed by zlib.
+
+    VTK's reader loses the orientation, and gives stale memory for data that it cannot unpack.
+    """
     with parsing("a MetaImage", _AGAIN):
         keys, start = meta_header(file)
 
@@ -120,40 +135,43 @@ def _from_metaimage(file: Path) -> Image:
         )
         if (dim := len(shape)) not in (2, 3):
             raise InputError(f"It has {dim} axes. Save one frame, of two or three axes.")
-        kind = keys["ElementType"].removeprefix("MET_").removeprefix("U")
-        require_unpacked_size(size := math.prod(shape) * count * _META_BYTES[kind])
-        _require_all_data(file, keys, start, size)
-        # VTK leaves out the orientation, and rounds the rest to single precision.
+        big = "true" in (
+            keys.get(f"{k}ByteOrderMSB", "").lower() for k in ("BinaryData", "Element")
+        )
+        kind = _META_TYPES[keys["ElementType"].removeprefix("MET_").removesuffix("_ARRAY")]
+        require_unpacked_size(size := math.prod(shape) * count * np.dtype(kind).itemsize)
+        values = np.frombuffer(_meta_data(file, keys, start, size), "<>"[big] + kind)
+        slope = numbers(["ElementToIntensityFunctionSlope"], np.ones(1))
+        offset = numbers(["ElementToIntensityFunctionOffset"], np.zeros(1))
+        if slope != 1 or offset != 0:
+            values = slope * values + offset
         turn = numbers(["TransformMatrix", "Orientation", "Rotation"], np.eye(dim)).T
         affine = np.eye(4)
         affine[:dim, :dim] = turn * numbers(["ElementSpacing", "ElementSize"], np.ones(dim))
         affine[:dim, 3] = numbers(["Offset", "Position", "Origin"], np.zeros(dim))
-        stored = vtk.run(vtk.reader_of(file))
-        values = np.asarray(stored.point_data[stored.array_names[0]])
         values = values.reshape(*[*shape, 1][2::-1], count).transpose(2, 1, 0, 3)
     return _image("MetaImage", values, affine, "")
 
 
-def _require_all_data(file: Path, keys: dict[str, str], start: int, size: int) -> None:
-    """VTK would fill up a file that is cut short with whatever its memory holds."""
+def _meta_data(file: Path, keys: dict[str, str], start: int, size: int) -> bytes:
     if (name := keys["ElementDataFile"]).upper() != "LOCAL":
         if name.upper().startswith("LIST") or "%" in name:
             raise InputError("Its slices are in files of their own. Save it as one .mha file.")
-        file, start = file.parent / name, max(int(keys.get("HeaderSize", 0)), 0)
+        file, start = file.parent / name, int(keys.get("HeaderSize", 0))
         if not file.exists():
             raise InputError(f"Its data are in '{file}', which does not exist. Keep both together.")
         require_file(file)
-    found = file.stat().st_size - start
     if keys.get("BinaryData", "true").lower() != "true":
         raise InputError("Its data are text. Save it in binary form.")
+    data = file.read_bytes()[start if start >= 0 else -size :]
     if keys.get("CompressedData", "").lower() == "true":
-        unpacker, found = zlib.decompressobj(zlib.MAX_WBITS | 32), 0
-        with file.open("rb") as stream:
-            stream.seek(start)
-            while piece := stream.read(_CHUNK):
-                require_unpacked_size(found := found + len(unpacker.decompress(piece)))
-    if found < size:
-        raise EOFError(f"it holds {found} of its {size} bytes")
+        unpacker = zlib.decompressobj(zlib.MAX_WBITS | 32)
+        data = unpacker.decompress(data, size + 1)
+        if not unpacker.eof:
+            raise EOFError("its packed data do not end where they should")
+    if len(data) < size:
+        raise EOFError(f"it holds {len(data)} of its {size} bytes")
+    return data[:size]
 
 
 def _from_picture(file: Path) -> Image:

@@ -15,7 +15,7 @@ from fem_inverse.io.images.grids import MASKS, Choice, as_image, bare
 from fem_inverse.io.images.image import Image
 from fem_inverse.io.images.masks import Segmentation
 from fem_inverse.io.points import fields
-from fem_inverse.io.points.series import one_frame
+from fem_inverse.io.points.series import one_frame, one_unit
 from fem_inverse.io.tables import Table, open_table
 from fem_inverse.io.tables.reading import columns_of
 from fem_inverse.io.tables.rows import split_part
@@ -52,6 +52,9 @@ def open_points(
     elif suffix in variables.SUFFIXES:
         every = variables.read_variables(file)
         arrays, field = variables.with_field(every, name)
+        if any(array.squeeze().ndim > 1 for array in arrays.values()):
+            arrays, columns = _with_named_axes(arrays, columns)
+            named = {key.lower(): text.removeprefix("-") for key, text in columns.items() if text}
         choice = Choice(field, wanted, reserved, frame, axes)
         image = as_image(arrays, variables.format_of(file), choice)
         found = None if image else columns_of(variables.chosen(every, name), file)
@@ -75,10 +78,21 @@ def open_points(
         table.account.facts["mask"] = str(mask)
     if not columns:
         _doubt_title(table)
-    table = one_frame(table, frame, [*named.values(), *reserved])
+    table = one_unit(one_frame(table, frame, [*named.values(), *reserved]), named.values())
     if (image or suffix in fields.SUFFIXES) and wanted and wanted[0] not in (*table.names, *VECTOR):
         columns = {key: text for key, text in columns.items() if text != wanted[0] or text in table}
     return table, columns, segmentation if keep is None else None
+
+
+def _with_named_axes(
+    arrays: variables.Variables, columns: Mapping[str, str]
+) -> tuple[variables.Variables, Mapping[str, str]]:
+    """The variables that `columns` names as coordinates go by x, y and z, as those of a grid do."""
+    new = {columns[k]: k for k in AXES if columns.get(k) in arrays and bare(columns[k]) not in AXES}
+    kept = {n: a for n, a in arrays.items() if n in new or bare(n) not in new.values()}
+    return {new.get(n, n): a for n, a in kept.items()}, {
+        k: new.get(n, n) for k, n in columns.items()
+    }
 
 
 def _own_mask(image: Image, dialect: dialects.Dialect | None) -> Mask | None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fem_inverse.arrays import Array, describe_box
 from fem_inverse.errors import InputError, unknown
 from fem_inverse.io import dialects, frames
-from fem_inverse.io.accounts import Account
+from fem_inverse.io.accounts import Account, listed
 from fem_inverse.io.dialects import VECTOR
 from fem_inverse.io.failures import naming
 from fem_inverse.io.points.conversion import conversions, units_text
@@ -76,11 +76,8 @@ class Request:
     def _read(self, path: File, dialect: dialects.Dialect | None) -> Points:
         if self.dim not in (None, 1, 2, 3):
             raise InputError(f"dim must be 1, 2 or 3, not {self.dim!r}.")
-        spread, emphasis, limits = (
-            _names(self.noise),
-            _names(self.weights),
-            quality_limits(self.quality),
-        )
+        spread, emphasis = _names(self.noise), _names(self.weights)
+        limits = quality_limits(self.quality)
         reserved = [*emphasis, *spread, *limits]
         table, columns, segmentation = open_points(
             path,
@@ -95,10 +92,16 @@ class Request:
         roles, account = find_roles(table, columns, reserved), table.account
         table = without_invalid(table, roles.columns.values())
         beyond = self._narrow(roles, table)
+        omitted = [name for key, name in roles.omitted.items() if key[1] in roles.axes]
+        if omitted and not self.components:
+            account.doubts.append(
+                f"Only the named components are used, and not {listed(omitted)}. Name those "
+                "with columns too, or confirm the choice with components."
+            )
         names = [*roles.columns.values(), *spread, *emphasis]
         for name, (least, most) in limits.items():
             table = of_quality(table, name, least, most)
-        table = complete(table, names)
+        table = complete(table, [*roles.columns.values(), *spread], emphasis)
         points, unit = table.lengths([*roles.axes.values()])
         if segmentation:
             both = table.lengths([*roles.axes.values(), *beyond])[0]

@@ -46,11 +46,15 @@ def component_names(given: Sequence[str | int] | str | None, count: int) -> tupl
 
 @dataclass
 class Roles:
-    """The table's name for each of x, y, z and for each component. Some are taken `negated`."""
+    """The table's name for each of x, y, z and for each component. Some are taken `negated`.
+
+    `omitted` are the columns of a vector of which the user has named only a part.
+    """
 
     axes: dict[str, str]
     values: dict[str, str]
     negated: frozenset[str]
+    omitted: Mapping[str, str]
 
     @property
     def columns(self) -> dict[str, str]:
@@ -59,6 +63,10 @@ class Roles:
 
 def find_roles(table: Table, columns: Mapping[str, str], reserved: Collection[str]) -> Roles:
     """`columns` are the user's choices. The `reserved` columns have another role."""
+    if any(
+        name.startswith("-") or name in VECTOR for name in columns.values() if name not in table
+    ):
+        columns = _amended(table, columns, reserved)
     given, negated = _given(table, columns)
     taken = {*given.values(), *map(table.name, reserved)}
     free = [name for name in table.names if name not in taken]
@@ -78,9 +86,17 @@ def find_roles(table: Table, columns: Mapping[str, str], reserved: Collection[st
     axes = {axis: axes[axis] for axis in AXES[:count]}
 
     free = [name for name in free if name not in axes.values()]
+    omitted = {}
     if any(mapped.values()):
         values = {} if "u" in mapped else _family(free, ["u{a}"], VECTOR, free, exact=True)
         values = {} if set(whole) - set(AXES) else values
+        usual = {k: n for k, n in whole.items() if k in VECTOR} or _family(
+            table.names, ["{u}"], VECTOR, table.names, exact=True
+        )
+        if "u" not in mapped and not values and {*usual.values()} & {*mapped.values()}:
+            omitted = {
+                key: name for key, name in usual.items() if name in free and key not in mapped
+            }
     else:
         values = {k: n for k, n in own.items() if k not in AXES} or _values(table, free, axes["x"])
     values = {key: name for key, name in (values | mapped).items() if name}
@@ -90,7 +106,27 @@ def find_roles(table: Table, columns: Mapping[str, str], reserved: Collection[st
             f'{listed(table.names, 20)}. Name them with columns: u = "NAME" for a scalar, or '
             'ux = "NAME" and so on for a vector.'
         )
-    return Roles(axes, values, frozenset(negated))
+    return Roles(axes, values, frozenset(negated), omitted)
+
+
+def _amended(
+    table: Table, columns: Mapping[str, str], reserved: Collection[str]
+) -> Mapping[str, str]:
+    """`columns` that only change the usual ones, as uy = "-v" or uy = "uz" do, with the others."""
+    try:
+        usual = find_roles(table, {}, reserved).columns
+    except InputError:
+        return columns
+    found = {}
+    for key, text in columns.items():
+        name = text.removeprefix("-")
+        found[key.lower()] = text.removesuffix(name) + (
+            name if name in table else usual.get(name, name)
+        )
+    taken = {table.name(name) for text in found.values() if (name := text.removeprefix("-"))}
+    if not taken <= {*usual.values()}:
+        return found
+    return {key: name for key, name in usual.items() if key in VECTOR and name not in taken} | found
 
 
 def coordinates(table: Table) -> dict[str, str]:
@@ -168,7 +204,7 @@ def _family(
             for n, (key, a, u) in enumerate(zip(keys, "xyz", "uvw", strict=False))
             if (same := spellings.get(pattern.format(a=a, u=u, n=n)))
         }
-        if found:
+        if found and ("{n}" not in pattern or keys[0] in found):
             return {key: name for key, name in found.items() if name in free}
     return {}
 
@@ -185,6 +221,12 @@ def _values(table: Table, free: Sequence[str], x: str) -> dict[str, str]:
     if "uy" in (found := family("{u}")):
         return found
     scalar, parts = family("u", "value", keys=["u"]), family(*_COMPONENTS, exact=False)
+    # ParaView numbers the components of an array, as in U:0.
+    arrays = [name[:-2] for name in free if name.endswith(":0") and f"{name[:-2]}:3" not in free]
+    if not parts and len(arrays) == 1:
+        parts = {
+            key: f"{arrays[0]}:{n}" for n, key in enumerate(VECTOR) if f"{arrays[0]}:{n}" in free
+        }
     if not scalar or len(parts) < 2:
         return scalar or parts
     # Beside u, the columns u_x and u_y are its derivatives, unless it is their magnitude.

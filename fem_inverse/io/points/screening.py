@@ -40,7 +40,7 @@ def quality_limits(quality: Sequence[Any] | None) -> dict[str, tuple[float | Non
 
 
 def of_quality(table: Table, name: str, least: float | None, most: float | None) -> Table:
-    scores = table.numbers(name)
+    scores = table.scores(name)
     if len(scores) and np.isnan(scores).all():
         raise InputError(f"the column {name} is empty. Leave quality out.")
     good = (scores >= (-np.inf if least is None else least)) & (
@@ -99,10 +99,11 @@ def doubt_depth(table: Table, axes: list[str], beyond: list[str]) -> None:
         table.account.notes.append(f"{left}. It varies by {depth:g}.")
 
 
-def complete(table: Table, names: Sequence[str]) -> Table:
-    """The rows that have a measured number in each of these columns."""
-    for name in names:
-        placeholders = table.sentinels(values := table.numbers(name))
+def complete(table: Table, names: Sequence[str], weights: Sequence[str]) -> Table:
+    """The rows that have a number in each of these columns. Weights may be of any size."""
+    for name in (*names, *weights):
+        values = table.numbers(name)
+        placeholders = table.sentinels(values) & (name not in weights or values < 0)
         for value in np.unique(values[placeholders]):
             table.account.drop(f"the placeholder {value:g}", np.count_nonzero(values == value))
         table.account.drop("a missing value", np.count_nonzero(~np.isfinite(values)))

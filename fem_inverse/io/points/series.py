@@ -9,9 +9,11 @@ from fem_inverse.arrays import Array, Indices
 from fem_inverse.io import frames, units
 from fem_inverse.io.accounts import listed
 from fem_inverse.io.tables import Table
+from fem_inverse.io.tables.layout import name_and_unit
 
 _COUNTERS = "frame", "increment", "step", "step name", "load step", "stage", "image", "file"
-_OTHERS = "solution time", "time", "t", "timestep", "zone", "zone title"
+_TIMES = "time", "t", "timestep", "job"
+_ZONES = "zone", "zone title"  # which may be frames, or parts of one
 _MOST_DISTINCT = 0.75  # of the rows; with fewer different points, they repeat
 
 
@@ -29,22 +31,37 @@ def one_frame(table: Table, frame: frames.Frame, named: Collection[str]) -> Tabl
         )
     if frame in (None, "all"):
         return table
-    keys = [name for name in frames.label_of(str(frame)) if name in table]
+    keys = ["time" if k == "t" and "time" in table else k for k in frames.label_of(str(frame))]
+    keys = [name for name in keys if name in table]
     labels, places = _frames(table, keys or _columns(table, used, varying=False))
     chosen = frames.choose(labels, frame)
     table.account.facts["frame"] = frames.spelled(labels[chosen])
     return table.rows(places == chosen)
 
 
+def one_unit(table: Table, named: Collection[str]) -> Table:
+    """Of columns such as X [px] and X [mm], those in a length, unless pixels are `named`."""
+    stems = {name: name_and_unit(name)[0] for name in table.names if name_and_unit(name)[1]}
+    pixels = {name: units.canonical(table.unit(name) or "") == "px" for name in stems}
+    chosen = {
+        pixels[table.name(name)] for name in named if name in table and table.name(name) in stems
+    }
+    twins = {stems[name] for name in stems if pixels[name]}
+    kept = [name for name in stems if stems[name] in twins and pixels[name] == (True in chosen)]
+    if len(chosen) > 1 or len(kept) != len(twins):
+        return table
+    return table.renamed({n: stems[n] * (n in kept) for n in stems if stems[n] in twins})
+
+
 def require_one_frame(table: Table, points: Array, used: Collection[str]) -> None:
     """Refuse points that repeat in several frames. Warn of what else tells them apart."""
     others = [name for name in table.names if name not in used]
-    if not others or table.dialect.title == "plain":
+    if table.dialect.title == "plain":
         return
     clocks = _columns(table, used)
     distinct = len(points) - int(pd.DataFrame(points).duplicated().sum())
     if distinct > _MOST_DISTINCT * len(points):
-        counters = [name for name in clocks if _stem(name) in _COUNTERS]
+        counters = [name for name in clocks if _stem(name) not in _ZONES]
         if counters and 3 * len(labels := _frames(table, counters)[0]) <= len(table):
             table.account.doubts.append(
                 f"It holds {len(labels)} frames, whose points differ, and all are used. Choose "
@@ -59,7 +76,6 @@ def require_one_frame(table: Table, points: Array, used: Collection[str]) -> Non
             'readings of one state, write frame = "all".',
             names,
         )
-    table.account.notes.append(f"Its points repeat: {distinct:,} of them differ.")
     for name in others:
         values = pd.unique(np.array(table.text(name), dtype=object))
         if 1 < len(values) <= 1.5 * len(points) / distinct:
@@ -68,6 +84,10 @@ def require_one_frame(table: Table, points: Array, used: Collection[str]) -> Non
                 f'state. Choose some, as in frame = "{name}={values[-1]}", or write frame = "all".'
             )
             return
+    table.account.doubts.append(
+        f"Its {len(points):,} rows are at only {distinct:,} different points, and are fitted as "
+        'one state. If that is meant, write frame = "all". If they are frames, add such a column.'
+    )
 
 
 def _stem(name: str) -> str:
@@ -77,10 +97,17 @@ def _stem(name: str) -> str:
 
 def _columns(table: Table, used: Collection[str], varying: bool = True) -> list[str]:
     """Those that count frames or give their time. Constant ones only if there are no others."""
-    order = (*_COUNTERS, *_OTHERS)
+    order = (*_COUNTERS, *_TIMES, *_ZONES)
     names = [name for name in table.names if _stem(name) in order and name not in used]
-    names.sort(key=lambda name: order.index(_stem(name)))
-    changing = [name for name in names if len(_frames(table, [name])[0]) > 1]
+    names = [name for name in names if name != "T" or units.factor(table.unit(name) or "", "s")]
+    changing: list[str] = []
+    for name in sorted(names, key=lambda name: order.index(_stem(name))):
+        if _stem(name) in _ZONES and changing and _stem(changing[0]) not in _ZONES:
+            continue
+        # A further column that changes in nearly each row only stamps the time of a reading.
+        count = len(pd.unique(np.array(table.text(name), dtype=object)))
+        if count > 1 and (not changing or 3 * count <= len(table)):
+            changing.append(name)
     return changing or ([] if varying else names)
 
 

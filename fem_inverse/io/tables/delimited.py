@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,12 @@ def _rows(lines: list[str], layout: Layout) -> tuple[str, Indices]:
             if not "".join(row).strip():
                 continue
             if len(row) != width:
+                if (
+                    layout.separator == " "
+                    and len(row) < width
+                    and not any(islice(lines, end, None))
+                ):
+                    raise InputError(f"Line {line}, its last, is incomplete. Copy the file again.")
                 row = _fit(row, line, layout)
             rows.append(_CELL.join(row))
             numbers.append(line)

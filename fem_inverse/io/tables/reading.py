@@ -1,6 +1,8 @@
 """From a file of any format to a table. Serial."""
 
+import math
 import os
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -84,16 +86,25 @@ def _read(
     name, choices = split_part(part)
     require_file(file)
     with naming(path):
-        stated = None
+        head = ""
         if columns is None and (columns := _binary(file, name)) is None:
             text = [_text(file)]
-            dialect = dialect or dialects.by_signature(text[0])
-            stated = dialect.units(text[0]) if dialect else None
+            head = text[0][: dialects.HEAD]
+            dialect = dialect or dialects.by_signature(head)
             columns = _from_text(text, dialect)
         numbered = not columns.headers and _is_numbered(columns)
+        for names in dialect.names if dialect and not columns.headers else ():
+            columns.headers = tuple(names) if len(names) == len(columns.units) else columns.headers
         if not columns.headers:
             _name(columns, unnamed, index=numbered and bool(np.isnan(columns.numbers[0][0])))
-        table = Table(Path(path), columns, dialect, stated)
+        table = Table(Path(path), columns, dialect, dialect.units(head) if dialect else None)
+        table.dialect.require_fit(table.names, head)
+        counted = re.search(table.dialect.rows, head, re.M) if table.dialect.rows else None
+        if counted and len(table) < (stated := math.prod(map(int, counted.groups()))):
+            table.account.doubts.append(
+                f"It has {len(table):,} rows, but its header states {stated:,}. Check that it was "
+                "saved and copied completely."
+            )
         if numbered:
             table.account.doubts.append(
                 "Its first line, 0, 1, 2 and so on, is taken as a header, as pandas writes it. "

@@ -15,7 +15,9 @@ from fem_inverse.io.tables.table import Table
 _SUMS = r"(grand |sub-? ?)?totals?|sums?|summe|gesamt|somme|totale"
 _SUM = re.compile(rf"({_SUMS})\b.{{0,30}}|.{{1,30}} total", re.I)
 _STATISTIC = re.compile(
-    r"(means?|average|avg|median|min(imum)?|max(imum)?|std|st\.? ?dev|sd|standard deviation|count"
+    r"(means?|average|avg|median|min(imum)?|max(imum)?"
+    r"|std|st(d|andard)?[. _]*(dev(iation)?|err(or)?)|sd|sem"
+    r"|count"
     r"|range|variance|rms|mittelwert|moyenne)\b[ .:]*(value|\(.*\))?",
     re.I,
 )
@@ -94,9 +96,14 @@ def without_invalid(table: Table, spared: Collection[str] = ()) -> Table:
         if not own or own[0] is not rule[0]:
             continue
         names = [_exact(table, each.column) for each in own]
-        if not all(map(table.is_numeric, names)) or (len(rule) == 1 and names[0] in spared):
+        if len(rule) == 1 and names[0] in spared:
             continue
-        columns = [table.numbers(name) for name in names]
+        try:
+            columns = [table.scores(name) for name in names]
+        except InputError:
+            if all(map(table.is_numeric, names)):
+                raise
+            continue  # a column of words, such as a status of "ok"
         # Where -1 is one of several negative values, it is no mark: sigma is also a stress.
         if (
             len(rule) == 1

@@ -18,6 +18,12 @@ from fem_inverse.io.tables.columns import Columns
 from fem_inverse.io.tables.layout import NO_UNIT, name_and_unit
 
 _HUGE = 1e30  # no measurement, but a program's largest number
+_ROUND = [  # which also stand for none, if the other values are a hundred times smaller
+    32767, 32768, 65535,
+    *(10.0**k - 1 for k in range(3, 10)),
+    *(float(f"{digits}e{k}") for digits in (1, 9, 9.9, 9.99, 9.999) for k in range(9, 30)),
+]  # fmt: skip
+_TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _INDEX = re.compile(r"[\d, ]+")
 
 
@@ -155,6 +161,11 @@ class Table:
                 continue
             if (value := cells.number(cell)) is None:
                 problem = "is not a number. Correct it, or leave the cell empty."
+                if cell == self._columns.headers[column]:
+                    problem = (
+                        "repeats the header. If a new frame begins there, save it in a file of its "
+                        "own. Otherwise remove the line."
+                    )
                 raise self._cell_error(name, row, cell, problem)
             if (mark := cells.doubtful_mark(cell)) and mark != self.decimal_mark:
                 problem = (
@@ -165,18 +176,32 @@ class Table:
             values[row] = value
         return values
 
+    def scores(self, name: str) -> Array:
+        """As `numbers`, but a column of True and False gives 1 and 0."""
+        words = [cell.lower() for cell in self.text(name)] if self.has_text(name) else []
+        if words and {*words} <= {*_TRUTH, ""}:
+            return np.array([_TRUTH.get(word, np.nan) for word in words])
+        return self.numbers(name)
+
     def sentinels(self, values: Array) -> Mask:
         """Which values stand for none: a huge one, or one such as -9999 far from the rest."""
         if self.verbatim or self.dialect is dialects.PLAIN:
             return np.zeros(len(values), dtype=bool)
-        found = np.isfinite(values) & (abs(values) >= _HUGE)
-        usual = np.isin(values, self.dialect.sentinels)
-        others = values[~usual & ~found & np.isfinite(values)] if usual.any() else values[:0]
-        for value in np.unique(values[usual]):
-            # One that the user's dialect names may also be of the size of the others.
-            gap = abs(others - value).min(initial=np.inf)
-            far = not len(others) or gap > max(np.ptp(others), abs(value) / 2)
-            found |= (values == value) & (far or value in self.dialect.own_sentinels)
+        size, written = abs(values), self.dialect.written
+        found = np.isfinite(values) & (size >= _HUGE)
+        if written:  # those of the user may also be of the size of the other values
+            found |= np.isin(values, written.sentinels)
+        usual, rounded = np.isin(values, self.dialect.sentinels), np.zeros_like(found)
+        rounded[size >= 999] = np.isin(size[size >= 999], _ROUND)
+        if (usual | rounded).any():
+            others = values[~usual & ~rounded & ~found & np.isfinite(values)]
+            for value in np.unique(values[usual]):
+                gap = abs(others - value).min(initial=np.inf)
+                found |= (values == value) & (
+                    not len(others) or gap > max(np.ptp(others), abs(value) / 2)
+                )
+            if len(np.unique(others[:1000])) > 2:
+                found |= rounded & (size > 100 * abs(others).max())
         return np.asarray(found)
 
     def measured(self, name: str) -> Array:

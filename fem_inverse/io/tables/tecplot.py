@@ -54,12 +54,12 @@ def from_tecplot(text: str) -> Columns:
     columns = from_vectors(dict(zip(names, np.hstack(zones), strict=True)))
     if len(zones) > 1:
         labels = {
-            "solution time": [own.get("SOLUTIONTIME", "") for own in settings],
+            "time": [own.get("SOLUTIONTIME", "") for own in settings],
             "zone": [str(k + 1) for k in range(len(zones))],
             "zone title": [own.get("T", "") for own in settings],
         }
         for name, values in labels.items():
-            if len(set(values)) > 1 and name not in names:
+            if len(set(values)) > 1 and name not in map(str.casefold, names):
                 columns.append(name, np.repeat(values, [z.shape[1] for z in zones]).tolist())
     columns.format = "Tecplot"
     return columns
