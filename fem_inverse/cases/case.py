@@ -1,5 +1,6 @@
 """A case: loaded from its name or file, and run into a result folder."""
 
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -46,9 +47,21 @@ class Case:
 def load_case(name: str, changes: Sequence[str] = (), comm: MPI.Intracomm = MPI.COMM_WORLD) -> Case:
     """Read a built-in case or a file, apply table.key=VALUE changes and validate. Collective."""
     path = from_root(comm, lambda: find_case(name))
-    text = from_root(comm, lambda: read_text(path))
+    text = from_root(comm, lambda: _text_of(path))
     with collective_errors(comm):
         return validate_case(path, text, [Override.parse(change) for change in changes])
+
+
+def _text_of(path: Path) -> str:
+    try:
+        return read_text(path)
+    except InputError:
+        if path.suffix.lower() == ".toml":
+            raise
+        raise InputError(
+            f"{path} is no case, which is text in TOML. For the lines that put data or a mesh in "
+            f"one, run: fem-inverse inspect {shlex.quote(str(path))}"
+        ) from None
 
 
 def validate_case(path: Path, text: str, overrides: Sequence[Override]) -> Case:

@@ -112,6 +112,7 @@ def inspect_file(path: str, kind: str | None, changes: Sequence[str] = ()) -> li
         require_file(file_and_part(path)[0])
     if kind is not None:
         require_choice("kind of file", kind, KINDS)
+    kind = kind or ("mesh" if overrides and all(c.path[0] == "mesh" for c in overrides) else None)
     kinds = [kind] if kind else ["reaches"] if several else _likely_kinds(path)
     headings = {KINDS[kind].table for kind in kinds}
     for change in overrides:
@@ -155,9 +156,9 @@ def _kinds_of_table(table: "tables.Table") -> list[str]:
     axes, timed = coordinates(table), table.find(TIME, "s")
     if timed and (table.called(*TRIAL, "mean_x") or (markers(table) and not axes)):
         return ["reaches"]
+    if not axes and (table.called(*UNITS, "MU1") or (timed and len(table.names) == 1)):
+        return ["firings"]
     if timed and not axes:
-        if table.called(*UNITS) or len(table.names) == 1:
-            return ["firings"]
         return ["signals", "firings"] if "OTB" in table.account.facts["format"] else ["signals"]
     if not axes and "row" in table:
         return ["layout"]

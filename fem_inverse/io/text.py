@@ -31,7 +31,7 @@ _CODE_PAGES = {
     "cp1251": rb"[\[(](\xec\xea?|\xf1)[\xec\xf1\xc2]?[\])]",
 }
 _WITH_PART = re.compile(
-    r"(?:(.+?\.(?:xls[xm]?|npz|mat|p?vt[ukipsr]|pvd|xdmf|xmf|e|exo|ex2))|(.+?\.\w+)(?=#[^/]+=))"
+    r"(?:(.+?\.(?:xls[xm]?|npz|mat|p?vt[ukipsr]|vtkhdf|pvd|xdmf|xmf|e|exo|ex2))|(.+?\.\w+)(?=#[^/]+=))"
     r"#([^/]+)",
     re.I,
 )

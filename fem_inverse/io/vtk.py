@@ -1,10 +1,11 @@
 """Data sets from the files that VTK reads: its own formats, and Exodus."""
 
 import gc
+import logging
 import math
 import re
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from fem_inverse.io.text import require_file, require_unpacked_size
 
 EXODUS = ".e", ".exo", ".ex2", ".exii", ".g", ".gen"
 IN_PIECES = ".pvd", ".pvtu", ".pvti", ".pvtp", ".pvts", ".pvtr"
-SUFFIXES = (".vtu", ".vtk", ".vti", ".vtp", ".vts", ".vtr", *IN_PIECES, *EXODUS)
+SUFFIXES = (".vtu", ".vtk", ".vti", ".vtp", ".vts", ".vtr", ".vtkhdf", *IN_PIECES, *EXODUS)
 AGAIN = "Copy or export it again."
 _DAMAGED = f"It is damaged or empty, or its name ends wrongly. {AGAIN}"
 _PIECE = re.compile(rb'<(?:Piece|DataSet)\b[^>]*?\b(?:Source|file)="([^"]+)"')
@@ -43,13 +44,11 @@ def reader_of(file: Path) -> Any:
 
     if file.suffix.lower() not in EXODUS:
         require_unpacked_size(_stated_size(file))
-        with pyvista.vtk_verbosity("off"):
+        with _watched():
             return pyvista.get_reader(file)
-    with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as caught:
-        _require_whole_netcdf(file)
+    _require_whole_netcdf(file)
+    with _watched():
         reader = pyvista.ExodusIIReader(file)
-    if caught.error_events:
-        raise InputError(_DAMAGED)
     reader.disable_displacements()
     nodes, cells = reader.reader.GetTotalNumberOfNodes(), reader.reader.GetTotalNumberOfElements()
     require_unpacked_size(8 * (nodes * (3 + reader.number_point_arrays) + 4 * cells))
@@ -68,15 +67,35 @@ def at_frame(reader: Any, frame: frames.Frame) -> str:
 
 
 def run(reader: Any) -> Any:
+    with _watched():
+        return reader.read()
+
+
+@contextmanager
+def _watched() -> Iterator[None]:
+    """Turn VTK's complaints into one error. PyVista would also pass each to the root logger."""
     import pyvista
 
-    with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as caught:
-        found = reader.read()
+    def others(record: logging.LogRecord) -> bool:
+        return "pyvista" not in record.pathname
+
+    caught = pyvista.VtkErrorCatcher(send_to_logging=False)
+    with ExitStack() as stack:
+        logging.root.addFilter(others)
+        stack.callback(logging.root.removeFilter, others)
+        if not logging.root.handlers:  # or its first message would set up the user's logging
+            logging.root.addHandler(silent := logging.NullHandler())
+            stack.callback(logging.root.removeHandler, silent)
+        try:
+            with pyvista.vtk_verbosity("off"), caught:
+                yield
+        except RuntimeError:
+            if not caught.error_events:
+                raise InputError(_DAMAGED) from None
     if any("allocate" in event.alert for event in caught.error_events):
         raise MemoryError
     if caught.error_events:
         raise InputError(_DAMAGED)
-    return found
 
 
 def as_one(found: Any, file: Path) -> Any:
@@ -94,7 +113,8 @@ def as_one(found: Any, file: Path) -> Any:
         found = found.cast_to_unstructured_grid()
         if "vtkGhostType" in found.cell_data:
             found = found.extract_cells(np.flatnonzero(found.cell_data["vtkGhostType"] & 1 == 0))
-        found = found.clean(tolerance=0, average_point_data=False, produce_merge_map=False)
+        rounding = 1e-13 * abs(np.array(found.bounds)).max() / (found.length or 1)
+        found = found.clean(tolerance=rounding, average_point_data=False, produce_merge_map=False)
     return found
 
 

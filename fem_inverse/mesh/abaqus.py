@@ -13,16 +13,17 @@ from fem_inverse.errors import InputError
 from fem_inverse.io.accounts import Account, listed
 from fem_inverse.io.decks import Card, read_cards
 from fem_inverse.io.text import require_unpacked_size
-from fem_inverse.mesh.parts import SUPPORTED, Block, Parts, Set
+from fem_inverse.mesh.parts import HEXAHEDRON_FACES, SUPPORTED, Block, Parts, Set
 
 # The types of elements, with the number of their nodes as a group.
 _SOLID = re.compile(r"(?:[DAQ]|DC|EM)?C3D(\d+)\w*|SC(8)R\w*")
 _PLANE = re.compile(
     r"(?:CP[ES]G?|C(?:G|PEG)?AX|D?CAX|ACAX|DCC?AX|[DA]C2D|DCC2D|D?S|M3D)(\d)\w*|STRI(3|6)5?"
 )
-_LINE = re.compile(r"(?:T[23]D|DC1D|AC1D)([23])\w*|B[23]([12])\w*")
+_LINE = re.compile(r"(?:T[23]D|DC1D|AC1D)([23])\w*|B[23]([123])\w*")
 _SHAPES = {
     (3, 4): "tetrahedron", (3, 10): "tetrahedron", (3, 8): "hexahedron", (3, 20): "hexahedron",
+    (3, 27): "hexahedron",
     (2, 3): "triangle", (2, 6): "triangle",
     (2, 4): "quadrilateral", (2, 8): "quadrilateral", (2, 9): "quadrilateral",
     (1, 2): "interval", (1, 3): "interval",
@@ -104,10 +105,10 @@ def _sections(
     instances: list[tuple[Card | None, list[Card]]] = []
     current, open_ = outside, ""
     for card in cards:
-        if card.keyword in _GENERATING and card.data.strip():
+        if card.keyword in _GENERATING and (card.keyword != "system" or card.data.strip()):
             raise InputError(
-                f"it makes or moves nodes by *{card.keyword.upper()}, which is not read. Import it "
-                "into Abaqus/CAE, and write the input file from there."
+                f"it makes or moves nodes or elements by *{card.keyword.upper()}, which is not "
+                "read. Import it into Abaqus/CAE, and write the input file from there."
             )
         if card.keyword == "part":
             current, open_ = (
@@ -124,6 +125,14 @@ def _sections(
     if open_:
         raise InputError(f"it ends before *End {open_}, and so is cut short. Copy it again.")
     return outside, parts, instances
+
+
+def _faces_in_order(nodes: Array, x: Array) -> Array:
+    """Programs disagree on the order of the last seven nodes, so these go by their places."""
+    centres = np.stack([x[nodes[:, own]].mean(axis=1) for own in (*HEXAHEDRON_FACES, range(8))], 1)
+    last = x[nodes[:, 20:]]
+    order = [((last - centres[:, [k]]) ** 2).sum(axis=2).argmin(axis=1) for k in range(7)]
+    return np.hstack([nodes[:, :20], np.take_along_axis(nodes[:, 20:], np.transpose(order), 1)])
 
 
 class _Deck:
@@ -154,13 +163,17 @@ class _Deck:
                     self._section(scope, card)
             except (ValueError, KeyError, IndexError, OverflowError) as error:
                 problem = (
-                    str(error) if isinstance(error, InputError) else f"it is damaged ({error})."
+                    str(error)
+                    if isinstance(error, InputError)
+                    else f"it is damaged ({error}). Correct it."
                 )
                 raise InputError(f"{card.place}, *{card.keyword.title()}: {problem}") from None
 
     def _nodes(self, scope: _Scope, card: Card, instance: Card | None) -> None:
         if card.options.get("system", "R").upper() != "R":
             raise InputError("its coordinates are not Cartesian. Write it from Abaqus/CAE.")
+        if "<" in card.data:
+            raise InputError("it has a *Parameter, which is not read. Write numbers in its place.")
         rows = card.rows(4)
         x, start = rows[:, 1:], sum(map(len, self._x))
         for line, numbers in enumerate(instance.rows(7) if instance else ()):
@@ -187,19 +200,26 @@ class _Deck:
         if found is None:
             self._unknown[kind] = None
             return
-        count = int(found[1] or found[2]) + kind.startswith("B")
+        count = width = int(found[1] or found[2])
+        if kind.startswith("B"):  # a beam may list one more node, for its orientation
+            count = 3 if count == 2 else 2
+            width = max(
+                count, len(card.data.strip().partition("\n")[0].replace(",", " ").split()) - 1
+            )
         if (dim, count) not in _SHAPES:
             raise InputError(f"its elements of the type {kind} are not read. {SUPPORTED}")
         numbers = card.integers()
-        if len(numbers) % (count + 1):
+        if len(numbers) % (width + 1):
             raise InputError(f"its elements do not all have {count} nodes. Copy the file again.")
-        rows = numbers.reshape(-1, count + 1)
+        rows = numbers.reshape(-1, width + 1)[:, : count + 1]
         nodes = scope.numbers(rows[:, 1:], True)
         if (nodes < 0).any():
             raise InputError(f"the node {rows[:, 1:][nodes < 0][0]} does not exist. Add it.")
-        own = self.parts.add(
-            Block(_SHAPES[dim, count], nodes[:, [0, 2, 1]] if (dim, count) == (1, 3) else nodes)
-        )
+        if (dim, count) == (1, 3):
+            nodes = nodes[:, [0, 2, 1]]
+        elif count == 27:
+            nodes = _faces_in_order(nodes, np.vstack(self._x))
+        own = self.parts.add(Block(_SHAPES[dim, count], nodes))
         scope.elements.append(np.column_stack([rows[:, 0], own]))
         if "elset" in card.options:
             self._named(scope, card, False).members.append(own)
@@ -249,7 +269,7 @@ class _Deck:
     def _surface(self, scope: _Scope, card: Card) -> None:
         name, kind = card.options["name"], card.options.get("type", "element").casefold()
         if kind not in ("node", "element") or "combine" in card.options:
-            self.account.notes.append(f"The surface '{name}' is left out, as it lists no sides.")
+            self.account.doubts.append(f"The surface '{name}' is left out, as it lists no sides.")
             return
         of_nodes = kind == "node"
         members: list[Indices] = [np.zeros(0, dtype=np.int64)]
@@ -269,6 +289,8 @@ class _Deck:
             for block, rows in self._in_blocks(np.concatenate(own)):
                 if re.fullmatch(r"[SE]\d", side) and block.shape in _SIDES:
                     shape, vertices = _SIDES[block.shape]
+                    if not 0 < int(side[1]) <= len(vertices):
+                        raise InputError(f"a {block.shape} has no side {side}. Correct it.")
                     members.append(
                         self.parts.add(
                             Block(shape, block.nodes[rows][:, vertices[int(side[1]) - 1]])

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from fem_inverse.arrays import Array, Indices, describe_box
 from fem_inverse.doubts import doubt
 from fem_inverse.environment import shipped
-from fem_inverse.errors import InputError, require_count, require_number, unknown
+from fem_inverse.errors import InputError, require_number, unknown
 from fem_inverse.io import vtk, xdmf
 from fem_inverse.io.accounts import Account, listed, tell
 from fem_inverse.io.images import masks
@@ -65,7 +65,7 @@ def read_mesh(
     boundaries: Names | None = None,
     regions: Names | None = None,
     scale: float = 1.0,
-    voxels: int | None = None,
+    voxels: int | Sequence[int] | None = None,
     simplices: bool = False,
     axes: str | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
@@ -183,7 +183,7 @@ def _parts(file: Path, account: Account, of_mask: dict[str, Any]) -> Parts:
         require_file(file)
         if suffix_of(file) in masks.SUFFIXES:
             voxels = 1 if of_mask["voxels"] is None else of_mask["voxels"]
-            options: dict[str, Any] = of_mask | {"voxels": require_count("voxels", voxels, least=1)}
+            options: dict[str, Any] = of_mask | {"voxels": voxels}
             return mesh_mask(account.path, account, **options)
         return (read_abaqus if suffix_of(file) == ".inp" else read_vtk)(file, account)
     except MemoryError:

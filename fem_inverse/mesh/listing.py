@@ -102,10 +102,12 @@ class Listing:
 
     def with_regions(self, tagged: Tagged) -> tuple[Self, Array]:
         """Also returns for each group how many of its elements are no cells, and how many are."""
-        if not tagged.groups:
-            return self, np.zeros((0, 2))
         whole = np.ones((1, self.vertices.shape[1]), dtype=np.int64)
-        bits, _, counts = _match(self.comm, weighted_keys(self.vertices, whole), tagged)
+        bits, copies, counts = _match(self.comm, weighted_keys(self.vertices, whole), tagged)
+        if where := self._centres(self.vertices[copies > 1][:1]):  # which would crash DOLFINx
+            raise InputError(
+                f"its cells overlap: the one at ({where[0]}) is listed twice. Remove the copies."
+            )
         return replace(self, regions=bits), counts
 
     def with_boundaries(self, tagged: Tagged) -> tuple[Self, Array]:

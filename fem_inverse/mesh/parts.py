@@ -17,13 +17,14 @@ from fem_inverse.mesh.listing import Group, Listing, Tagged, lagrange, weighted_
 from fem_inverse.parallel import on_root
 
 SUPPORTED = "Mesh it with triangles, quadrilaterals, tetrahedra or hexahedra."
+_SPARE = 0.05  # of the nodes may lie in no cell, as reference points do
 _QUADRILATERAL_EDGES = [0, 1], [1, 2], [2, 3], [3, 0]
 _HEXAHEDRON_EDGES = (
     *_QUADRILATERAL_EDGES,
     *([a + 4, b + 4] for a, b in _QUADRILATERAL_EDGES),
     *([a, a + 4] for a in range(4)),
 )
-_HEXAHEDRON_FACES = (
+HEXAHEDRON_FACES = (
     [0, 3, 7, 4],
     [1, 2, 6, 5],
     [0, 1, 5, 4],
@@ -113,8 +114,9 @@ def _arrays(
         )
     cells = cells[:, cell_perm_vtk(dolfinx.mesh.CellType[shape], count)]
 
-    corners = np.array(basix.topology(kind)[-2])
-    width = corners.shape[1]
+    _require_conforming(cells, kind, degree)
+
+    width = len(basix.topology(kind)[-2][0])
     sides = [
         (b.vertices, own)
         for b, own in numbered
@@ -146,6 +148,10 @@ def _arrays(
     # A plane mesh is saved with a third coordinate as well.
     used = np.zeros(len(x), dtype=bool)
     used[cells] = True
+    if (spare := len(x) - np.count_nonzero(used)) > max(1, _SPARE * len(x)):
+        account.doubts.append(
+            f"{spare:,} of its {len(parts.x):,} nodes belong to no cell. Is the file whole?"
+        )
     low, high = x[used].min(axis=0), x[used].max(axis=0)
     spanned = np.flatnonzero(high - low > 1e-9 * (high - low).max() + 1e-14 * abs(low))
     if (axes := max(dim, spanned.max(initial=0) + 1)) > x.shape[1]:
@@ -184,12 +190,26 @@ def _cells(
     return x, Block(shapes[0], np.vstack(cells).astype(np.int64)), np.concatenate(owners)
 
 
+def _require_conforming(cells: Array, kind: basix.CellType, degree: int) -> None:
+    """Cells that share an edge or a face must share its inner nodes, or DOLFINx crashes."""
+    expected = 0
+    for dofs, corners in zip(lagrange(kind, degree).entity_dofs, basix.topology(kind), strict=True):
+        if degree > 1 and dofs[0]:
+            entities = cells[:, corners].reshape(-1, len(corners[0]))
+            expected += len(dofs[0]) * len(_distinct(entities)[0])
+    if expected and expected != np.count_nonzero(np.bincount(cells.ravel())):
+        raise InputError(
+            "some cells share their corners but not the nodes between them. Merge the nodes that "
+            "coincide, as ParaView's Clean to Grid does."
+        )
+
+
 def _completed(x: Array, nodes: Array) -> tuple[Array, Array]:
     """Add the nodes in faces and middle that serendipity cells lack, and keep their shape."""
     flat = nodes.shape[1] == 8
     edges, corners = (_QUADRILATERAL_EDGES, 4) if flat else (_HEXAHEDRON_EDGES, 8)
     added = []
-    for group in ([[*range(4)]],) if flat else (_HEXAHEDRON_FACES, [[*range(8)]]):
+    for group in ([[*range(4)]],) if flat else (HEXAHEDRON_FACES, [[*range(8)]]):
         middles = [
             [corners + k for k, edge in enumerate(edges) if {*edge} <= {*own}] for own in group
         ]

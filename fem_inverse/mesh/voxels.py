@@ -1,12 +1,13 @@
 """Meshes from a mask: a cell for each voxel inside, and a region for each label. Serial."""
 
+from collections.abc import Sequence
 from itertools import permutations
 
 import numpy as np
 from scipy import ndimage
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, require_count
 from fem_inverse.io.accounts import Account
 from fem_inverse.io.images.masks import Segmentation
 from fem_inverse.mesh.domain import MAX_CELLS
@@ -19,11 +20,16 @@ _SPECK = 0.01  # of the largest piece
 
 
 def mesh_mask(
-    path: str, account: Account, *, voxels: int, simplices: bool, axes: str | None
+    path: str, account: Account, *, voxels: int | Sequence[int], simplices: bool, axes: str | None
 ) -> Parts:
     """Each cell spans `voxels` of them along each axis, and is inside if half of those are."""
     mask = Segmentation.read(path, axes)
-    labels, dim = _coarsened(mask.labels, mask.values, voxels), mask.labels.ndim
+    dim = mask.labels.ndim
+    given = voxels if isinstance(voxels, Sequence) else [voxels] * dim
+    spans = [require_count("voxels", span, least=1) for span in given]
+    if len(spans) != dim:
+        raise InputError(f"voxels must be one number, or one for each of its {dim} axes.")
+    labels = _coarsened(mask.labels, mask.values, spans)
     account.facts["format"] = f"a mask in {mask.image.describe()}"
     account.notes += mask.image.notes
     if mask.unit:
@@ -39,7 +45,7 @@ def mesh_mask(
     if (count := np.count_nonzero(labels) * len(offsets)) > MAX_CELLS // 5:
         raise InputError(
             f"it would make {count:,} cells, and the limit is {MAX_CELLS // 5:,}. Let each cell "
-            f"span more voxels, as with voxels = {2 * voxels}."
+            f"span more voxels, as with voxels = {2 * max(spans)}."
         )
     lattice, inside = np.add(labels.shape, 1), np.nonzero(labels)
     steps = np.ravel_multi_index(np.moveaxis(offsets, -1, 0), lattice)
@@ -48,7 +54,7 @@ def mesh_mask(
     )
     # The last cell along an axis ends with the image.
     corners = (
-        np.minimum(voxels * np.array(np.unravel_index(used, lattice)).T, mask.labels.shape) - 0.5
+        np.minimum(spans * np.array(np.unravel_index(used, lattice)).T, mask.labels.shape) - 0.5
     )
     parts = Parts(corners @ mask.affine[:, :-1].T + mask.affine[:, -1])
     shape = [("quadrilateral", "hexahedron"), ("triangle", "tetrahedron")][simplices][dim - 2]
@@ -58,12 +64,12 @@ def mesh_mask(
     return parts
 
 
-def _coarsened(image: Array, values: list[int], voxels: int) -> Array:
+def _coarsened(image: Array, values: list[int], spans: list[int]) -> Array:
     """For each cell, 0 or the place of its commonest label among the `values`, counted from 1."""
 
     def counts(inside: Array) -> Array:
-        for axis, size in enumerate(inside.shape if voxels > 1 else ()):
-            inside = np.add.reduceat(inside, np.arange(0, size, voxels), axis, dtype=np.int32)
+        for axis, size in enumerate(inside.shape if max(spans) > 1 else ()):
+            inside = np.add.reduceat(inside, np.arange(0, size, spans[axis]), axis, dtype=np.int32)
         return inside
 
     filled, whole = counts(image != 0), counts(np.ones(image.shape, dtype=bool))
@@ -73,7 +79,7 @@ def _coarsened(image: Array, values: list[int], voxels: int) -> Array:
         labels[own > most], most = place, np.maximum(most, own)
     labels[filled < whole / 2] = 0
     if not labels.any():
-        raise InputError(f"no cell of {voxels} voxels a side is half inside. Lower voxels.")
+        raise InputError("no cell of that many voxels is half inside. Lower voxels.")
     return labels
 
 

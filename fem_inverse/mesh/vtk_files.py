@@ -108,7 +108,12 @@ def _from_exodus(reader: Any) -> Parts:
             if not len(parts.x):
                 parts.x = np.array(grid.points, dtype=float)
             if kind != own.NODE_SET:
-                parts.sets.append(Set(name, _add_cells(parts, grid), tag))
+                count, elements = len(parts.blocks), _add_cells(parts, grid)
+                dim = max(block.dim for block in parts.blocks[: count or None])
+                if kind == own.SIDE_SET and any(block.dim >= dim for block in parts.blocks[count:]):
+                    del parts.blocks[count:]  # the faces of a shell are its cells once more
+                    elements = elements[:0]
+                parts.sets.append(Set(name, elements, tag))
                 continue
             # Sides say more than their nodes do, and a number may stand for a set of each kind.
             sides = parts.sets[

@@ -9,7 +9,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.io import units
 from fem_inverse.io.accounts import listed
 from fem_inverse.io.tables import Table
-from fem_inverse.semg.signals import Signals
+from fem_inverse.semg.signals import Signals, gaps
 
 TIME = ("time", "t")
 _NO_EMG = re.compile(r"%|a\.u|no unit|bool|adc|count", re.I)
@@ -46,7 +46,13 @@ def signals_in(table: Table, wanted: str | Sequence[str] | None) -> Signals:
                 "unit in the header, or choose other channels."
             )
         values[:, k] = table.measured(name) * factor.numerator / factor.denominator
-    rate = (len(times) - 1) / (np.ptp(times) or 1)
+    pauses = gaps(times)
+    rate = (len(times) - 1 - len(pauses)) / (np.ptp(times) - np.diff(times)[pauses].sum() or 1)
+    if len(pauses):
+        table.account.doubts.append(
+            f"It lacks the samples from {times[pauses[0]]:g} to {times[pauses[0] + 1]:g} s"
+            + (f", and has {len(pauses) - 1} more gaps." if len(pauses) > 1 else ".")
+        )
     table.account.facts |= {
         "channels": f"{len(names)} in {listed(dict.fromkeys(taken.values()))}: {listed(names, 4)}",
         "samples": f"{len(times):,} at {rate:.6g} Hz, from {times[0]:g} s",

@@ -17,7 +17,7 @@ from fem_inverse.parallel import logger
 from fem_inverse.semg.channels import signals_in
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.firings import firings_in
-from fem_inverse.semg.signals import Signals
+from fem_inverse.semg.signals import Signals, gaps
 
 type File = str | os.PathLike[str]
 
@@ -67,6 +67,8 @@ def read_electrodes(
 
 def _electrodes(table: Table, radius: float) -> Electrodes:
     axes = {"x": "x", "y": "y"} | coordinates(table)
+    if "z" in axes and np.isnan(table.numbers(axes["z"])).all():
+        del axes["z"]
     positions, unit = table.lengths([*axes.values()], "m")
     column = table.called(*_NAMES)
     names = table.text(column) if column else None
@@ -119,7 +121,7 @@ def spike_triggered_average(
     """The mean of a raw recording around the firings [s] of one motor unit.
 
     `window` gives its first and last time relative to a firing. Firings too near an end of the
-    recording are left out.
+    recording, or a gap in it, are left out.
     """
     times, spikes = recording.times, real_array("firings", firings).ravel()
     if np.shape(window) != (2,) or not -np.inf < window[0] < window[1] < np.inf:
@@ -127,6 +129,9 @@ def spike_triggered_average(
     if not np.isfinite(spikes).all():
         raise InputError("The firing times must be finite. Remove the empty ones.")
     whole = spikes[(spikes + window[0] >= times[0]) & (spikes + window[1] <= times[-1])]
+    pauses = gaps(times)
+    for start, end in zip(times[pauses], times[pauses + 1], strict=True):
+        whole = whole[(whole + window[1] <= start) | (whole + window[0] >= end)]
     if not len(whole):
         raise InputError(
             f"None of the {len(spikes)} firings has its window within the recording, from "
@@ -136,7 +141,7 @@ def spike_triggered_average(
         logger.info(
             "%d firings are left out, as their window is not recorded", len(spikes) - len(whole)
         )
-    step = (times[-1] - times[0]) / (len(times) - 1)
+    step = (times[-1] - times[0] - np.diff(times)[pauses].sum()) / (len(times) - 1 - len(pauses))
     lags = step * np.arange(np.ceil(window[0] / step - 1e-6), np.floor(window[1] / step + 1e-6) + 1)
     mean = np.zeros((len(lags), len(recording.channels)))
     for spike in whole:

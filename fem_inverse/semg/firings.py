@@ -1,5 +1,7 @@
 """The firings of each motor unit, from a list of times or from a recording's columns of pulses."""
 
+import re
+
 import numpy as np
 
 from fem_inverse.arrays import Array
@@ -9,11 +11,21 @@ from fem_inverse.io.tables import Table
 from fem_inverse.semg.channels import TIME
 
 UNITS = "unit", "motor unit", "mu", "unit id", "mu id", "motor unit id", "unit number", "cluster"
+_TIME = (*TIME, "onset")
+_OF_A_UNIT = re.compile(r"(mu|unit|motor.?unit)[ _]?\d+", re.I)
 _FASTEST_FIRING = 0.005  # s; rows that follow each other faster are samples
 
 
 def firings_in(table: Table) -> dict[str, Array]:
-    times, clock = table.quantity(TIME, "s"), str(table.find(TIME, "s"))
+    if all(map(_OF_A_UNIT.fullmatch, table.names)):
+        columns = {name: table.quantity([name], "s") for name in table.names}
+        return {name: times[np.isfinite(times)] for name, times in columns.items()}
+    if not (clock := table.find(_TIME, "s")):
+        raise InputError(
+            f"{table.path} has the columns {listed(table.names)}. Call that of the firing times "
+            "time_s, or give each motor unit a column such as MU1."
+        )
+    times = table.quantity(_TIME, "s")
     for row in np.flatnonzero(~np.isfinite(times))[:1]:
         raise InputError(f"{table.place(row)}: the firing has no finite time. Remove the row.")
     column, steps = table.called(*UNITS), np.diff(times)

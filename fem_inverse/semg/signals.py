@@ -43,6 +43,12 @@ class Signals:
         vars(self).update(times=t, values=y, channels=tuple(map(str, names)))
 
 
+def gaps(times: Array) -> Array:
+    """The samples after which several are missing."""
+    steps = np.diff(times)
+    return np.flatnonzero(steps > 3.5 * np.median(steps)) if len(steps) else steps.astype(int)
+
+
 def checked_times(times: ArrayLike) -> Array:
     t = real_array("times", times).copy()
     if t.ndim != 1 or not len(t) or not np.isfinite(t).all():

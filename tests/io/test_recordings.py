@@ -14,7 +14,14 @@ from numpy.testing import assert_allclose
 
 from fem_inverse import InputError
 from fem_inverse.io.tables import read_table
-from fem_inverse.semg import Electrodes, Signals, read_electrodes, read_firings, read_signals
+from fem_inverse.semg import (
+    Electrodes,
+    Signals,
+    read_electrodes,
+    read_firings,
+    read_signals,
+    spike_triggered_average,
+)
 from fem_inverse.semg.observed import observe
 from fem_inverse.sensorimotor import read_reaches
 
@@ -102,6 +109,19 @@ def test_firings_and_electrodes_keep_their_labels(tmp_path, caplog):
     assert caplog.text.count("divides the firings") == 1
 
 
+def test_firings_at_a_gap_are_not_averaged():
+    times = np.delete(np.arange(2000) / 1000, range(900, 1140))
+    recording = Signals(times, np.sin(20 * np.pi * times)[:, None])
+    average = spike_triggered_average(recording, [0.5, 1.0, 1.5])
+    assert_allclose(average.values[:, 0], np.sin(20 * np.pi * average.times), atol=1e-9)
+
+
+def test_a_column_of_firings_for_each_unit(tmp_path):
+    (tmp_path / "a.csv").write_text("MU1,MU2 [ms]\n0.1,150\n0.2,\n")
+    firings = read_firings(tmp_path / "a.csv", comm=SELF)
+    assert {name: t.tolist() for name, t in firings.items()} == {"MU1": [0.1, 0.2], "MU2": [0.15]}
+
+
 def test_several_grids_in_one_list(tmp_path):
     path = tmp_path / "a.tsv"
     path.write_text("name\tx_mm\ty_mm\tgroup\nE1\t0\t0\ta\nE2\t8\t0\ta\nE1\t0\t8\tb\nE2\t8\t8\tb\n")
@@ -121,6 +141,8 @@ def test_blocks_and_planes(tmp_path):
     (tmp_path / "a.csv").write_text(
         (FILES / "reach_blocks.csv").read_text().replace("block", "set")
     )
+    assert len(read_reaches(tmp_path / "a.csv", comm=SELF).trials) == 12
+    pd.read_csv(FILES / "reach_blocks.csv").drop(columns="block").to_csv(tmp_path / "a.csv")
     assert len(read_reaches(tmp_path / "a.csv", comm=SELF).trials) == 12
     assert len(read_reaches(FILES / "reach_blocks.csv#block=2", comm=SELF).trials) == 6
     end = read_reaches(FILES / "reach_y_up.csv", comm=SELF).mean[-1, :2]

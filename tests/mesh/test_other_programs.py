@@ -172,10 +172,16 @@ def test_the_sides_of_abaqus_are_numbered_as_in_its_manual(saved):
         ("*Part, name=a\n" + nodes(CUBE), "cut short"),
         ("*Include, input=a.inp\n", "without end"),
         ("*Include, input=b.inp\n", "b.inp does not exist"),
+        (nodes(CUBE[:4]) + "*Element, type=CPS4\n1, 1, 2, 3, 4\n2, 1, 2, 3, 4\n", "listed twice"),
+        (nodes(CUBE) + "*Elcopy, old set=a\n", "ELCOPY"),
+        (
+            nodes(CUBE) + "*Element, type=CPS6\n1, 1, 2, 3, 5, 6, 7\n2, 1, 3, 4, 8, 5, 6\n",
+            "between them",
+        ),
         (nodes(CUBE) + "*Ngen\n1, 8\n", "NGEN"),
         ("x,y\n1,2\n", "no input file of Abaqus"),
     ],
-    ids=range(9),
+    ids=range(12),
 )
 def test_bad_input_files_are_explained(saved, text, message):
     with pytest.raises(InputError, match=message):
@@ -196,6 +202,28 @@ def test_tags_of_a_vtu_file(saved):
     wedge = pyvista.UnstructuredGrid({13: np.array([[0, 1, 3, 4, 5, 7]])}, CUBE)
     with pytest.raises(InputError, match="type wedge"):
         fi.read_mesh(saved("b.vtu", wedge.save))
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_pieces_of_a_parallel_file_are_joined(tmp_path, degree):
+    from dolfinx.io import VTKFile
+
+    path, cube = COMM.bcast(tmp_path / "a.pvd"), fi.box([[0, 0, 0], [1, 1, 1]], 3)
+    with VTKFile(COMM, path, "w") as file:
+        file.write_function(fem.Function(fem.functionspace(cube.mesh, ("P", degree))))
+    COMM.Barrier()
+    assert boundaries(fi.read_mesh(path)) == boundaries(cube)
+    assert len(fi.read_points(path).points) == (3 * degree + 1) ** 3
+
+
+def test_nodes_of_a_hexahedron_in_any_order_and_nodes_in_none(saved, caplog):
+    inner = np.vstack([np.full(3, 0.5), 0.5 + np.eye(3) / 2, 0.5 - np.eye(3) / 2])
+    inner[1, 0] += 0.09
+    text = nodes(np.vstack([CUBE, CUBE[EDGES].mean(axis=1), inner, CUBE + 5]))
+    text += "*Element, type=C3D27\n1, " + ", ".join(map(str, range(1, 28)))
+    assert size(fi.read_mesh(saved("a.inp", text))) == pytest.approx(1 + 0.09 * 4 / 9)
+    assert "8 of its 35 nodes belong to no cell" in caplog.text
 
 
 def write_exodus(path):
@@ -297,5 +325,6 @@ def test_a_mask_among_arrays(saved):
     arrays = {"x": x, "y": y, "u": np.full((3, 4), 0.5), "mask": np.add.outer(y, x) < 4}
     domain = fi.read_mesh(saved("a.npz", lambda path: np.savez(path, **arrays)))
     assert regions(domain)["1"] == sorted([a, b] for a in x for b in y[:2])
+    assert len(regions(fi.read_mesh(saved("a.npz", lambda path: None), voxels=[2, 1]))["1"]) == 4
     with pytest.raises(InputError, match="only a mask takes voxels"):
         fi.read_mesh(FILES / "plate.inp", voxels=2)

@@ -30,7 +30,9 @@ class Mesh(Table):
     boundaries: Names | None = about("Names for the file's tags, as {inlet = 1, wall = [2, 3]}")
     regions: Names | None = about("The same for the tags of cells")
     scale: Positive | None = about("Multiplies the file's coordinates, as 0.001 from mm to m")
-    voxels: Count | None = about("Of an image: how many a cell spans along each axis; 1")
+    voxels: Count | Counts | None = about(
+        "Of an image: how many a cell spans, along all axes or each; 1"
+    )
     simplices: bool | None = about("Cut an image's cells into triangles or tetrahedra")
     axes: str | None = about('How the array of a mask runs, as "zyx"')
     box: list[list[float]] | None = about(

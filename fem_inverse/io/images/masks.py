@@ -133,11 +133,13 @@ def _labels(array: Array, choices: dict[str, str]) -> tuple[Array, list[int]]:
         raise InputError(f"It holds {array.dtype}, and no mask. Save whole numbers.")
     if array.dtype.kind == "f":
         array = np.nan_to_num(array, nan=0, posinf=0, neginf=0)
+        if abs(array - np.rint(array)).max() < 0.01:  # a file may store them with a scale
+            array = np.rint(array)
     values = np.unique(array[array != 0]).astype(float)
     if len(values) > MOST_LABELS or (values % 1).any():
         raise InputError(
-            f"It is no segmentation, as it holds {len(values)} different values up to "
-            f"{values[-1]:g}. Save a mask of whole numbers with 0 outside, as by a threshold."
+            f"It is no segmentation, as it holds {len(values)} values from {values[0]:g} to "
+            f"{values[-1]:g}. Save a few whole numbers with 0 outside, as by a threshold."
         )
     labels = [int(value) for value in values]
     if choices:

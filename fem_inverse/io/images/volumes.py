@@ -5,6 +5,7 @@ import math
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -174,16 +175,22 @@ def _meta_data(file: Path, keys: dict[str, str], start: int, size: int) -> bytes
     return data[:size]
 
 
+def _grey(page: Any) -> Array:
+    """What is transparent is 0. A picture of one colour is told by its opacity alone."""
+    grey = np.array(page.convert("L") if len(page.getbands()) > 1 else page)
+    if "A" not in page.getbands():
+        return grey
+    opaque = np.array(page.getchannel("A")) > 127
+    return np.asarray(grey * opaque if grey[opaque].any() else opaque)
+
+
 def _from_picture(file: Path) -> Image:
     """x counts the columns and y the rows, from the top, as in programs for image correlation."""
     from PIL import Image as Pictures, ImageSequence
 
     with parsing("a picture", _AGAIN), Pictures.open(file) as picture:
         require_unpacked_size(4 * picture.width * picture.height * getattr(picture, "n_frames", 1))
-        pages = [
-            np.array(page.convert("L") if len(page.getbands()) > 1 else page)
-            for page in ImageSequence.Iterator(picture)
-        ]
+        pages = [_grey(page) for page in ImageSequence.Iterator(picture)]
         image = _image("picture", np.array(pages).T[..., None], np.eye(4), "")
     image.placed, image.order = False, "zyx"[-len(image.shape) :]
     return image

@@ -38,6 +38,8 @@ def from_edf(path: Path) -> Columns:
     with parsing("an EDF or BDF file", _AGAIN), path.open("rb") as file:
         start = file.read(256)
         kind = "BDF" if start.startswith(b"\xff") else "EDF"
+        if path.stat().st_size <= int(start[184:192]):
+            raise EOFError("it ends within its header")
         require_unpacked_size(8 * path.stat().st_size // (3 if kind == "BDF" else 2))
         read = edfio.read_bdf if kind == "BDF" else edfio.read_edf
         edf = read(path, header_encoding="latin-1")
@@ -86,6 +88,7 @@ def from_c3d(path: Path) -> Columns:
     c3d = library("c3d", "C3D")
     with parsing("a C3D file", _AGAIN), path.open("rb") as file:
         reader = c3d.Reader(file)
+        reader.get_analog_transform = lambda: (1, 0)  # not needed, and fails for a lone channel
         count, markers = int(reader.last_frame) - int(reader.first_frame) + 1, reader.point_used
         if not markers:
             raise InputError("It holds no markers. Export it with the markers' trajectories.")

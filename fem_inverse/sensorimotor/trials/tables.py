@@ -25,6 +25,7 @@ _PEOPLE = "subject", "participant", "subject id", "participant id", "condition"
 _GROUPS = (*_PEOPLE, "session", "day", "run", "block")
 _OF_A_MARKER = re.compile(r"(.+?)[_ .:]([xyz])", re.I)
 _SHORTEST_RUN = 5  # rows of a trial in a row; with fewer, the trials are interleaved
+_PAUSE = 0.5  # s
 _IN_PLANE = 0.98  # of the reach's length
 
 
@@ -115,8 +116,24 @@ def trials_in(table: Table, columns: Sequence[Array], used: Mapping[str, str]) -
             )
     table.report(used)
     codes, names = pd.factorize(labels)
-    parts = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
-    return dict(zip(names, parts, strict=True))
+    order, starts = np.argsort(codes, kind="stable"), np.r_[0, np.bincount(codes).cumsum()]
+    parts = np.split(rows[order], starts[1:-1])
+    trials: dict[str, Array] = {}
+    in_runs = len(codes) >= _SHORTEST_RUN * (1 + np.count_nonzero(np.diff(codes)))
+    for code, (name, own) in enumerate(zip(names, parts, strict=True)):
+        # A label that comes back after other trials, and after a pause, is that of a new trial.
+        places = order[starts[code] : starts[code + 1]]
+        steps = np.diff(own[:, 0])
+        pause = max(_PAUSE, 10 * np.median(np.nan_to_num(steps))) if len(steps) else 0
+        returns = (np.diff(places) > _SHORTEST_RUN) & (steps > pause) & in_runs
+        pieces = np.split(own, 1 + np.flatnonzero(returns))
+        trials |= {name + f" ({k + 1})" * (k > 0): piece for k, piece in enumerate(pieces)}
+    if len(trials) > len(names):
+        table.account.doubts.append(
+            f"Its labels come back after a pause, so {len(names)} labels are taken as "
+            f"{len(trials)} trials. Give each trial its own label, or add a column block."
+        )
+    return trials
 
 
 def _groups(table: Table, labels: Array, used: Sequence[str]) -> list[str]:
