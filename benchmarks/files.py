@@ -98,7 +98,9 @@ def tenfold():
                 path.parent.mkdir()
                 measure(__file__, "write_job", path, count)
             first, *others = paths.values()
-            small, large = (measure(__file__, "read_job", path, first) for path in others)
+            # A user reads a file once, so each reading has its own process.
+            runs = [[measure(__file__, "read_job", p, first) for p in others] for _ in range(3)]
+        small, large = (min(own, key=lambda run: run["time"]) for own in zip(*runs, strict=True))
         for key, unit in ("time", "s"), ("memory", "MB"):
             figures = f"{large[key]:.3g} {unit}, {small[key]:.3g} {unit}"
             row(

@@ -75,9 +75,15 @@ class PointData:
                 raise InputError(f"values has {what.shape[1]} columns for {self.components}.")
             spread = _per_value(1.0 if noise is None else noise, what, "noise")
             emphasis = _per_value(1.0 if weights is None else weights, what, "weights")
-            good = np.all([np.isfinite(a).all(axis=1) for a in (where, what, spread, emphasis)], 0)
-            self.points, self.values, self.weights = where[good], what[good], emphasis[good]
-            self.noise = None if noise is None else spread[good]
+            good = np.ones(len(what), dtype=bool)
+            for column in (*where.T, *what.T, *spread.T, *emphasis.T):
+                good &= np.isfinite(column)
+
+            def usable_rows(rows: Array) -> Array:
+                return np.array(rows, order="C") if good.all() else rows[good]
+
+            self.points, self.values, self.weights = map(usable_rows, (where, what, emphasis))
+            self.noise = None if noise is None else usable_rows(spread)
             if self.noise is not None and (self.noise <= 0).any():
                 raise InputError(f"noise must be positive, but goes down to {self.noise.min():g}.")
             if (self.weights < 0).any():

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
@@ -39,13 +38,15 @@ class Card:
 
     def rows(self, width: int) -> Array:
         """The first numbers of each line. Those that are left out are zero."""
-        if not self.data.strip():
+        text = self.data.replace("D", "E").replace("d", "e")
+        if not text.strip():
             return np.zeros((0, width))
-        text = "," * 8 + "\n" + self.data.replace("D", "E").replace("d", "e")
-        frame = pd.read_csv(
-            io.StringIO(text), header=None, usecols=range(width), skipinitialspace=True, dtype=str
-        )
-        return np.nan_to_num(frame.to_numpy(dtype=object)[1:].astype(float))
+        try:
+            found = np.loadtxt(io.StringIO(text), delimiter=",", ndmin=2, comments=None)[:, :width]
+        except ValueError:  # the lines differ in length
+            lines = (line.split(",") + [""] * width for line in text.split("\n") if line.strip())
+            found = np.array([[float(word.strip() or 0) for word in own[:width]] for own in lines])
+        return np.pad(found, ((0, 0), (0, width - found.shape[1])))
 
 
 def read_cards(file: Path) -> Iterator[Card]:

@@ -37,7 +37,7 @@ def signals_in(table: Table, wanted: str | Sequence[str] | None) -> Signals:
         unit = stated[name][1] or "%"
         if not units.is_unit(unit) and not _NO_EMG.search(unit):
             table.account.doubts.append(f"'{name}' is left out, as {unit} is no known voltage.")
-    values, taken = np.empty((len(times), len(names))), {}
+    values, taken = np.empty((len(names), len(times))).T, {}
     for k, name in enumerate(names):
         taken[name] = stated[name][1] or _shared_unit(name, {n: stated[n][1] for n in usable})
         if (factor := units.factor(taken[name], "V")) is None:
@@ -45,7 +45,8 @@ def signals_in(table: Table, wanted: str | Sequence[str] | None) -> Signals:
                 f"column '{name}' is in {taken[name]}, which cannot be converted to V. Correct its "
                 "unit in the header, or choose other channels."
             )
-        values[:, k] = table.measured(name) * factor.numerator / factor.denominator
+        np.multiply(table.measured(name), factor.numerator, out=values[:, k])
+        values[:, k] /= factor.denominator
     pauses = gaps(times)
     rate = (len(times) - 1 - len(pauses)) / (np.ptp(times) - np.diff(times)[pauses].sum() or 1)
     if len(pauses):

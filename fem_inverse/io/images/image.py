@@ -10,6 +10,8 @@ from fem_inverse.io.tables.arrays import from_vectors
 from fem_inverse.io.tables.columns import Columns
 from fem_inverse.io.text import require_unpacked_size
 
+_CHUNK = 1 << 15  # voxels at a time
+
 
 @dataclass(eq=False)
 class Image:
@@ -46,10 +48,10 @@ class Image:
         """The centres (dim, n) of the voxels with these flat indices, of which x runs fastest."""
         assert self.affine is not None
         found = np.repeat(self.affine[:, -1:], len(voxels), axis=1)
-        for size, steps in zip(self.shape, self.affine.T, strict=False):
-            voxels, index = np.divmod(voxels, size)
-            for row, step in zip(found, steps, strict=True):
-                row += step * index
+        for start in range(0, len(voxels), _CHUNK):
+            indices = np.unravel_index(voxels[start : start + _CHUNK], self.shape, order="F")
+            for index, steps in zip(indices, self.affine.T, strict=False):
+                found[:, start : start + _CHUNK] += np.outer(steps, index)
         return found
 
     def columns(self, keep: Mask | None = None) -> Columns:

@@ -171,9 +171,11 @@ class Request:
         axes = [VECTOR.index(key) if key in VECTOR else None for key in roles.values]
         sizes = np.array([1.0 if k is None or to is None else placement.scale[k] for k in axes])
         signs = signs[dim:] * [1.0 if k is None else placement.signs[k] for k in axes]
-        both = np.empty((len(table), len(names)))
+        both = np.empty((len(names), len(table))).T
         for k, (name, factor) in enumerate(zip(names, factors, strict=True)):
-            both[:, k] = table.numbers(name) * factor.numerator / factor.denominator
+            both[:, k] = table.numbers(name)
+            if factor != 1:
+                both[:, k] = both[:, k] * factor.numerator / factor.denominator
         values, noise = both[:, :count], None
         values *= signs * sizes
         if spread:

@@ -102,8 +102,9 @@ def doubt_depth(table: Table, axes: list[str], beyond: list[str]) -> None:
 def complete(table: Table, names: Sequence[str], weights: Sequence[str]) -> Table:
     """The rows that have a number in each of these columns. Weights may be of any size."""
     for name in (*names, *weights):
-        values = table.numbers(name)
-        placeholders = table.sentinels(values) & (name not in weights or values < 0)
+        placeholders = table.sentinels(values := table.numbers(name))
+        if name in weights:
+            placeholders &= values < 0
         for value in np.unique(values[placeholders]):
             table.account.drop(f"the placeholder {value:g}", np.count_nonzero(values == value))
         table.account.drop("a missing value", np.count_nonzero(~np.isfinite(values)))

@@ -17,6 +17,7 @@ from fem_inverse.io.tables import cells
 from fem_inverse.io.tables.columns import Columns
 from fem_inverse.io.tables.layout import NO_UNIT, name_and_unit
 
+_LEAST = 999  # of the numbers that may stand for none
 _HUGE = 1e30  # no measurement, but a program's largest number
 _ROUND = [  # which also stand for none, if the other values are a hundred times smaller
     32767, 32768, 65535,
@@ -187,12 +188,15 @@ class Table:
         """Which values stand for none: a huge one, or one such as -9999 far from the rest."""
         if self.verbatim or self.dialect is dialects.PLAIN:
             return np.zeros(len(values), dtype=bool)
-        size, written = abs(values), self.dialect.written
+        written, limits = self.dialect.written, (values.min(initial=0), values.max(initial=0))
+        if not written and all(abs(limit) < _LEAST for limit in limits):
+            return np.zeros(len(values), dtype=bool)
+        size = abs(values)
         found = np.isfinite(values) & (size >= _HUGE)
         if written:  # those of the user may also be of the size of the other values
             found |= np.isin(values, written.sentinels)
         usual, rounded = np.isin(values, self.dialect.sentinels), np.zeros_like(found)
-        rounded[size >= 999] = np.isin(size[size >= 999], _ROUND)
+        rounded[size >= _LEAST] = np.isin(size[size >= _LEAST], _ROUND)
         if (usual | rounded).any():
             others = values[~usual & ~rounded & ~found & np.isfinite(values)]
             for value in np.unique(values[usual]):
@@ -216,7 +220,7 @@ class Table:
         The unit is `to`, or else the first that the columns name. Columns without a unit share
         that of the others. If none has one, the values are left alone and the unit is None.
         """
-        values = np.empty((len(self), len(names)))
+        values = np.empty((len(names), len(self))).T
         for i, name in enumerate(names):
             values[:, i] = self.measured(name)
         stated = {name: unit for name in names if (unit := self.length_unit(name))}
@@ -237,7 +241,8 @@ class Table:
                     f"{self.path}: column '{name}' is in {unit}, which cannot be converted to "
                     f"{target}. Give {', '.join(names)} in one unit."
                 )
-            values[:, i] = values[:, i] * factor.numerator / factor.denominator
+            if factor != 1:
+                values[:, i] = values[:, i] * factor.numerator / factor.denominator
         return values, target
 
     def find(self, stems: Sequence[str], to: str) -> str | None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from fem_inverse.io.text import require_unpacked_size
 _VARIABLES = re.compile(r'^[ \t]*(?:TITLE\s*=\s*"[^"]*",?\s*)?VARIABLES\s*=', re.I | re.M)
 _NUMBERS = r"^[ \t]*(?:[-+.\d]|nan\b|inf\b)"
 _HEADER = re.compile(rf"(?:(?!{_NUMBERS}).*\n)*", re.I | re.M)
-_WORDS = re.compile(rf"(?!{_NUMBERS})^[ \t]*[a-z]", re.I | re.M)
+_WORDS = re.compile(r"\n[ \t]*(?!nan\b|inf\b)[a-z]", re.I)
 _TOKEN = re.compile(r'"[^"]*"|[^\s,"]+')
 _SETTING = re.compile(r'(\w+)\s*=\s*("[^"]*"|\([^)]*\)|[^\s,]+)')
 _KEYWORDS = "ZONE", "TITLE", "FILETYPE", "DATASETAUXDATA", "VARAUXDATA", "TEXT", "GEOMETRY"
@@ -29,14 +30,14 @@ def from_tecplot(text: str) -> Columns:
     """The nodes of all zones. If there are several, further columns tell them apart."""
     start = _VARIABLES.search(text)
     assert start is not None
-    text = re.sub(r"(?m)^[ \t]*#.*", "", text[start.end() :]) + "\n"
+    text = re.sub(r"\n[ \t]*#.*", "\n", text[start.end() :]) + "\n"
     names: list[str] = []
     zones: list[Array] = []
     settings: list[dict[str, str]] = []
     place = 0
     while (header := _HEADER.match(text, place)) and header.end() < len(text):
         following = _WORDS.search(text, header.end())
-        place = following.start() if following else len(text)
+        place = following.start() + 1 if following else len(text)
         tokens = _TOKEN.findall(header[0])
         words = [token.partition("=")[0].upper() for token in tokens]
         if not zones:
@@ -74,7 +75,7 @@ def _zone(body: str, settings: dict[str, str], width: int, earlier: list[Array])
         own = [k for k in range(width) if k not in shared]
         nodes = [int(settings[key]) for key in ("N", "NODES") if key in settings]
         ordered = [int(settings[key]) for key in "IJK" if key in settings]
-    except (ValueError, IndexError) as error:
+    except (ValueError, IndexError, DeprecationWarning) as error:
         raise InputError(
             f"Zone {len(earlier) + 1} is damaged ({error}). Export it again."
         ) from None
@@ -96,10 +97,11 @@ def _zone(body: str, settings: dict[str, str], width: int, earlier: list[Array])
 
 def _numbers(body: str) -> Array:
     """Also those written as 3*0.5, for three times the same."""
-    words = body.replace(",", " ").replace("D", "E").split()
+    body = body.replace(",", " ").replace("D", "E")
     if "*" not in body:
-        return np.array(words, dtype=float)
-    parts = [word.rpartition("*") for word in words]
+        with warnings.catch_warnings(action="error"):  # older NumPy only warns of what is no number
+            return np.fromstring(body, sep=" ")
+    parts = [word.rpartition("*") for word in body.split()]
     counts = [int(count or 1) for count, _, _ in parts]
     require_unpacked_size(8 * sum(counts))
     return np.array([value for _, _, value in parts], dtype=float).repeat(counts)
