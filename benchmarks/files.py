@@ -79,6 +79,8 @@ def read_job(path, small):
     kind = FILES[Path(path).name][0]
     read = {"points": fi.read_points, "mesh": fi.read_mesh, "signals": fi.semg.read_signals}[kind]
     read(small)
+    # A virtual machine's host takes nine times as long over pages that have long been unused.
+    np.ones(2**28)
     Path("/proc/self/clear_refs").write_text("5")
     before, start = peak(), process_time()
     read(path)

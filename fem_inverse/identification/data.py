@@ -61,6 +61,7 @@ class PointData:
         weights: ArrayLike | None = None,
         of: str | None = None,
         comm: MPI.Intracomm | None = None,
+        _adopt: bool = False,
     ) -> None:
         with nullcontext() if comm is None else collective_errors(comm):
             where, what = _columns(points, "points"), _columns(values, "values")
@@ -80,7 +81,8 @@ class PointData:
                 good &= np.isfinite(column)
 
             def usable_rows(rows: Array) -> Array:
-                return np.array(rows, order="C") if good.all() else rows[good]
+                copied = None if _adopt and rows.flags.writeable else True
+                return np.array(rows, order="C", copy=copied) if good.all() else rows[good]
 
             self.points, self.values, self.weights = map(usable_rows, (where, what, emphasis))
             self.noise = None if noise is None else usable_rows(spread)
@@ -288,6 +290,7 @@ def read_requested(
                 components=rows.components,
                 noise=request.noise if rows.noise is None else rows.noise,
                 weights=rows.weights,
+                _adopt=True,
             )
         data.source, data.account = str(path), rows.account
         data.dropped += sum(rows.account.dropped.values())

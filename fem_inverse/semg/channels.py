@@ -45,7 +45,8 @@ def signals_in(table: Table, wanted: str | Sequence[str] | None) -> Signals:
                 f"column '{name}' is in {taken[name]}, which cannot be converted to V. Correct its "
                 "unit in the header, or choose other channels."
             )
-        np.multiply(table.measured(name), factor.numerator, out=values[:, k])
+        table.measured(name, values[:, k])
+        values[:, k] *= factor.numerator
         values[:, k] /= factor.denominator
     pauses = gaps(times)
     rate = (len(times) - 1 - len(pauses)) / (np.ptp(times) - np.diff(times)[pauses].sum() or 1)

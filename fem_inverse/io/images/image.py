@@ -69,8 +69,8 @@ class Image:
         for header, array in self.arrays.items():
             vectors[header] = array.T.ravel() if keep is None else array.T[keep.T]
         word = ("row", "pixel", "voxel")[min(len(self.shape), 3) - 1]
-        columns = from_vectors(vectors, word)
-        columns.lines, columns.notes, columns.doubts = voxels + 1, self.notes, self.doubts
+        columns = from_vectors(vectors, word, np.add(voxels, 1, out=voxels))
+        columns.notes, columns.doubts = self.notes, self.doubts
         columns.format = self.describe() + f", {self.frame}" * bool(self.frame)
         return columns
 

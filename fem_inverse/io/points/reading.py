@@ -128,7 +128,7 @@ class Request:
         )
         values, noise = self._placed(table, roles, points, unit, spread)
         account.facts |= {
-            "bounding box": describe_box([points.min(axis=0), points.max(axis=0)]),
+            "bounding box": describe_box([[*map(end, points.T)] for end in (np.min, np.max)]),
             "range": ", ".join(
                 f"{key} {describe_box([[own.min()], [own.max()]])}"
                 for key, own in zip(roles.values, values.T, strict=True)
@@ -163,21 +163,23 @@ class Request:
         dim, count = points.shape[1], len(roles.values)
         placement = Placement.of(dim, self.scale, self.shift, self.flip)
         signs = np.array([-1.0 if key in roles.negated else 1.0 for key in roles.columns])
-        points *= (placement.signs * placement.scale)[:dim] * signs[:dim]
-        points += placement.shift[:dim]
+        if (moved := placement.describe(dim)) or roles.negated:
+            points *= (placement.signs * placement.scale)[:dim] * signs[:dim]
+            points += placement.shift[:dim]
 
         names = [*roles.values.values(), *spread]
         factors, to = conversions(table, roles, names, unit)
         axes = [VECTOR.index(key) if key in VECTOR else None for key in roles.values]
         sizes = np.array([1.0 if k is None or to is None else placement.scale[k] for k in axes])
         signs = signs[dim:] * [1.0 if k is None else placement.signs[k] for k in axes]
-        both = np.empty((len(names), len(table))).T
+        both = np.empty((len(table), len(names)))
         for k, (name, factor) in enumerate(zip(names, factors, strict=True)):
-            both[:, k] = table.numbers(name)
+            both[:, k] = table.view(name)
             if factor != 1:
                 both[:, k] = both[:, k] * factor.numerator / factor.denominator
         values, noise = both[:, :count], None
-        values *= signs * sizes
+        if (signs * sizes != 1).any():
+            values *= signs * sizes
         if spread:
             if len(spread) not in (1, count):
                 raise InputError(f"noise names {len(spread)} columns, for {count} components.")
@@ -185,7 +187,7 @@ class Request:
 
         account = table.account
         account.facts["units"] = units_text(unit, to, roles)
-        if moved := placement.describe(dim):
+        if moved:
             account.facts["placed"] = moved
         if to and "/" in to and not np.allclose(float(factors[0]) * sizes, 1):
             account.doubts.append(

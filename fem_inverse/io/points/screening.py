@@ -102,7 +102,7 @@ def doubt_depth(table: Table, axes: list[str], beyond: list[str]) -> None:
 def complete(table: Table, names: Sequence[str], weights: Sequence[str]) -> Table:
     """The rows that have a number in each of these columns. Weights may be of any size."""
     for name in (*names, *weights):
-        placeholders = table.sentinels(values := table.numbers(name))
+        placeholders = table.sentinels(values := table.view(name))
         if name in weights:
             placeholders &= values < 0
         for value in np.unique(values[placeholders]):

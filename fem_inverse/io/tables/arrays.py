@@ -5,15 +5,20 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError
 from fem_inverse.io.tables.columns import Columns, require_width
 from fem_inverse.io.text import require_unpacked_size
 from fem_inverse.io.variables import Variables
 
 
-def from_vectors(vectors: Mapping[str, Array], row_word: str = "row", first: int = 1) -> Columns:
-    """Columns of equal length, whose rows count from `first`. A name may carry a unit."""
+def from_vectors(
+    vectors: Mapping[str, Array], row_word: str = "row", first: int | Indices = 1
+) -> Columns:
+    """Columns of equal length, whose rows count from `first` or have those numbers.
+
+    A name may carry a unit.
+    """
     require_width(len(vectors))
     count = len(next(iter(vectors.values()), ()))
     if not count:
@@ -33,7 +38,7 @@ def from_vectors(vectors: Mapping[str, Array], row_word: str = "row", first: int
     return Columns(
         headers=tuple(vectors),
         units=(None,) * len(vectors),
-        lines=np.arange(first, first + count),
+        lines=np.arange(first, first + count) if isinstance(first, int) else first,
         numbers=numbers,
         cells=cells,
         row_word=row_word,

@@ -177,6 +177,11 @@ class Table:
             values[row] = value
         return values
 
+    def view(self, name: str) -> Array:
+        """As `numbers`, but maybe the table's own array, of any type. Do not change it."""
+        own = self._columns.numbers.get(self._column(name))
+        return self.numbers(name) if own is None or self._rows is not None else own
+
     def scores(self, name: str) -> Array:
         """As `numbers`, but a column of True and False gives 1 and 0."""
         words = [cell.lower() for cell in self.text(name)] if self.has_text(name) else []
@@ -189,9 +194,9 @@ class Table:
         if self.verbatim or self.dialect is dialects.PLAIN:
             return np.zeros(len(values), dtype=bool)
         written, limits = self.dialect.written, (values.min(initial=0), values.max(initial=0))
-        if not written and all(abs(limit) < _LEAST for limit in limits):
+        if not written and all(abs(float(limit)) < _LEAST for limit in limits):
             return np.zeros(len(values), dtype=bool)
-        size = abs(values)
+        size = abs(values := values.astype(float))
         found = np.isfinite(values) & (size >= _HUGE)
         if written:  # those of the user may also be of the size of the other values
             found |= np.isin(values, written.sentinels)
@@ -208,10 +213,11 @@ class Table:
                 found |= rounded & (size > 100 * abs(others).max())
         return np.asarray(found)
 
-    def measured(self, name: str) -> Array:
-        """As `numbers`, with NaN for `sentinels` too."""
-        values = self.numbers(name)
-        values[self.sentinels(values)] = np.nan
+    def measured(self, name: str, out: Array | None = None) -> Array:
+        """As `numbers`, with NaN for `sentinels` too. `out` may take them."""
+        values = np.empty(len(self)) if out is None else out
+        values[:] = own = self.view(name)
+        values[self.sentinels(own)] = np.nan
         return values
 
     def lengths(self, names: Sequence[str], to: str | None = None) -> tuple[Array, str | None]:
@@ -220,9 +226,9 @@ class Table:
         The unit is `to`, or else the first that the columns name. Columns without a unit share
         that of the others. If none has one, the values are left alone and the unit is None.
         """
-        values = np.empty((len(names), len(self))).T
+        values = np.empty((len(self), len(names)))
         for i, name in enumerate(names):
-            values[:, i] = self.measured(name)
+            self.measured(name, values[:, i])
         stated = {name: unit for name in names if (unit := self.length_unit(name))}
         if not stated:
             return values, None
