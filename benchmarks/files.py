@@ -1,5 +1,6 @@
 """Time and memory to read ten times the rows, voxels or cells. See docs/benchmarks.md."""
 
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import process_time
@@ -92,26 +93,29 @@ def peak():
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
 
 
-def tenfold():
-    for name, (_, most, _) in FILES.items():
-        with TemporaryDirectory() as scratch:
-            paths = {count: Path(scratch, str(count), name) for count in (10_000, most // 10, most)}
-            for count, path in paths.items():
-                path.parent.mkdir()
-                measure(__file__, "write_job", path, count)
-            first, *others = paths.values()
-            # A user reads a file once, so each reading has its own process.
-            runs = [[measure(__file__, "read_job", p, first) for p in others] for _ in range(3)]
-        small, large = (min(own, key=lambda run: run["time"]) for own in zip(*runs, strict=True))
-        for key, unit in ("time", "s"), ("memory", "MB"):
-            figures = f"{large[key]:.3g} {unit}, {small[key]:.3g} {unit}"
-            row(
-                f"{name}, {most:,} against a tenth: {key}",
-                figures,
-                large[key] / small[key],
-                at_most=12,
-            )
+def tenfold(name):
+    most = FILES[name][1]
+    with TemporaryDirectory() as scratch:
+        paths = {count: Path(scratch, str(count), name) for count in (10_000, most // 10, most)}
+        for count, path in paths.items():
+            path.parent.mkdir()
+            measure(__file__, "write_job", path, count)
+        first, *others = paths.values()
+        # A user reads a file once, so each reading has its own process.
+        runs = [[measure(__file__, "read_job", p, first) for p in others] for _ in range(3)]
+    small, large = (min(own, key=lambda run: run["time"]) for own in zip(*runs, strict=True))
+    for key, unit in ("time", "s"), ("memory", "MB"):
+        figures = f"{large[key]:.3g} {unit}, {small[key]:.3g} {unit}"
+        row(
+            f"{name}, {most:,} against a tenth: {key}",
+            figures,
+            large[key] / small[key],
+            at_most=12,
+        )
 
 
 if __name__ == "__main__":
-    main({"tenfold": tenfold}, {"write_job": write_job, "read_job": read_job})
+    main(
+        {name: partial(tenfold, name) for name in FILES},
+        {"write_job": write_job, "read_job": read_job},
+    )

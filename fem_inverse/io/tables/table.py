@@ -193,8 +193,13 @@ class Table:
         """Which values stand for none: a huge one, or one such as -9999 far from the rest."""
         if self.verbatim or self.dialect is dialects.PLAIN:
             return np.zeros(len(values), dtype=bool)
-        written, limits = self.dialect.written, (values.min(initial=0), values.max(initial=0))
-        if not written and all(abs(float(limit)) < _LEAST for limit in limits):
+        # Far from the rest, one of them is the least or the greatest.
+        written = self.dialect.written
+        ends = [float(end.reduce(values)) for end in (np.fmin, np.fmax) if len(values)]
+        odd = (
+            end in self.dialect.sentinels or abs(end) >= _HUGE or abs(end) in _ROUND for end in ends
+        )
+        if not written and not any(odd):
             return np.zeros(len(values), dtype=bool)
         size = abs(values := values.astype(float))
         found = np.isfinite(values) & (size >= _HUGE)
