@@ -1,6 +1,6 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: install demo test test-long lint benchmark check-install pins
+.PHONY: install demo test test-long lint docs gallery benchmark check-install pins
 
 install:
 	@bash scripts/install.sh
@@ -16,6 +16,13 @@ test-long: install
 
 benchmark: install
 	.venv/bin/python benchmarks/run.py $(NAME)
+
+docs: install
+	.venv/bin/sphinx-build --quiet --fail-on-warning --keep-going docs build/site
+	@echo "Open build/site/index.html"
+
+gallery: install
+	.venv/bin/python scripts/gallery.py $(NAME)
 
 check-install: install
 	@bash scripts/check_install.sh

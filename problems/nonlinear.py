@@ -27,4 +27,4 @@ if __name__ == "__main__":
     result = fi.identify(model, data, initial=1.0, lower=0.1, weight=1e-6)
     folder = result.save("results/nonlinear", force=True)
     if MPI.COMM_WORLD.rank == 0:
-        print(f"RMS residual {result.rms_residual:.2e}. Report: {folder / 'report.html'}")
+        print(f"RMS residual {result.rms_residual:.1e}. Report: {folder / 'report.html'}")

@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 
 import c3d
+import matplotlib.pyplot as plt
 import numpy as np
 
 from fem_inverse.sensorimotor import read_reaches
@@ -33,3 +34,13 @@ if __name__ == "__main__":
     print(
         f"{len(moments.trials)} trials end at ({x:.3f}, {y:.3f}) m, +- {1000 * spread:.0f} mm in x."
     )
+
+    figure, panels = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
+    for k, name in enumerate(moments.names):
+        mean, deviation = moments.mean[:, k], np.sqrt(moments.covariance[:, k, k])
+        panels[k // 2].plot(moments.times, mean, label=name)
+        panels[k // 2].fill_between(moments.times, mean - deviation, mean + deviation, alpha=0.25)
+    for panel, label in zip(panels, ["position [m]", "velocity [m/s]"], strict=True):
+        panel.set(xlabel="time [s]", ylabel=label)
+        panel.legend()
+    figure.savefig("reach.png", dpi=130)

@@ -1,5 +1,7 @@
 """Write docs/interface.md from the public names' docstrings: python scripts/interface.py"""
 
+from dataclasses import fields
+from importlib import import_module
 from pathlib import Path
 
 import fem_inverse
@@ -9,7 +11,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "interface.md"
 INTRODUCTION = """# The Python interface
 
 These names, with the arguments and attributes that their docstrings give, keep working in later
-versions. `help(name)` has the details. `python scripts/interface.py` writes this page.
+versions. `help(name)` has the details, and so has the site that `make docs` builds.
 
 - Calls are collective, with the same arguments on every rank, unless a docstring says otherwise.
 - Options are keywords, and the same thing has the same name: `initial`, `lower`, `upper`,
@@ -19,16 +21,41 @@ versions. `help(name)` has the details. `python scripts/interface.py` writes thi
 - Errors are raised on every rank.
 - Progress goes to the logger `fem_inverse`. `logging.basicConfig(level="INFO")` shows it."""
 
+# Names that are promised too, although they are imported from their own modules.
+ELSEWHERE = {
+    "fem_inverse.io.tables": ["read_table", "Table", "write_table"],
+    "fem_inverse.optimize.methods": ["choose_method"],
+    "fem_inverse.optimize.protocol": ["Iteration", "Stopping"],
+    "fem_inverse.optimize.spectrum": ["extreme_eigenvalues"],
+    "fem_inverse.physics.log_diffusion": ["sine_modes", "sine_prior"],
+}
+CALLBACKS = {
+    "`identify`, `minimize`": "fem_inverse.optimize.protocol",
+    "`place_sensors`": "fem_inverse.sensors.algorithms.progress",
+    "`adapt`": "fem_inverse.adaptivity.adapt",
+}
+
+
+def public() -> dict[str, list[str]]:
+    """By module, the names of the interface."""
+    packages = fem_inverse, semg, sensorimotor
+    return {own.__name__: sorted(own.__all__, key=str.lower) for own in packages} | ELSEWHERE
+
 
 def page() -> str:
     parts = [INTRODUCTION]
-    for package in fem_inverse, semg, sensorimotor:
+    for module, names in public().items():
         lines = ["| Name | What it is |", "|---|---|"]
-        for name in sorted(package.__all__, key=str.lower):
-            first = getattr(package, name).__doc__.splitlines()[0].split(". ")[0].rstrip(".")
-            lines.append(f"| `{name}` | {first} |")
-        parts += [f"## `{package.__name__}`", "\n".join(lines)]
-    return "\n\n".join(parts) + "\n"
+        for name in names:
+            about = getattr(import_module(module), name).__doc__
+            lines.append(f"| `{name}` | {about.splitlines()[0].split('. ')[0].rstrip('.')} |")
+        parts += [f"## `{module}`", "\n".join(lines)]
+    lines = ["| Of | Attributes |", "|---|---|"]
+    for calls, module in CALLBACKS.items():
+        names = (f"`{own.name}`" for own in fields(import_module(module).Iteration))
+        lines.append(f"| {calls} | {', '.join(names)} |")
+    about = "A `callback` gets one row for each iterate, and ends the run by returning `True`."
+    return "\n\n".join([*parts, "## The row that a callback gets", about, "\n".join(lines)]) + "\n"
 
 
 if __name__ == "__main__":

@@ -116,3 +116,5 @@ def test_a_documented_program_runs(page, tmp_path):
         command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=280
     )
     assert run.returncode == 0, run.stderr
+    if shown := re.findall(r"```\n\n```text\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        assert run.stdout == "".join(shown)

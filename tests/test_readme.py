@@ -13,14 +13,9 @@ import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parents[1]
-SLOW = (
-    "field-with-numbers",
-    "flawed-recording",
-    "floating-disc",
-    "large-mesh",
-    "sensor-window",
-    "topology",
-)
+GALLERY = runpy.run_path(str(ROOT / "scripts" / "gallery.py"))
+QUICK = "blind-modulus", "boundary-control", "dic-export", "one-quantity", "recorded-trials", "tank"
+NUMBER = r"-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?"
 
 
 def run_page(page, folder):
@@ -46,26 +41,52 @@ def test_the_readme_program_recovers_its_coefficient(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page",
+    "name",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.long] * (page.stem in SLOW))
-        for page in sorted((ROOT / "docs" / "gallery").glob("*.md"))
+        pytest.param(name, marks=[pytest.mark.long] * (name not in QUICK))
+        for name in GALLERY["PAGES"]
     ],
 )
-def test_a_gallery_page_shows_its_program_and_what_that_prints(page, tmp_path):
-    program = ROOT / "problems" / f"{page.stem.replace('-', '_')}.py"
-    text = page.read_text("utf-8")
-    assert f"```python\n{program.read_text('utf-8')}```" in text
-    if "```text" in text:  # else it needs measured data, and has its own test
-        printed = subprocess.check_output(
-            [sys.executable, program], cwd=tmp_path, text=True, timeout=280
-        )
-        assert f"```text\n{printed}```" in text
+def test_a_gallery_page_shows_what_its_program_prints(name, tmp_path):
+    page = GALLERY["PAGES"][name]
+    source, text = GALLERY["source_of"](page), page.read_text("utf-8")
+    assert f"\n{source.read_text('utf-8')}```" in text
+    assert (ROOT / "docs" / "images" / f"{name}.png").stat().st_size < GALLERY["MOST_BYTES"]
+    if name == "tank":  # it needs measured data, and has its own test
+        return
+    shown, printed = re.search("```text\n(.*?)```", text, re.S)[1], GALLERY["run"](source, tmp_path)
+    assert all((tmp_path / figure).is_file() for figure in GALLERY["FIGURES"][name])
+    if source.suffix == ".py":
+        assert printed == shown
+    else:
+        require_same_answer(printed, shown)
+
+
+def require_same_answer(found, shown):
+    """A report has more digits than all machines agree on."""
+    assert re.sub(NUMBER, "", found) == re.sub(NUMBER, "", shown)
+    numbers = ([float(n.replace(",", "")) for n in re.findall(NUMBER, t)] for t in (found, shown))
+    assert next(numbers) == pytest.approx(next(numbers), rel=0.05)
+
+
+@pytest.mark.long
+def test_the_tutorial_finds_its_weak_spot(tmp_path):
+    page, source = (
+        (ROOT / "docs" / "tutorial-files.md").read_text("utf-8"),
+        ROOT / "problems" / "strip.toml",
+    )
+    shown = re.search("opens with the answer:\n\n```text\n(.*?)```", page, re.S)[1]
+    require_same_answer(GALLERY["run"](source, tmp_path), shown)
+    assert source.read_text("utf-8").partition('"identify"\n\n')[2] in page
+    found = pd.read_csv(tmp_path / "out" / "parameter.csv")
+    distance = np.hypot(found.x - 38, found.y - 11)
+    assert found.value[distance < 3].median() == pytest.approx(500, rel=0.1)
+    assert found.value[distance > 7].median() == pytest.approx(1200, rel=0.02)
 
 
 def test_links_lead_to_files_and_the_readme_lists_every_page():
     pages = sorted((ROOT / "docs").rglob("*.md"))
-    for page in (ROOT / "README.md", *pages):
+    for page in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *pages):
         for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
     readme = (ROOT / "README.md").read_text("utf-8")

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from fem_inverse.adaptivity.loop import AdaptiveLoop
 from fem_inverse.arrays import Array
 from fem_inverse.fem.spaces import sizes
+from fem_inverse.io.accounts import listed
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import on_root, shared_comm
 from fem_inverse.results.base import Result
@@ -116,7 +117,14 @@ class Adaptation(Result):
 
         tables = {"history": self.history, "meshes": self.meshes}
         drawn = pictures(self.meshes, self.tolerance, grid)
-        return Contents(drawn, tables, grid, {"meshes": "Mesh by mesh"})
+        answer = (
+            f"The goal is {self.goal:.8g}, with an estimated error of {abs(self.estimate):.2g}, on "
+            f"a mesh of {self.nodes:,} nodes."
+        )
+        if len(self.control):
+            controls = listed(f"{value:.6g}" for value in self.control)
+            answer += f" The {'best' if self.converged else 'last'} control is {controls}."
+        return Contents(drawn, tables, grid, {"meshes": "Mesh by mesh"}, answer=answer)
 
 
 def conclude(loop: AdaptiveLoop, converged: bool, reason: str, *, setup: float) -> Adaptation:

@@ -13,11 +13,13 @@ from mpi4py import MPI
 from fem_inverse.arrays import Array
 from fem_inverse.fem.blocks import Block, BoundaryField, Numbers, RegionNumbers
 from fem_inverse.fem.layout import Blocks
-from fem_inverse.parallel import gather_rows, global_sum, on_root
+from fem_inverse.parallel import gather_rows, global_box, global_sum, on_root
 from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents, Files, Picture
 from fem_inverse.results.fields import Fields, sorted_nodes
 from fem_inverse.results.large_files import MOST_ROWS, write_tables
+
+_FEW = 6  # numbers, which a sentence can name
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -102,7 +104,9 @@ class Optimum(Result):
         tables, titles = {"history": self.history, **shown.tables}, shown.titles
         if len(self.constraints):
             tables["constraints"], titles["constraints"] = self.constraints, "Constraints"
-        return Contents(pictures, tables, shown.grid, titles)
+        best = "The least objective" if self.converged else "The objective"
+        answer = f"{best} is {self.objective:.6g}, where {shown.sentence}."
+        return Contents(pictures, tables, shown.grid, titles, answer=answer, leading="constraints")
 
 
 def numbers_in(key: str, value: Any) -> dict[str, Any]:
@@ -137,9 +141,10 @@ class Shown:
                     rows += [(case, name, i, x) for i, x in enumerate(np.atleast_1d(value))]
         whole = Fields({name: f for name, f in fields.items() if f is not None})
         self.grid, self.files = whole.gather(), dict(whole.files())
-        self._tables, self._boundaries, comm = {}, {}, blocks.comm
+        self._tables, self._boundaries, self._ranges, comm = {}, {}, {}, blocks.comm
         for block in blocks.fields:
             points, values = _nodes(block, self._values[block])
+            self._ranges[block] = global_box(comm, values.reshape(-1, 1))[:, 0]
             if global_sum(comm, len(points)) > MOST_ROWS:
                 write = partial(write_tables, tables=[_node_table(points, values)], comm=comm)
                 self.files[f"{self._file(block)}.csv"] = write
@@ -186,6 +191,17 @@ class Shown:
             true = {"true": self._numbers(self._truths)} if self._truths and self._labelled else {}
             tables[self._word] = pd.DataFrame({**first, "value": values, **true})
         return tables | ({"state": self._state_numbers} if len(self._state_numbers) else {})
+
+    @property
+    def sentence(self) -> str:
+        """What was found: the range of each field, and the numbers if they are few."""
+        parts = [f"{b.name} ranges from {a:.3g} to {z:.3g}" for b, (a, z) in self._ranges.items()]
+        values = self._numbers(self._values) if self._blocks.numbers else []
+        if len(values) > _FEW:
+            parts.append(f"{len(values)} numbers lie from {min(values):.4g} to {max(values):.4g}")
+        elif len(values):
+            parts += [f"{n} = {v:.4g}" for n, v in zip(self._blocks.labels, values, strict=True)]
+        return "; ".join(parts)
 
     @property
     def titles(self) -> dict[str, str]:

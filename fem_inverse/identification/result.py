@@ -16,7 +16,7 @@ from fem_inverse.identification.observation import Fit
 from fem_inverse.io.accounts import Account
 from fem_inverse.parallel import global_sum, on_root, shared_comm
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents, Files
+from fem_inverse.results.contents import Contents, Files, counted
 from fem_inverse.results.large_files import MOST_ROWS, in_spatial_order, write_tables
 from fem_inverse.results.thinning import thinned_rows
 
@@ -147,7 +147,12 @@ class Identification(Result):
                 tables[name] = _fit_table(chosen, several=len(self.states) > 1)
         if self.weight_search is not None:
             tables["weight_search"], titles["weight_search"] = self.weight_search, "Weights tried"
-        return Contents(pictures, tables, shown.grid, titles)
+        where = f" at {counted(self.points_used, 'point')}" if listed["fit"] else ""
+        answer = (
+            f"{'The best fit' if self.converged else 'At the last iterate'}: {shown.sentence}. The "
+            f"model misses the data{where} by {self.rms_residual:.3g} (root mean square)."
+        )
+        return Contents(pictures, tables, shown.grid, titles, answer=answer)
 
 
 def _lone(parameter: Function | Array, state: Function) -> Blocks:

@@ -69,10 +69,12 @@ class Reproduction(Result):
         tables = self.comparisons
         caption = " ".join(f"{table.title}. {table.caption}" for table in tables if table.caption)
         overview = Picture("verdicts", "Verdicts", caption, partial(_verdict_figure, tables))
+        verdicts = ", ".join(f"{self.published[verdict]} {verdict}" for verdict in self.counts)
         return Contents(
             [overview, *(finding for finding in self.findings if isinstance(finding, Picture))],
             {table.name: _frame(table.rows) for table in tables},
             shown={table.name: table.title for table in tables},
+            answer=f"Of {self.published.total()} published values: {verdicts}.",
         )
 
 

@@ -133,7 +133,8 @@ class Result(ABC):
 
         # A notebook may show a result on one rank alone, so nothing is gathered from others.
         contents = self.gather() if self.comm.size == 1 else None
-        return card(self.title, self.summary(), _drawn(contents.pictures[:1] if contents else []))
+        images = _drawn(contents.pictures[:1] if contents else [])
+        return card(self.title, self.summary(), images, contents.answer if contents else "")
 
     def _write(
         self,
@@ -155,10 +156,7 @@ class Result(ABC):
         for picture, image in images:
             (stage / f"{picture.name}.png").write_bytes(image)
         summary["timings"]["output"] = perf_counter() - start
-        tables = {title: contents.tables[name] for name, title in contents.shown.items()}
-        page = report(
-            self.title, summary, images, tables | dict(contents.excerpts), case, self.inputs
-        )
+        page = report(self.title, summary, images, contents, case, self.inputs)
         (stage / "report.html").write_text(page, encoding="utf-8")
         write_summary(stage, summary)
 

@@ -1,5 +1,6 @@
 """What a result holds for its folder and its report: pictures, tables and fields."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from io import BytesIO
@@ -33,7 +34,8 @@ class Contents:
 
     Each table is saved as ``{name}.csv`` and the grid as ``fields.vtu``. `shown` maps the names
     of the tables that also appear in the report to their titles. `excerpts` are tables for the
-    report alone, by title.
+    report alone, by title. The report opens with `answer`, a few plain sentences, and with the
+    table of `shown` that `leading` names, if that is short.
     """
 
     pictures: Sequence[Picture]
@@ -41,6 +43,20 @@ class Contents:
     grid: Grid | None = None
     shown: Mapping[str, str] = field(default_factory=dict)
     excerpts: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    answer: str = ""
+    leading: str = ""
+
+
+def with_error(value: float, error: float) -> str:
+    """Such as "11.8 ± 0.6", with the digits that the error leaves."""
+    if not 0 < error < math.inf:
+        return f"{value:.3g}"
+    digits = max(1 - math.floor(math.log10(3 * error)), 0)
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def png(figure: "Figure", dpi: int = 140) -> bytes:

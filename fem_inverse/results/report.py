@@ -9,11 +9,12 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fem_inverse.io.accounts import Account
-from fem_inverse.results.contents import Picture
+from fem_inverse.results.contents import Contents, Picture
 
 type Images = Sequence[tuple[Picture, bytes]]
 
 _ELSEWHERE = ("format", "task", "converged", "warnings", "ranks", "timings", "versions", "files")
+_SHORT = 16  # rows of a table that may stand above the warnings
 _LINE = 60  # characters, beyond which a list or a mapping is folded
 
 
@@ -21,19 +22,25 @@ def report(
     title: str,
     summary: Mapping[str, Any],
     images: Images,
-    tables: Mapping[str, pd.DataFrame],
+    contents: Contents,
     case: str | None,
     inputs: Sequence[Account] = (),
 ) -> str:
     """A whole page, which refers to no other file."""
-    return _fill(
-        "report.html", title, summary, images=images, tables=tables, case=case, inputs=inputs
-    )
+    tables = {heading: contents.tables[name] for name, heading in contents.shown.items()}
+    heading = contents.shown.get(contents.leading, "")
+    leading = {heading: tables.pop(heading)} if 0 < len(tables.get(heading, ())) <= _SHORT else {}
+    parts = {
+        "answer": contents.answer,
+        "leading": leading,
+        "tables": tables | {**contents.excerpts},
+    }
+    return _fill("report.html", title, summary, images=images, case=case, inputs=inputs, **parts)
 
 
-def card(title: str, summary: Mapping[str, Any], images: Images) -> str:
-    """A fragment with the summary beside the images."""
-    return _fill("card.html", title, summary, images=images)
+def card(title: str, summary: Mapping[str, Any], images: Images, answer: str = "") -> str:
+    """A fragment with the answer, and the summary beside the images."""
+    return _fill("card.html", title, summary, images=images, answer=answer)
 
 
 def _fill(template: str, title: str, summary: Mapping[str, Any], **parts: Any) -> str:

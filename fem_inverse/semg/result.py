@@ -11,7 +11,7 @@ from mpi4py import MPI
 from fem_inverse.arrays import Array
 from fem_inverse.parallel import on_root
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents
+from fem_inverse.results.contents import Contents, with_error
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.fit import Fit
@@ -24,6 +24,7 @@ TAU = np.linspace(-1, 1, 101)
 _UNITS = {"junction": "m", "depth": "m", "lengths": "m", "velocity": "m/s", "onset": "s"}
 _UNITS |= {"width": "m", "gain": "fibres"}
 _PARTS = {"junction": ["junction_x", "junction_y"], "lengths": ["length_back", "length_forth"]}
+_FEW = 3  # units, of which each gets a sentence
 _CAVEAT = "The standard errors leave out the anatomy, on which depth above all depends"
 
 
@@ -183,7 +184,20 @@ class MotorUnit(Fit, Result):
             anatomy(self.limb, self.electrodes.positions, {"fitted": self}, self.truth),
             convergence(self.history),
         ]
-        return Contents(pictures, self.tables(), shown={"estimates": f"Estimates. {_CAVEAT}"})
+        shown, answer = {"estimates": "Estimates"}, f"The unit {self._sentence()} {_CAVEAT}."
+        return Contents(pictures, self.tables(), shown=shown, answer=answer)
+
+    def _sentence(self) -> str:
+        rows = self.estimates().set_index("name")
+
+        def figure(name: str, factor: float = 1e3) -> str:
+            return with_error(*(factor * rows.loc[name, ["value", "standard_error"]]))
+
+        return (
+            f"lies {figure('depth')} mm deep, with its junction at x = {figure('junction_x')} mm "
+            f"and y = {figure('junction_y')} mm. It conducts at {figure('velocity', 1)} m/s, "
+            f"and explains {self.variance_explained:.1%} of the signals' variance."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,4 +249,11 @@ class MotorUnits(Result):
             .reset_index(drop=True)
             for key in next(iter(each.values()))
         }
-        return Contents(pictures, tables, shown={"estimates": f"Estimates. {_CAVEAT}"})
+        told = [f"Unit {name} {unit._sentence()}" for name, unit in self.units.items()]
+        if len(told) > _FEW:
+            depths = [1e3 * unit.depth for unit in self.units.values()]
+            told = [
+                f"The {len(told)} units lie from {min(depths):.1f} to {max(depths):.1f} mm deep."
+            ]
+        answer = " ".join([*told, f"{_CAVEAT}."])
+        return Contents(pictures, tables, shown={"estimates": "Estimates"}, answer=answer)

@@ -15,7 +15,7 @@ from fem_inverse.doubts import collecting_doubts, doubt
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import concatenate, gather_rows, inform, on_root
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents, Files
+from fem_inverse.results.contents import Contents, Files, counted
 from fem_inverse.results.grids import Grid
 from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Iteration
 from fem_inverse.sensors.clusters import EFFICIENT, cluster, sorted_support
@@ -256,7 +256,21 @@ class SensorDesign(Result, Precision):
         if rounded is not None:
             tables["rounded"] = layout_table(rounded.layout).assign(count=rounded.counts)
         listed = {"sensors": "Sensors"} if 0 < len(self.clusters) <= 60 else {}
-        return Contents(pictures, tables, grid, {"parameters": "Parameters", **listed})
+        shown = {"parameters": "How precisely the parameters will be known", **listed}
+        return Contents(pictures, tables, grid, shown, answer=self._answer(), leading="parameters")
+
+    def _answer(self) -> str:
+        if not len(self.clusters):
+            return "No measurement is worth its cost."
+        answer = f"Measure at {counted(len(self.clusters), 'place')}."
+        if self.rounded is not None:
+            sensors = counted(int(self.rounded.counts.sum()), "equal sensor")
+            answer += (
+                f" A layout of {sensors} has {self.rounded.efficiency:.1%} of the best efficiency."
+            )
+        if self.compared is not None:
+            answer += f" The layout that you compared has {self.compared.efficiency:.1%}."
+        return answer
 
     def _experiment(self, given: Layout | ArrayLike | None) -> Experiment:
         if given is None:

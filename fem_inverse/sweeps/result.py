@@ -13,7 +13,7 @@ from mpi4py import MPI
 from fem_inverse import interrupts
 from fem_inverse.cases.overrides import Override
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents, Picture
+from fem_inverse.results.contents import Contents, Picture, counted
 from fem_inverse.sweeps.study import Study, folder_name
 
 type Row = dict[str, Any]
@@ -137,7 +137,13 @@ class Sweep(Result):
             for title, table in shown.items()
             if len(table)
         }
-        return Contents(pictures, {"results": results}, excerpts=listed)
+        answer = f"Over {counted(len(results), 'run')} that vary {', '.join(keys)}"
+        ends = {name: self.table[name].agg(["min", "max"]) for name in found[:3]}
+        ranges = [
+            f"{n.replace('_', ' ')} goes from {a:.4g} to {z:.4g}" for n, (a, z) in ends.items()
+        ]
+        answer += f", {'; '.join(ranges)}." if ranges else ", there is no result."
+        return Contents(pictures, {"results": results}, excerpts=listed, answer=answer)
 
     def _quantities(self) -> list[str]:
         """The numeric results that differ between runs, or all if none does. Real ones first."""

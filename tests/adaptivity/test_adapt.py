@@ -86,6 +86,7 @@ def tracking(u, q):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.long
 def test_a_control_in_a_nonlinear_operator():
     result = fi.adapt(*in_the_operator(), initial=-1, tolerance=1e-9, max_unknowns=7000)
     assert not result.converged and "7000 unknowns" in result.reason

@@ -26,6 +26,10 @@ TINY = {
     "thesis-scalar-2": "mesh.cells=[4,4]",
     "sensors": "mesh.cells=[6,6]",
     "slit": "adapt.tolerance=0.1",
+    "strip": "mesh.cells=[12,4] regularization.weight=1e-7",
+    "pipette": "adapt.tolerance=10",
+    "reach": "data.trials=0",
+    "semg-unknown": "grid.rows=3 grid.cols=7 responses.size=0.003 fit.shape=straight",
     "via-point": "search.max_starts=1",
     "semg": "grid.rows=3 grid.cols=7 responses.size=0.003 fit.shape=straight",
 }
@@ -49,6 +53,9 @@ PAGES = [
 ]
 
 
+QUICK = "README", "cases", "exports", "sweeps"
+
+
 def execute(line, monkeypatch):
     """Run a line, with the changes that make its case tiny, and return its status."""
     launcher, _, rest = line.partition("fem-inverse ")
@@ -66,10 +73,7 @@ def execute(line, monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(p, id=p.stem, marks=[pytest.mark.long] * (p.stem in ("clusters", "command")))
-        for p in PAGES
-    ],
+    [pytest.param(p, id=p.stem, marks=[pytest.mark.long] * (p.stem not in QUICK)) for p in PAGES],
 )
 def test_the_command_lines_of_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -77,10 +81,12 @@ def test_the_command_lines_of_a_page(page, tmp_path, monkeypatch):
     shutil.copy(built_in_cases()["diffusion"], "study.toml")
     x, y = np.random.default_rng(0).random((2, 50))
     np.savetxt("image.csv", np.c_[x, y, 2 - 2 * y, 1 - y], delimiter=",", header="x,y,ux,uy")
+    shutil.copy(ROOT / "problems" / "strip.csv", "export.csv")
     for line in lines_of(page):
         if "NAME-001" in line:
             fi.run("sensors", {"mesh.cells": [6, 6]}, out="results/NAME-001")
-        line = line.replace("CASE", "diffusion").replace("$SCRATCH", str(tmp_path))
+        line = line.replace("CASE", "diffusion").replace("FILE", "export.csv")
+        line = line.replace("$SCRATCH", str(tmp_path))
         assert execute(line, monkeypatch) == 0, line
 
 

@@ -64,6 +64,7 @@ def test_continuation_saves_fine_steps_and_changes_nothing_else(examples, caplog
     assert "No start" not in caplog.text
 
 
+@pytest.mark.long
 def test_a_second_run_compiles_nothing_even_with_other_constants_and_more_levels(tmp_path):
     program = """
 import sys, fem_inverse as fi

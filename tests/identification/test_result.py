@@ -90,6 +90,7 @@ def test_the_folder_of_a_field(tmp_path):
     page = (folder / "report.html").read_text()
     assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 4
     assert "Not converged" not in page
+    assert page.index("The best fit: ") < page.index("<img") < page.index("Counts and settings")
 
 
 @pytest.mark.parallel(2)
