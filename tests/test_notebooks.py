@@ -72,7 +72,14 @@ def has_image(cell):
 
 
 def test_a_result_displays_itself(tmp_path):
-    _, card, figure = execute(cells_of(IDENTIFY, "result", "result.plot()"), tmp_path)
+    watched = (
+        "seen, shell = [], get_ipython()\n"
+        "shell.display_pub.register_hook(lambda m: seen.append(m['content']['data']) or m)\n"
+    )
+    sources = watched + IDENTIFY, "result", "result.plot()", "seen[0]"
+    first, card, figure, bar = execute(cells_of(*sources), tmp_path)
+    assert "<progress>" in shown(bar)["text/plain"] and shown(first) == {"text/plain": ""}
+    assert "The best fit" in shown(card)["text/html"]
     assert "rms residual" in shown(card)["text/html"]
     assert has_image(card)
     assert has_image(figure)
@@ -86,13 +93,14 @@ def test_the_default_renderer_needs_no_display(tmp_path):
     assert shown(afterwards)["text/plain"] == "True"
 
 
-def test_notebooks_are_stored_without_outputs():
+def test_notebooks_are_stored_with_their_pictures():
     assert {path.stem for path in NOTEBOOKS} == set(CLAIMS)
     for path in NOTEBOOKS:
         notebook = nbformat.read(path, as_version=4)
         nbformat.validate(notebook)
         assert notebook.metadata.kernelspec.name == "python3"
-        assert not any(cell.get("outputs") for cell in notebook.cells), path.name
+        assert any(map(has_image, notebook.cells)), path.name
+        assert path.stat().st_size < 250_000 and "/tmp/" not in path.read_text("utf-8"), path.name
 
 
 @pytest.mark.long

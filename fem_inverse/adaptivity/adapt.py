@@ -31,9 +31,11 @@ from fem_inverse.fem.spaces import new_vector
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.multilevel.refinement import require_refinable
 from fem_inverse.pde.model import Model
+from fem_inverse.progress import in_progress
 from fem_inverse.threads import limit_threads
 
 
+@in_progress
 @doubting
 def adapt(
     model: Model,

@@ -23,6 +23,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.io.archives import Arrays, read_archive, remove_archive
 from fem_inverse.io.checkpoints import Checkpoint
 from fem_inverse.parallel import from_root, on_root, warn
+from fem_inverse.progress import in_progress
 from fem_inverse.results.folders import SUMMARY, check_destination, numbered_folder
 from fem_inverse.results.locks import locked
 from fem_inverse.results.stored import read_result
@@ -33,6 +34,7 @@ _MARK = "# fingerprint: "  # begins the first line of a result's case.toml
 _INPUTS = "# inputs: "  # begins the second, if the run has used files that the case does not name
 
 
+@in_progress
 def run(
     case: str | os.PathLike[str],
     changes: Mapping[str, Any] | None = None,

@@ -21,6 +21,7 @@ from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.optimize.methods import METHODS
 from fem_inverse.optimize.progress import STALLED
 from fem_inverse.pde.model import Model
+from fem_inverse.progress import in_progress
 
 _PATIENCE = 5  # Newton steps with an indefinite Hessian
 _KINK = (
@@ -29,6 +30,7 @@ _KINK = (
 )
 
 
+@in_progress
 @doubting
 def minimize(
     model: Model,

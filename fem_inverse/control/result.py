@@ -15,7 +15,7 @@ from fem_inverse.fem.blocks import Block, BoundaryField, Numbers, RegionNumbers
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.parallel import gather_rows, global_box, global_sum, on_root
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents, Files, Picture
+from fem_inverse.results.contents import Contents, Files, Picture, rounded
 from fem_inverse.results.fields import Fields, sorted_nodes
 from fem_inverse.results.large_files import MOST_ROWS, write_tables
 
@@ -195,12 +195,17 @@ class Shown:
     @property
     def sentence(self) -> str:
         """What was found: the range of each field, and the numbers if they are few."""
-        parts = [f"{b.name} ranges from {a:.3g} to {z:.3g}" for b, (a, z) in self._ranges.items()]
-        values = self._numbers(self._values) if self._blocks.numbers else []
+        parts = [
+            f"{block.name} ranges from {rounded(low)} to {rounded(high)}"
+            for block, (low, high) in self._ranges.items()
+        ]
+        values = self._numbers(self._values) if self._blocks.numbers else np.zeros(0)
         if len(values) > _FEW:
-            parts.append(f"{len(values)} numbers lie from {min(values):.4g} to {max(values):.4g}")
-        elif len(values):
-            parts += [f"{n} = {v:.4g}" for n, v in zip(self._blocks.labels, values, strict=True)]
+            ends = f"{rounded(values.min())} to {rounded(values.max())}"
+            parts.append(f"{len(values)} numbers lie from {ends}")
+        else:
+            pairs = zip(self._blocks.labels, values, strict=True)
+            parts += [f"{name} = {rounded(value, 4)}" for name, value in pairs]
         return "; ".join(parts)
 
     @property

@@ -28,10 +28,12 @@ from fem_inverse.io.accounts import warnings_of
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.optimize.protocol import Minimum, Stopping
 from fem_inverse.pde.model import Model
+from fem_inverse.progress import in_progress
 
 _OUTSIDE = "Points dropped as they lie outside the mesh: %d"
 
 
+@in_progress
 @doubting
 def identify(
     model: Model | Sequence[Model],

@@ -47,10 +47,15 @@ class Contents:
     leading: str = ""
 
 
+def rounded(value: float, digits: int = 3) -> str:
+    """To that many digits, but 1200 and not 1.2e+03."""
+    return f"{float(f'{value:.{digits}g}'):g}"
+
+
 def with_error(value: float, error: float) -> str:
     """Such as "11.8 ± 0.6", with the digits that the error leaves."""
     if not 0 < error < math.inf:
-        return f"{value:.3g}"
+        return rounded(value)
     digits = max(1 - math.floor(math.log10(3 * error)), 0)
     return f"{value:.{digits}f} ± {error:.{digits}f}"
 

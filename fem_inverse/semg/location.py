@@ -18,6 +18,7 @@ from fem_inverse.errors import (
     require_options,
 )
 from fem_inverse.parallel import collective_errors, shared_comm
+from fem_inverse.progress import in_progress
 from fem_inverse.semg.curve.fit import fit_curve
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fibre import Fibre
@@ -136,7 +137,8 @@ def _completed(observed: Observed, fit: Fit) -> Observed:
 def locate(responses: Responses, signals: Signals, **keywords: Any) -> MotorUnit: ...
 @overload
 def locate(responses: Responses, signals: Mapping[str, Signals], **keywords: Any) -> MotorUnits: ...
-@doubting  # type: ignore[misc]
+@in_progress  # type: ignore[misc]
+@doubting
 def locate(
     responses: Responses,
     signals: Signals | Mapping[str, Signals],

@@ -14,6 +14,7 @@ from fem_inverse.errors import InputError, require_choice, require_count
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.optimize.global_search import multistart, trlwaroa
 from fem_inverse.parallel import from_root, inform, shared_comm
+from fem_inverse.progress import in_progress
 from fem_inverse.sensorimotor import suitability, uncertainty
 from fem_inverse.sensorimotor.box import EXACT, BoxedObjective, Values, box
 from fem_inverse.sensorimotor.forward import Alternation
@@ -24,6 +25,7 @@ from fem_inverse.sensorimotor.system import System
 from fem_inverse.threads import limit_threads
 
 
+@in_progress
 @doubting
 def identify(
     system: System,

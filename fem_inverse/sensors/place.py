@@ -23,6 +23,7 @@ from fem_inverse.errors import (
     require_options,
 )
 from fem_inverse.parallel import from_root
+from fem_inverse.progress import in_progress
 from fem_inverse.sensors.algorithms import pruning
 from fem_inverse.sensors.algorithms.insertion import gcg, spinat
 from fem_inverse.sensors.algorithms.path_following import path_following
@@ -51,6 +52,7 @@ METHODS: dict[str, tuple[Callable[..., CertifiedDesign], int]] = {
 """Each algorithm with its usual limit on iterations."""
 
 
+@in_progress
 @doubting
 def place_sensors(
     model: Model | Sensitivities | ArrayLike | PETSc.Mat,

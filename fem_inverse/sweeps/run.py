@@ -16,6 +16,7 @@ from fem_inverse.cases.case import RESULTS
 from fem_inverse.cases.running import as_changes, check_saving, run_case
 from fem_inverse.errors import FemInverseError, InputError
 from fem_inverse.parallel import from_root, inform, logger, on_root, shared_comm
+from fem_inverse.progress import in_progress
 from fem_inverse.results.folders import check_destination, numbered_folder
 from fem_inverse.results.stored import read_result
 from fem_inverse.sweeps.folder import occupied
@@ -24,6 +25,7 @@ from fem_inverse.sweeps.scheduling import Group, check_group_size, grouped
 from fem_inverse.sweeps.study import Study, folder_name
 
 
+@in_progress
 def sweep(
     case: str | os.PathLike[str],
     vary: Mapping[str, Iterable[object]],

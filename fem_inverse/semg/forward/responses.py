@@ -17,6 +17,7 @@ from fem_inverse.io.archives import Arrays
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.mesh.files import find_mesh
 from fem_inverse.parallel import concatenate, from_root, inform, on_root, shared_comm
+from fem_inverse.progress import in_progress
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.forward.block_solvers import SOLVERS, solve_block
@@ -80,6 +81,7 @@ class Responses:
         return Signals(t, y, self.electrodes.names)
 
 
+@in_progress
 def impulse_responses(
     limb: Limb | MeshedLimb,
     electrodes: Electrodes,
