@@ -20,7 +20,7 @@ def in_progress[**P, R](task: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(task)
     def run(*arguments: P.args, **keywords: P.kwargs) -> R:
-        shell = sys.modules["IPython"].get_ipython() if "ipykernel" in sys.modules else None
+        shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
         if _shown.get() or not hasattr(shell, "kernel"):
             return task(*arguments, **keywords)
         token, level, bar = _shown.set(True), logger.level, _Bar(task.__name__)

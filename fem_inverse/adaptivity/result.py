@@ -122,7 +122,10 @@ class Adaptation(Result):
             f"a mesh of {self.nodes:,} nodes."
         )
         if len(self.control):
-            controls = listed(f"{value:.6g}" for value in self.control)
+            named = self.parameter if isinstance(self.parameter, dict) else {}
+            plain = named and all(isinstance(value, float) for value in named.values())
+            names = [f"{name} = " for name in named] if plain else [""] * len(self.control)
+            controls = listed(f"{n}{q:.6g}" for n, q in zip(names, self.control, strict=True))
             answer += f" The {'best' if self.converged else 'last'} control is {controls}."
         return Contents(drawn, tables, grid, {"meshes": "Mesh by mesh"}, answer=answer)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 from mpi4py import MPI
 from pydantic import ValidationError
@@ -154,6 +155,9 @@ def _kinds_of_table(table: "tables.Table") -> list[str]:
     from fem_inverse.sensorimotor.trials.tables import TIME, TRIAL, markers
 
     axes, timed = coordinates(table), table.find(TIME, "s")
+    if axes and timed and not table.called(*TRIAL):  # T may be a temperature
+        rising = table.is_numeric(timed) and (np.diff(table.measured(timed)) > 0).all()
+        timed = timed if rising and timed != "T" else None
     if timed and (table.called(*TRIAL, "mean_x") or (markers(table) and not axes)):
         return ["reaches"]
     if not axes and (table.called(*UNITS, "MU1") or (timed and len(table.names) == 1)):
@@ -201,7 +205,8 @@ def _finding(path: str, name: str, overrides: Sequence[Override], *, several: bo
                 settings = kind.schema.model_validate(own, context=Files(Path.cwd()))
             except ValidationError as failure:
                 key, message = complaint(kind.schema, failure)
-                raise InputError(f"{kind.table}.{key}: {message}") from None
+                other = f"The file is read as {name}; --as chooses another kind."
+                raise InputError(f"{kind.table}.{key}: {message} {other}") from None
         elif len(own) > 1:
             raise InputError(f"A file of {name} has no keys to try. Remove --set.")
         with ignoring_doubts(), collecting_doubts() as doubts, collecting_accounts() as accounts:

@@ -144,7 +144,8 @@ class Shown:
         self._tables, self._boundaries, self._ranges, comm = {}, {}, {}, blocks.comm
         for block in blocks.fields:
             points, values = _nodes(block, self._values[block])
-            self._ranges[block] = global_box(comm, values.reshape(-1, 1))[:, 0]
+            ends = global_box(comm, values.reshape(-1, 1))[:, 0]
+            self._ranges[block] = np.where(abs(ends) < 1e-9 * abs(ends).max(), 0.0, ends)
             if global_sum(comm, len(points)) > MOST_ROWS:
                 write = partial(write_tables, tables=[_node_table(points, values)], comm=comm)
                 self.files[f"{self._file(block)}.csv"] = write

@@ -17,6 +17,7 @@ from fem_inverse.fem.points import Sampler
 from fem_inverse.fem.spaces import cell_chunks, components
 from fem_inverse.identification.problem import ProblemPoint
 from fem_inverse.identification.weight_rules import rms_residual
+from fem_inverse.io.accounts import listed
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import global_any, global_max
@@ -51,6 +52,26 @@ def diagnose(
     return replace(minimum, reason=f"{minimum.reason}, {link} {remark}") if remark else minimum
 
 
+def remarks_on(minimum: Minimum[ProblemPoint], ending: str, bounds: Bounds) -> list[str]:
+    """What a reader of the answer must know. `ending` was the reason before `diagnose`."""
+    point, remarks = minimum.point, []
+    problem, blocks = point.problem, point.problem.blocks
+    if blind := minimum.reason.removeprefix(ending).removeprefix(", ").partition(" ")[2]:
+        remarks.append(f"But {blind}.")
+    if blocks.numbers:
+        m = point.m.array_r
+        low, high = (blocks.gather_numbers(1.0 * (m == side)) for side in bounds.arrays)
+        states = {(1, 0): "at its lower bound", (0, 1): "at its upper bound", (1, 1): "held"}
+        rows = zip(blocks.labels, zip(low, high, strict=True), strict=True)
+        if bound := [f"{name} is {states[own]}" for name, own in rows if own in states]:
+            remarks.append(f"Of these, {listed(bound)}.")
+    measured = len(problem.observations) == sum(map(len, problem.experiments.data))
+    if problem.experiments.noisy and measured:
+        ratio = rms_residual(point, in_noise=True)
+        remarks.append(f"The residual is {ratio:.2f} times the stated noise.")
+    return remarks
+
+
 def _positivity(point: ProblemPoint, block: Block, start: PETSc.Vec) -> None:
     problem, own = point.problem, point.problem.blocks.slices[block]
     m = point.parameter.array_r[own]
@@ -83,8 +104,8 @@ def _poor_fit(point: ProblemPoint) -> bool:
     if poor:
         doubt(
             problem.comm,
-            "%s. Check the model, the signs and units of the data, the noise, the bounds and the "
-            "weight of the regulariser.",
+            "%s. Check the model, the signs and units of the data, the noise, the start, the "
+            "bounds and the weight of the regulariser.",
             finding,
         )
     return poor

@@ -1,6 +1,7 @@
 """`identify`: from a model and measurements to the parameter."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -18,7 +19,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.layout import ByName
 from fem_inverse.identification.continuation import coarse_start
-from fem_inverse.identification.diagnosis import diagnose
+from fem_inverse.identification.diagnosis import diagnose, remarks_on
 from fem_inverse.identification.experiments import Data
 from fem_inverse.identification.jacobian import few_readings
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
@@ -165,12 +166,14 @@ def identify(
                     )
             minimum = solve(problem.weight, start, descent.tolerance)
         restart.save(now=not minimum.converged)
+        ending = minimum.reason
         if descent.limit and minimum.reason != interrupts.REASON:
             minimum = diagnose(minimum, given, bounds)
     loads.judge(minimum.point.parameter)
     counts = {name: count - before[name] for name, count in work_done(models).items()}
     timings = {"setup": prepared - began, "solve": perf_counter() - prepared}
-    return _result(minimum, method, descent, trials, timings, counts)
+    result = _result(minimum, method, descent, trials, timings, counts)
+    return replace(result, _remarks=remarks_on(minimum, ending, bounds))
 
 
 def _weight_rule(problem: InverseProblem) -> str | None:

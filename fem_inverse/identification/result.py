@@ -16,7 +16,7 @@ from fem_inverse.identification.observation import Fit
 from fem_inverse.io.accounts import Account
 from fem_inverse.parallel import global_sum, on_root, shared_comm
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents, Files, counted
+from fem_inverse.results.contents import Contents, Files, rounded
 from fem_inverse.results.large_files import MOST_ROWS, in_spatial_order, write_tables
 from fem_inverse.results.thinning import thinned_rows
 
@@ -79,6 +79,7 @@ class Identification(Result):
     _blocks: Blocks | None = None
     _logarithms: Sequence[str] = ()
     _groups: Sequence[Sequence[int]] = ()
+    _remarks: Sequence[str] = ()
 
     @property
     def state(self) -> Any:
@@ -147,11 +148,11 @@ class Identification(Result):
                 tables[name] = _fit_table(chosen, several=len(self.states) > 1)
         if self.weight_search is not None:
             tables["weight_search"], titles["weight_search"] = self.weight_search, "Weights tried"
-        where = f" at {counted(self.points_used, 'point')}" if listed["fit"] else ""
-        answer = (
-            f"{'The best fit' if self.converged else 'At the last iterate'}: {shown.sentence}. The "
-            f"model misses the data{where} by {self.rms_residual:.3g} (root mean square)."
-        )
+        start = "The best fit" if self.converged else "At the last iterate"
+        sentences = [f"{start}: {shown.sentence}.", *self._remarks]
+        if not sentences[-1].startswith("The residual"):
+            sentences.append(f"The residual is {rounded(self.rms_residual)} (root mean square).")
+        answer = " ".join(sentences)
         return Contents(pictures, tables, shown.grid, titles, answer=answer)
 
 

@@ -15,7 +15,7 @@ from fem_inverse.doubts import collecting_doubts, doubt
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import concatenate, gather_rows, inform, on_root
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents, Files, counted
+from fem_inverse.results.contents import Contents, Files, counted, rounded as rounded_to
 from fem_inverse.results.grids import Grid
 from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Iteration
 from fem_inverse.sensors.clusters import EFFICIENT, cluster, sorted_support
@@ -28,6 +28,8 @@ from fem_inverse.sensors.precision import Evaluation, Precision, efficiency
 from fem_inverse.sensors.rounding import Rounding, round_design
 from fem_inverse.sensors.sensitivities import Sensitivities
 from fem_inverse.sensors.tables import layout_table, optimality_at, parameter_table, sensor_table
+
+_FEW = 6  # places, which a sentence can name
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -262,7 +264,10 @@ class SensorDesign(Result, Precision):
     def _answer(self) -> str:
         if not len(self.clusters):
             return "No measurement is worth its cost."
-        answer = f"Measure at {counted(len(self.clusters), 'place')}."
+        answer, points = f"Measure at {counted(len(self.clusters), 'place')}", self.clusters.points
+        if points is not None and len(points) <= _FEW:
+            answer += ": " + ", ".join(f"({', '.join(map(rounded_to, own))})" for own in points)
+        answer += "."
         if self.rounded is not None:
             sensors = counted(int(self.rounded.counts.sum()), "equal sensor")
             answer += (

@@ -105,6 +105,8 @@ def test_inspect_tells_the_kind_of_a_file(name, kind, words, table):
 def test_inspect_tries_keys_and_masks(tmp_path):
     (finding,) = inspect_file(str(FILES / "metres.csv"), None, ["data.scale=1000"])
     assert "[0, 30] x [0, 20]" in finding.account and "scale = 1000" in finding.lines
+    (tmp_path / "a.csv").write_text("x,y,T\n0,0,20\n1,0,21\n")
+    assert "u = T" in inspect_file(str(tmp_path / "a.csv"), None, ["data.columns.u=T"])[0].account
     np.save(tmp_path / "a.npy", np.tri(30, 20, dtype=bool))
     assert "read as       mesh" in inspect_file(str(tmp_path / "a.npy"), None)[0].account
     with pytest.raises(fi.InputError, match="Did you mean 'scale'"):

@@ -148,6 +148,28 @@ def test_a_logarithm_does_not_leap_onto_a_plateau(method):
     assert result.parameter == pytest.approx({"a": 1e-3, "b": 10}, rel=1e-4)
 
 
+def test_the_answer_says_what_is_held_and_what_is_only_relative():
+    rod = fi.box([[0], [1]], 8)
+    V = fem.functionspace(rod.mesh, ("P", 1))
+
+    def residual(u, m, v):
+        return (m.k * dot(grad(u), grad(v)) - m.s * v) * dx
+
+    model = fi.Model(residual, state=V, parameter={"k": 1, "s": 1}, bcs=[rod.dirichlet("all", 0)])
+    data = fi.simulate(model, {"k": 2, "s": 1}, points=np.linspace(0.1, 0.9, 9), noise=1e-3)
+    result = fi.identify(model, data, initial=1, lower={"s": 1}, upper={"k": 1.5, "s": 1})
+    answer = result.gather().answer
+    assert answer.startswith(
+        "The best fit: k = 1.5; s = 1. Of these, k is at its upper bound, s is"
+    )
+    assert answer.endswith("times the stated noise.")
+    model = fi.diffusion(rod, values={"left": 0, "right": 1})
+    result = fi.identify(
+        model, fi.simulate(model, "1 + x"), initial=1, transform="log", weight=1e-8
+    )
+    assert "But the data determine only the ratios of a" in result.gather().answer
+
+
 def test_bounds_and_messages_for_one_region():
     data = fi.PointData([[1.0], [2.0]], [1, 1.1])
     assert fi.identify(layers(), data, initial=1, upper={"b": 5}).parameter["b"] == 5

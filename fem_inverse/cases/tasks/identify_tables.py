@@ -150,7 +150,7 @@ class Measurement(Table):
     axes: str | None = about('How the arrays of a grid run, as "zyx"')
     mask: File | None = about("An image. Points where it is 0 are dropped")
     scale: Annotated[Any, AfterValidator(_scale)] | None = about(
-        "Multiplies coordinates and displacements: a number, or one for each axis"
+        "Multiplies coordinates and vectors, not scalars: a number, or one for each axis"
     )
     flip: Annotated[Any, AfterValidator(_flip)] | None = about(
         'The axes to reverse, as "y" or ["y", "z"]'
