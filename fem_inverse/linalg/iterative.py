@@ -14,6 +14,8 @@ from fem_inverse.linalg.multigrid import Multigrid, SchurSplit, attach_rigid_mod
 from fem_inverse.linalg.solvers import NESTED, Strategy, approximates
 from fem_inverse.petsc.options import Options
 
+# An inversion solves 20 to 40 times with each matrix, and a solve with a factor is far faster than
+# an iteration. More ranks do not raise the limit, since multigrid gains more from them.
 FACTOR_LIMIT = 6 * 2**30  # bytes; "auto" factorises up to here
 _SHARE = 0.25  # of the ranks' memory, for one factor: an inversion has two, and their work space
 
@@ -86,7 +88,11 @@ def is_worth_a_factor(space: fem.FunctionSpace) -> bool:
 
 
 def _suits_hypre(space: fem.FunctionSpace) -> bool:
-    """There BoomerAMG is set up thrice as fast as GAMG, solves as fast, and takes flat cells."""
+    """There BoomerAMG is set up thrice as fast as GAMG, solves as fast, and takes flat cells.
+
+    That is on 130,000 unknowns. On cells twenty times as wide as thick it takes 13 iterations for
+    GAMG's 189. In 2D and for degree 2, GAMG solves faster.
+    """
     scalar = space.value_size == 1 and not space.ufl_element().is_mixed
     linear = scalar and space.ufl_element().degree == 1 and not space.ufl_element().discontinuous
     return linear and space.mesh.topology.dim == 3 and PETSc.Sys.hasExternalPackage("hypre")
