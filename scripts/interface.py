@@ -23,7 +23,7 @@ versions. `help(name)` has the details, and so has the site that `make docs` bui
 
 # Names that are promised too, although they are imported from their own modules.
 ELSEWHERE = {
-    "fem_inverse.io.tables": ["read_table", "Table", "write_table"],
+    "fem_inverse.io.tables": ["read_table", "write_table"],
     "fem_inverse.optimize.methods": ["choose_method"],
     "fem_inverse.optimize.protocol": ["Iteration", "Stopping"],
     "fem_inverse.optimize.spectrum": ["extreme_eigenvalues"],

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import nbformat
@@ -100,7 +101,8 @@ def test_notebooks_are_stored_with_their_pictures():
         nbformat.validate(notebook)
         assert notebook.metadata.kernelspec.name == "python3"
         assert any(map(has_image, notebook.cells)), path.name
-        assert path.stat().st_size < 250_000 and "/tmp/" not in path.read_text("utf-8"), path.name
+        assert path.stat().st_size < 250_000, path.name
+        assert tempfile.gettempdir() + os.sep not in path.read_text("utf-8"), path.name
 
 
 @pytest.mark.long

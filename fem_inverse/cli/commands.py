@@ -126,7 +126,11 @@ def inspect(
     comm = world()
     from fem_inverse.cases.inspection import inspect_file
     from fem_inverse.parallel import from_root
+    from fem_inverse.stack import load_dolfinx
 
+    if comm.size > 1:
+        # Starting PETSc is collective, so the one rank that reads a mesh cannot do it alone.
+        load_dolfinx()
     for finding in from_root(comm, lambda: inspect_file(file, kind, changes or ())):
         say(finding.account)
         for warning in finding.warnings:

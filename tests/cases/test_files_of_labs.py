@@ -113,6 +113,17 @@ def test_inspect_tries_keys_and_masks(tmp_path):
         inspect_file(str(FILES / "metres.csv"), None, ["data.scael=1000"])
 
 
+@pytest.mark.parametrize("name", ["plate.inp", "otb.mat"])
+def test_the_command_says_the_same_on_two_ranks(name):
+    command = [sys.executable, "-m", "fem_inverse", "inspect", str(FILES / name)]
+    mpiexec = [Path(sys.executable).with_name("mpiexec"), "-n", "2"]
+    alone, together = (
+        subprocess.run(words, capture_output=True, text=True, check=True, timeout=60).stdout
+        for words in (command, mpiexec + command)
+    )
+    assert "For a case:" in alone and together == alone
+
+
 def test_the_lines_that_the_command_prints_make_a_case(tmp_path):
     command = [sys.executable, "-m", "fem_inverse", "inspect", str(FILES / "comsol_times.txt")]
     printed = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stdout
