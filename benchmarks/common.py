@@ -13,7 +13,8 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NU
 def measure(script, *arguments, ranks=1, python=sys.executable):
     """Run a script in a new process, and return the JSON on its last line of output."""
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", ranks] if ranks > 1 else []
-    command = [str(word) for word in (*launcher, python, script, *arguments)]
+    python = python if isinstance(python, list) else [python]
+    command = [str(word) for word in (*launcher, *python, script, *arguments)]
     done = subprocess.run(command, env=os.environ | ONE_THREAD, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
@@ -51,6 +52,25 @@ def peer(name, packages, *, on_ours=False):
 
 def dolfinx_adjoint():
     return peer("dolfinx-adjoint", ["dolfinx-adjoint==0.4.0"], on_ours=True)
+
+
+def legacy_fenics():
+    """The command of a Python with legacy FEniCS, dolfin-adjoint, hIPPYlib and cashocs."""
+    mamba = subprocess.check_output(["bash", HERE.parent / "scripts" / "micromamba.sh"], text=True)
+    mamba, home = mamba.strip(), HERE.parent / ".venv-legacy"
+    python, ready = [mamba, "run", "-p", home, "python"], home / "ready"
+    conda = ["fenics=2019.1.0", "dolfin-adjoint=2023.0.0", "matplotlib-base", "meshio", "pip"]
+    pip = ["hippylib==3.2.0", "cashocs==2.11.0"]
+    if not ready.exists() or ready.read_text() != repr((conda, pip)):
+        print(f"Installing legacy FEniCS in {home}", file=sys.stderr)
+        channel = ["--override-channels", "--channel", "conda-forge"]
+        for command in (
+            [mamba, "create", "--yes", "--quiet", "-p", home, *channel, *conda],
+            [*python, "-m", "pip", "install", "--quiet", *pip],
+        ):
+            subprocess.run(command, stdout=sys.stderr, check=True)
+        ready.write_text(repr((conda, pip)))
+    return python
 
 
 def header():

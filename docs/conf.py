@@ -44,8 +44,20 @@ def first_page():
         r"^\| (.+?) \| (\[.*) \|$", text.split("## Documentation")[1], re.M
     ):
         pages = re.findall(r"\]\((?:docs/)?(.+?)\.md\)", cell)
+        if part == "Gallery":
+            text = text.replace("| Gallery |", "| [Gallery](gallery.md) |")
+            pages = ["gallery", *pages]
         text += toctree(part, [*pages, *["reference"] * ("interface" in pages)])
     return text
+
+
+def overview():
+    """The gallery's pictures on one page, in the README's order."""
+    readme, cards = (ROOT / "README.md").read_text("utf-8"), []
+    for name in re.findall(r"gallery/(.+?)\.md", readme.split("## Documentation")[1]):
+        title = (DOCS / "gallery" / f"{name}.md").read_text("utf-8").splitlines()[0].lstrip("# ")
+        cards.append(f"- [![](images/{name}.png){title}](gallery/{name}.md)\n")
+    return "# All pictures\n\nFind a problem like yours, and copy its page.\n\n" + "".join(cards)
 
 
 def reference():
@@ -71,7 +83,7 @@ def gather_sources(app):
     shutil.rmtree(stage, ignore_errors=True)
     shutil.copytree(DOCS, stage)
     outer = {"index": first_page(), "CONTRIBUTING": (ROOT / "CONTRIBUTING.md").read_text("utf-8")}
-    for name, text in (outer | reference()).items():
+    for name, text in (outer | {"gallery": overview()} | reference()).items():
         (stage / f"{name}.md").write_text(re.sub(r'(\]\(|src=")docs/', r"\1", text), "utf-8")
     for page in stage.glob("*.md"):
         page.write_text(page.read_text("utf-8").replace("](../CONTRIB", "](CONTRIB"), "utf-8")

@@ -84,6 +84,20 @@ def test_the_tutorial_finds_its_weak_spot(tmp_path):
     assert found.value[distance > 7].median() == pytest.approx(1200, rel=0.02)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("tool", ["fem_inverse", "dolfin-adjoint", "hIPPYlib"])
+def test_the_programs_of_three_tools_print_the_same(tool, tmp_path):
+    page, python = (ROOT / "docs" / "other-tools.md").read_text("utf-8"), [sys.executable]
+    if tool != "fem_inverse":
+        if not (ROOT / ".venv-legacy" / "ready").exists():
+            pytest.skip("make benchmark NAME=coefficient installs the other tools")
+        python = runpy.run_path(str(ROOT / "benchmarks" / "common.py"))["legacy_fenics"]()
+    program = re.search(f"## With {tool}\n.*?```python3?\n(.*?)```", page, re.S)[1]
+    (tmp_path / "program.py").write_text(program)
+    printed = subprocess.check_output([*python, "program.py"], cwd=tmp_path, text=True, timeout=280)
+    assert f"```text\n{printed.splitlines()[-1]}\n```" in page
+
+
 def test_links_lead_to_files_and_the_readme_lists_every_page():
     pages = sorted((ROOT / "docs").rglob("*.md"))
     for page in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *pages):

@@ -15,7 +15,7 @@ from fem_inverse.fem.blocks import Block, BoundaryField, Numbers, RegionNumbers
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.parallel import gather_rows, global_box, global_sum, on_root
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents, Files, Picture, rounded
+from fem_inverse.results.contents import Contents, Files, Picture, rounded, span
 from fem_inverse.results.fields import Fields, sorted_nodes
 from fem_inverse.results.large_files import MOST_ROWS, write_tables
 
@@ -196,14 +196,10 @@ class Shown:
     @property
     def sentence(self) -> str:
         """What was found: the range of each field, and the numbers if they are few."""
-        parts = [
-            f"{block.name} ranges from {rounded(low)} to {rounded(high)}"
-            for block, (low, high) in self._ranges.items()
-        ]
+        parts = [f"{block.name} ranges from {span(*ends)}" for block, ends in self._ranges.items()]
         values = self._numbers(self._values) if self._blocks.numbers else np.zeros(0)
         if len(values) > _FEW:
-            ends = f"{rounded(values.min())} to {rounded(values.max())}"
-            parts.append(f"{len(values)} numbers lie from {ends}")
+            parts.append(f"{len(values)} numbers lie from {span(values.min(), values.max())}")
         else:
             pairs = zip(self._blocks.labels, values, strict=True)
             parts += [f"{name} = {rounded(value, 4)}" for name, value in pairs]

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array, Mask
 from fem_inverse.petsc.algebra import as_vector
 
-_KEPT = 0.3  # of a positive entry, at least, in one step
+_KEPT = 0.3  # of a positive entry, at least, in one step; an image costs 1.16 times without
 
 
 @dataclass(frozen=True)

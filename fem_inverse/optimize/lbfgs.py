@@ -37,6 +37,7 @@ def lbfgs_from(progress: Progress, here: Point, step: float, memory: int) -> Min
             secants.add(move, change)
             # The usual scale follows the stiffest modes, which the memory holds already. So lean
             # towards the preconditioner's own scale for as long as full steps are accepted.
+            # Without that, the case `elastography` costs 1.5 times as much.
             usual = curvature / change.dot(there.precondition(change))
             scale = max(usual, min(1.0, 1.2 * scale) if step == 1 else step * scale)
         else:

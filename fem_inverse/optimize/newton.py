@@ -1,4 +1,11 @@
-"""The inexact Newton method with conjugate gradients, within bounds."""
+"""The inexact Newton method with conjugate gradients, within bounds.
+
+Each heuristic was switched off in turn, and a run's cost counted as its solves plus ten for each
+factorisation. On the problem where it matters most, that grew by these factors: the full Hessian
+after slow steps 1.8 (control of a cubic reaction) and after short steps 2.0 (an image that no
+modulus explains); recycling Hessian actions 1.4, and forgetting them after a leap 1.8 (images);
+ending CG early 1.4 (an image); pinning entries within a step 1.4 (30 drawn problems).
+"""
 
 from contextlib import suppress
 from math import inf

@@ -52,6 +52,12 @@ def rounded(value: float, digits: int = 3) -> str:
     return f"{float(f'{value:.{digits}g}'):g}"
 
 
+def span(low: float, high: float) -> str:
+    """Such as "0 to 2.5". An end that is rounding beside the other reads 0."""
+    tiny = 1e-13 * max(abs(low), abs(high))
+    return " to ".join(rounded(end if abs(end) >= tiny else 0) for end in (low, high))
+
+
 def with_error(value: float, error: float) -> str:
     """Such as "11.8 ± 0.6", with the digits that the error leaves."""
     if not 0 < error < math.inf:

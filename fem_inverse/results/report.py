@@ -15,6 +15,7 @@ type Images = Sequence[tuple[Picture, bytes]]
 
 _ELSEWHERE = ("format", "task", "converged", "warnings", "ranks", "timings", "versions", "files")
 _SHORT = 16  # rows of a table that may stand above the warnings
+_WIDE = 1100  # pixels of a figure
 _LINE = 60  # characters, beyond which a list or a mapping is folded
 
 
@@ -53,11 +54,18 @@ def _fill(template: str, title: str, summary: Mapping[str, Any], **parts: Any) -
     )
     environment.filters["readable"] = _readable
     environment.filters["embedded"] = lambda png: f"data:image/png;base64,{b64encode(png).decode()}"
+    environment.filters["legible_width"] = _legible_width
     environment.tests["long"] = _is_long
     environment.tests["numeric"] = pd.api.types.is_numeric_dtype
     rows = {key.replace("_", " "): value for key, value in summary.items() if key not in _ELSEWHERE}
     page = environment.get_template(template)
     return page.render(title=title, summary=summary, rows=rows, **parts)
+
+
+def _legible_width(png: bytes) -> int:
+    """On a phone, a row of panels scrolls sideways, since its labels would shrink to nothing."""
+    pixels = int.from_bytes(png[16:20])
+    return min(pixels // 2, 900) if pixels > _WIDE else 0
 
 
 def _is_long(value: Any) -> bool:

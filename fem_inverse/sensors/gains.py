@@ -1,4 +1,7 @@
-"""The gain of every candidate, and the peaks of it. Each rank sweeps its own rows."""
+"""The gain of every candidate, and the peaks of it. Each rank sweeps its own rows.
+
+With 100 to 225 sine modes, a design takes 1.4 times as long without the triangular factor.
+"""
 
 from dataclasses import dataclass
 

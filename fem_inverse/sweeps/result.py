@@ -123,7 +123,9 @@ class Sweep(Result):
         draw = partial(against_keys, self.table, keys)
         caption = "Crosses mark runs that have not converged. Failed runs are left out."
         pictures = [
-            Picture(f"results-{k + 1}" if k else "results", "Results", caption, partial(draw, part))
+            Picture(f"results-{k + 1}", "More results", caption, partial(draw, part))
+            if k
+            else Picture("results", "Results", caption, partial(draw, part))
             for k, part in enumerate(found[i : i + _PANELS] for i in range(0, len(found), _PANELS))
         ][:4]
         pictures.append(Picture("costs", "Costs", "Times are in seconds.", partial(draw, costs)))

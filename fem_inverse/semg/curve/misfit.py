@@ -1,4 +1,8 @@
-"""The objective of a curve with a known source, by a fixed or an adaptive quadrature."""
+"""The objective of a curve with a known source, by a fixed or an adaptive quadrature.
+
+The responses at known nodes are kept. Without that, the case `semg` takes 1.2 times as long with
+adaptive quadrature.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
