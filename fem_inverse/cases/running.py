@@ -128,6 +128,8 @@ def run_case(
     with ExitStack() as claims:
         if given:
             claims.enter_context(locked(given, comm))
+            if resume:
+                on_root(comm, lambda: _refuse_record(case, given, identity))
             if from_root(comm, lambda: _is_done(given, identity, inputs, force, resume)):
                 return None, given
         check_destination(given or RESULTS, force or resume or given is None, comm)
@@ -231,6 +233,20 @@ def latest_folder(stem: str) -> Path:
     if found is None:
         raise InputError(f"{RESULTS} holds no run of '{stem}' to resume. Name its folder by --out.")
     return RESULTS / found[0]
+
+
+def _refuse_record(case: Case, folder: Path, identity: str) -> None:
+    """A folder's case.toml spells out the defaults, and so has another fingerprint than its run."""
+    if case.path.resolve() != (folder / "case.toml").resolve():
+        return
+    mark = case.path.read_bytes().partition(b"\n")[0].decode(errors="replace").strip()
+    saved = read_archive(folder / CHECKPOINT) if (folder / CHECKPOINT).exists() else None
+    started = str((saved or {}).get("case", mark.removeprefix(_MARK)))
+    if mark == _MARK + started and started != identity:
+        raise InputError(
+            f"{case.path} is the record of this run, and cannot resume it. Repeat the command that "
+            "started the run, with the same case and --set changes, and add --resume."
+        )
 
 
 def _is_done(folder: Path, identity: str, inputs: Inputs, force: bool, resume: bool) -> bool:

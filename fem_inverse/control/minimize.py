@@ -10,6 +10,7 @@ from fem_inverse import interrupts
 from fem_inverse.control.constraints import Constraint, Multipliers
 from fem_inverse.control.descent import Callback, Descent, work_done
 from fem_inverse.control.floating import FloatingLoads
+from fem_inverse.control.overshoot import check_between_nodes
 from fem_inverse.control.problem import ReducedProblem, TermLike
 from fem_inverse.control.restart import Restart
 from fem_inverse.control.result import Optimum
@@ -103,6 +104,7 @@ def minimize(
         descent.restart.save(now=not minimum.converged)
     point, history = minimum.point, descent.history
     loads.judge(point.parameter)
+    check_between_nodes(point, bounds)
     if minimum.reason.startswith(STALLED) and getattr(problem.objective, "has_kinks", False):
         doubt(model.comm, _KINK)
     return Optimum(

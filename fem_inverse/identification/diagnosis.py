@@ -1,26 +1,23 @@
 """Whether a minimum can be trusted. Each finding is a `doubt`. All calls are collective."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
 from math import sqrt
 
-import basix
 import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.control.overshoot import check_between_nodes
 from fem_inverse.control.unknowns import FLOOR
 from fem_inverse.doubts import doubt
 from fem_inverse.fem.blocks import Block, Field
-from fem_inverse.fem.points import Sampler
-from fem_inverse.fem.spaces import cell_chunks, components
 from fem_inverse.identification.problem import ProblemPoint
 from fem_inverse.identification.weight_rules import rms_residual
 from fem_inverse.io.accounts import listed
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.protocol import Minimum
-from fem_inverse.parallel import global_any, global_max
+from fem_inverse.parallel import global_any
 
 _FAR = 3.0  # times the noise
 _SINGULAR = 1e-10  # an eigenvalue of the Hessian with unit diagonal that counts as zero
@@ -39,8 +36,7 @@ def diagnose(
     problem, blocks = point.problem, point.problem.blocks
     for block in filter(problem.model.is_positive, blocks):
         _positivity(point, block, start)
-    for field in blocks.fields:
-        _between_nodes(point, field, bounds)
+    check_between_nodes(point, bounds)
     poor = _poor_fit(point)
     remarks = [_blind_field(point, field, poor) for field in blocks.fields]
     if blocks.numbers:
@@ -109,50 +105,6 @@ def _poor_fit(point: ProblemPoint) -> bool:
             finding,
         )
     return poor
-
-
-def _between_nodes(point: ProblemPoint, field: Field, bounds: Bounds) -> None:
-    """An element of higher degree may pass a bound that holds at its nodes."""
-    problem, model = point.problem, point.problem.model
-    space, parameter = field.space, problem.blocks.part(point.parameter, field)
-    parts, element = components(space), space.ufl_element()
-    if element.is_quadrature or element.embedded_superdegree < 2 or not all(p.nodal for p in parts):
-        return
-    if field.embedding is not None:
-        return
-    lattice = basix.create_lattice(
-        space.mesh.basix_cell(),
-        2 * element.embedded_superdegree,
-        basix.LatticeType.equispaced,
-        True,
-    )
-
-    def peak(vector: PETSc.Vec, number: int, size: Callable[[Array], Array]) -> float:
-        sample, peaks = Sampler(field.field(vector), [number]), []
-        for cells in cell_chunks(space.mesh):
-            values = size(sample(np.repeat(cells, len(lattice)), np.tile(lattice, (len(cells), 1))))
-            peaks.append(values[np.isfinite(values)].max(initial=-np.inf))
-        return global_max(model.comm, peaks)
-
-    for number in range(len(parts)):
-        size = peak(parameter, number, abs)
-        for name, sign, side in ("lower", -1, bounds.lower), ("upper", 1, bounds.upper):
-            if side is None:
-                continue
-            limit = problem.blocks.part(side, field)
-            if field in problem.logarithms:
-                limit.exp()
-            with np.errstate(invalid="ignore"):  # where there is no bound
-                excess = peak(sign * (parameter - limit), number, np.positive)
-            if excess > 1e-3 * size:
-                doubt(
-                    model.comm,
-                    "%s keeps to its %s bound at the nodes only, and passes it by %.2g between "
-                    "them. An element of degree 0 or 1 keeps to it everywhere.",
-                    field.name,
-                    name,
-                    excess,
-                )
 
 
 def _blind_field(point: ProblemPoint, field: Field, poor: bool) -> str | None:

@@ -63,7 +63,7 @@ def _fill(template: str, title: str, summary: Mapping[str, Any], **parts: Any) -
 
 
 def _legible_width(png: bytes) -> int:
-    """On a phone, a row of panels scrolls sideways, since its labels would shrink to nothing."""
+    """On a phone the main picture fits, and later rows of panels scroll, to keep their labels."""
     pixels = int.from_bytes(png[16:20])
     return min(pixels // 2, 900) if pixels > _WIDE else 0
 

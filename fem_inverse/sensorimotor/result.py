@@ -145,6 +145,6 @@ class Inference(Result):
         answer = (
             f"The model accounts for {min(fitted):.1%} to {max(fitted):.1%} of the variance in the "
             f"fitted moments{trials}. The data determine {self.status.count('determined')} of its "
-            f"{len(self.status)} parameters."
+            f"{len(self.status) - self.status.count('reference')} free parameters."
         )
         return Contents([*drawn], tables, shown=shown, answer=answer, leading="parameters")

@@ -139,12 +139,12 @@ class Sweep(Result):
             for title, table in shown.items()
             if len(table)
         }
-        answer = f"Over {counted(len(results), 'run')} that vary {', '.join(keys)}"
+        answer = f"This study varies {' and '.join(keys)} in {counted(len(results), 'run')}."
         ends = {name: self.table[name].agg(["min", "max"]) for name in found[:3]}
         ranges = [
             f"{n.replace('_', ' ')} goes from {a:.4g} to {z:.4g}" for n, (a, z) in ends.items()
         ]
-        answer += f", {'; '.join(ranges)}." if ranges else ", there is no result."
+        answer += f" Over them, {'; '.join(ranges)}." if ranges else " There is no result."
         return Contents(pictures, {"results": results}, excerpts=listed, answer=answer)
 
     def _quantities(self) -> list[str]:

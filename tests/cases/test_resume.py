@@ -152,6 +152,13 @@ def test_a_damaged_checkpoint_is_refused_and_a_full_disk_keeps_the_last(file, mo
         multistart(Bowl(), checkpoint=file)
 
 
+def test_the_record_of_a_run_says_how_to_resume_it(tmp_path):
+    changes = ["mesh.cells=[4, 4]", "solver.max_iterations=1", "regularization.weight=1e-6"]
+    run_case(load_case("diffusion", changes), tmp_path, figures=False)
+    with pytest.raises(fi.InputError, match="Repeat the command that started"):
+        fi.run(tmp_path / "case.toml", out=tmp_path, resume=True)
+
+
 def test_a_limit_may_be_raised_but_another_case_is_refused(tmp_path):
     def run(*changes, **options):
         return run_case(load_case("slit", ["adapt.tolerance=2e-2", *changes]), tmp_path, **options)[

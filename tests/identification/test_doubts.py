@@ -172,6 +172,21 @@ def test_bounds_between_nodes(truth, passed):
 
 
 @both
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_control_between_its_nodes(degree):
+    square = fi.box([[0, 0], [1, 1]], 8)
+    V, Q = (fem.functionspace(square.mesh, ("P", p)) for p in (2, degree))
+    model = fi.Model(
+        lambda u, q, v: (dot(grad(u), grad(v)) - q * v) * dx,
+        state=V,
+        parameter=Q,
+        bcs=[square.dirichlet(["left", "right"], 0)],
+    )
+    best = fi.minimize(model, lambda u, q: (q**2 / 240 - u) * dx, initial=0, upper=13)
+    assert any("at the nodes only" in warning for warning in best.warnings) == (degree == 2)
+
+
+@both
 def test_a_goal_that_no_cell_sees():
     model = plate(4)
     x, y = SpatialCoordinate(model.mesh)

@@ -27,11 +27,11 @@ def test_a_range_shows_rounding_as_zero(ends, text):
     assert span(*ends) == text
 
 
-def test_only_a_wide_figure_keeps_a_least_width():
-    figures = [style.panel(width, 3)[0] for width in (5, 10)]
+def test_only_a_later_wide_figure_keeps_a_least_width():
+    figures = [style.panel(width, 3)[0] for width in (10, 5, 10)]
     images = [(Picture("a", "A", "", None), png(figure)) for figure in figures]
     page = report("T", SUMMARY, images, Contents([], {"t": pd.DataFrame()}, answer="3 ± 1"), None)
-    narrow, wide = map(int, re.findall(r'style="min-width: (\d+)px', page))
-    assert narrow == 0
+    main, narrow, wide = map(int, re.findall(r'style="min-width: (\d+)px', page))
+    assert main == narrow == 0
     assert wide == pytest.approx(700, rel=0.05)
     assert "3\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}1" in page
