@@ -2,9 +2,11 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 from pathlib import Path
+from time import process_time
 
 HERE = Path(__file__).resolve().parent
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
@@ -17,6 +19,29 @@ def measure(script, *arguments, ranks=1, python=sys.executable):
     command = [str(word) for word in (*launcher, *python, script, *arguments)]
     done = subprocess.run(command, env=os.environ | ONE_THREAD, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def best(ours, other, python, repeats=2):
+    """Measure our command and a peer's in turn, and keep the fastest run of each."""
+    runs = [(measure(*ours), measure(*other, python=python)) for _ in range(repeats)]
+    return [min(own, key=lambda run: sum(run["times"].values())) for own in zip(*runs, strict=True)]
+
+
+class Stopwatch:
+    """A callback that notes the CPU time at which J first comes within a share of the least."""
+
+    def __init__(self, least):
+        self.least, self.began, self.times = least, process_time(), {}
+
+    def __call__(self, step):
+        for share in 1e-3, 1e-6:
+            if step.objective <= (1 + share) * self.least:
+                self.times.setdefault(f"{share:g}", process_time() - self.began)
+
+
+def peak_memory():
+    """In MiB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def main(rows, jobs):
