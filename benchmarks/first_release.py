@@ -92,7 +92,8 @@ def children():
 def compare(rows):
     with TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(f"{folder}/first", filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(f"{folder}/first", filter="data")
         first = ["env", f"PYTHONPATH={folder}/first", sys.executable]
         for name, target, job, subject, *arguments in rows:
             if job == "invert" and not (Path(folder) / f"{subject}.npz").exists():

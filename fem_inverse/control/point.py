@@ -58,14 +58,11 @@ class ReducedPoint:
         self._curvatures: dict[Block, float] = {}
         self._smoother: Operator | None = None
         self._inverse: Operator | None = None
-        self._is_near = near is not None and self._stays_near(near._anchor)
+        self._is_near = near is not None and not unknowns.differ(
+            near._anchor, self.parameter, _NEARBY
+        )
         if near is not None and self._is_near:
             self._anchor, self._curvatures = near._anchor, near._curvatures
-
-    def _stays_near(self, anchor: PETSc.Vec) -> bool:
-        blocks, change = self.unknowns.blocks, self.parameter - anchor
-        sizes = [[blocks.part(v, block).norm() for v in (change, anchor)] for block in blocks]
-        return all(moved < _NEARBY * size for moved, size in sizes)
 
     @cached_property
     def value(self) -> float:
@@ -182,5 +179,8 @@ class ReducedPoint:
         return balanced(blocks, inverse, columns, self._smoother)
 
     def _field_inverse(self) -> Operator:
-        curvatures = {block: self.curvature(block) for block in self.unknowns.blocks.fields}
-        return shifted_inverse(self.unknowns, self.stiffness, curvatures)
+        return shifted_inverse(self.unknowns, self.stiffness, self._field_curvatures)
+
+    @property
+    def _field_curvatures(self) -> dict[Field, float]:
+        return {block: self.curvature(block) for block in self.unknowns.blocks.fields}

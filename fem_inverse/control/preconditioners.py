@@ -2,20 +2,37 @@
 
 from collections.abc import Mapping, Sequence
 from math import sqrt
+from typing import Protocol
 
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, Mask
 from fem_inverse.control.unknowns import Unknowns
+from fem_inverse.errors import SolveError
 from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.linalg.factors import Direct
 from fem_inverse.linalg.iterative import algebraic, is_worth_a_factor
 from fem_inverse.linalg.solvers import LinearSolver, direct
 from fem_inverse.parallel import global_sum
-from fem_inverse.petsc.algebra import Operator, as_vector, block_matrix, masked, times
+from fem_inverse.petsc.algebra import (
+    Operator,
+    as_vector,
+    block_matrix,
+    gather,
+    masked,
+    sandwich,
+    scatter,
+    times,
+    transpose_times,
+    whole,
+)
+
+# Beyond a coarse space the shift is this share of the curvature of its basis functions. Within it,
+# so much of the shift is left. CG's steps change by a tenth at a third or thrice these values.
+_BEYOND, _LEFT = 0.4, 3e-3
 
 
 def shifted_inverse(
@@ -28,13 +45,74 @@ def shifted_inverse(
     mean of their curvatures along the probe. The Hessian differs from this matrix in a number of
     modes that no mesh changes.
     """
+    return _shifted(unknowns, stiffness, _shifts(unknowns, stiffness, curvatures)).solve
+
+
+def _shifts(
+    unknowns: Unknowns, stiffness: PETSc.Mat | None, curvatures: Mapping[Field, float]
+) -> Array:
     shifts: dict[Block, float] = {}
     for block, curvature in curvatures.items():
         size, penalty = _along_probe(unknowns, stiffness, block)
         misfit = curvature / size
         shifts[block] = max(min(5 * sqrt(misfit * penalty), misfit), 1e-6 * max(misfit, penalty))
-    entries = unknowns.blocks.spread(shifts.get(block) or 1.0 for block in unknowns.blocks)
-    return _shifted(unknowns, stiffness, entries).solve
+    return unknowns.blocks.spread(shifts.get(block) or 1.0 for block in unknowns.blocks)
+
+
+class Coarse(Protocol):
+    """Few unknowns that span the slowly varying fields, of which those that are `used` count."""
+
+    prolongation: PETSc.Mat
+    used: Mask
+
+    def curvature(self, m: PETSc.Vec) -> Array:
+        """The dense matrix of the curvature that passes through the state, near the unknown m."""
+
+
+def two_level_inverse(
+    unknowns: Unknowns,
+    stiffness: PETSc.Mat | None,
+    curvatures: Mapping[Field, float],
+    coarse: Coarse,
+    m: PETSc.Vec,
+) -> Operator:
+    """`shifted_inverse`, with its part in a coarse space replaced by the inverse Hessian there.
+
+    That is S + P (H^-1 - (P^T S^-1 P)^-1) P^T, which is positive definite for any P. It takes the
+    modes that the data determine best out of CG's way.
+    """
+    P, used, blocks = coarse.prolongation, coarse.used, unknowns.blocks
+
+    def projected(matrix: PETSc.Mat | None) -> Array:
+        return np.zeros(()) if matrix is None else whole(sandwich(P, matrix, P))[used][:, used]
+
+    def prolonged(values: Array) -> PETSc.Vec:
+        entries = np.zeros(len(used))
+        entries[used] = values
+        return times(P, scatter(entries, P.createVecRight()))
+
+    G, shifts = coarse.curvature(m)[used][:, used], _shifts(unknowns, stiffness, curvatures)
+    finest = prolonged(G.diagonal() / projected(unknowns.mass).diagonal())
+    for block in blocks.fields:
+        own, level = blocks.slices[block], blocks.part(finest, block).sum() / block.sizes[1]
+        shifts[own] = np.minimum(shifts[own], _BEYOND * level if level > 0 else np.inf)
+    solver = _shifted(unknowns, stiffness, shifts)
+    shifted, R = projected(solver.matrix), projected(stiffness)
+    correction = _inverse(R + G + _LEFT * (shifted - R)) - _inverse(shifted)
+
+    def apply(dual: PETSc.Vec) -> PETSc.Vec:
+        return solver.solve(dual) + prolonged(correction @ gather(transpose_times(P, dual))[used])
+
+    return apply
+
+
+def _inverse(matrix: Array) -> Array:
+    """Of one that is positive, but singular where the coarse mesh is locally the finer."""
+    try:
+        factor = scipy.linalg.cho_factor(matrix + np.diag(1e-10 * matrix.diagonal()))
+    except (ValueError, np.linalg.LinAlgError) as error:
+        raise SolveError("The coarse mesh's Hessian is not positive.") from error
+    return np.asarray(scipy.linalg.cho_solve(factor, np.eye(len(matrix))))
 
 
 def _along_probe(unknowns: Unknowns, matrix: PETSc.Mat | None, block: Block) -> tuple[float, float]:

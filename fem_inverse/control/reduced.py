@@ -4,13 +4,17 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.control.terms import Expansion, Term
 from fem_inverse.pde.linearization import Adjoint, Solution
 from fem_inverse.pde.load_cases import LoadCases
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import Pair, matrix_sum, total
+
+_BLOCK = 64  # columns that are solved for at a time
 
 
 class ReducedValue(Protocol):
@@ -70,6 +74,24 @@ class Solved:
     def gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
         dual, explicit = self._filled(self.expansion.gauss_newton(self.point.tangent(dm), dm))
         return self.point.cotangent(dual) + explicit
+
+    def gauss_newton_matrix(self) -> Array:
+        """The whole of it on every rank, for a term of the state alone. One solve a column."""
+        m = self.point.parameter
+        first, last = m.getOwnershipRange()
+        tangents = np.empty((self.state.local_size, m.size), order="F")
+        lower, du, zero = np.zeros((m.size, m.size)), self.state.duplicate(), 0.0 * m
+        for start in range(0, m.size, _BLOCK):
+            end = min(start + _BLOCK, m.size)
+            columns = self.point.tangents(np.eye(last - first, end - start, first - start))
+            tangents[:, start:end] = columns
+            for column in columns.T:
+                du.array[:] = column
+                column[:] = self._filled(self.expansion.gauss_newton(du, zero))[0].array_r
+            lower[start:end, :end] = columns.T @ tangents[:, :end]
+            PETSc.garbage_cleanup(m.comm)
+        lower = m.comm.tompi4py().allreduce(lower)
+        return np.asarray(np.tril(lower) + np.tril(lower, -1).T)
 
 
 class OverCases:

@@ -72,6 +72,12 @@ class Unknowns:
             np.exp(m.array_r, out=parameter.array, where=self.in_logarithm)
         return parameter
 
+    def differ(self, first: PETSc.Vec, second: PETSc.Vec, share: float) -> bool:
+        """Whether some block of two parameters does, by that share of the first."""
+        change = second - first
+        sizes = [[self.blocks.part(v, b).norm() for v in (change, first)] for b in self.blocks]
+        return not all(moved < share * size for moved, size in sizes)
+
     def _refuse(self, wrong: Array, message: str, what: str) -> None:
         for block in self.blocks if global_any(self.comm, wrong) else ():
             if global_any(self.comm, wrong[self.blocks.slices[block]]):

@@ -1,67 +1,162 @@
-"""A cheap first guess: the solution of the same problem on coarser meshes."""
+"""The same problem on coarser meshes, for a cheap start, a first weight and a preconditioner."""
 
 from collections.abc import Callable
 from copy import copy
-from typing import Any
+from math import exp, log
+from typing import Any, NamedTuple
 
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fem_inverse import interrupts
 from fem_inverse.errors import FemInverseError
 from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.fem.spaces import components, load
 from fem_inverse.fem.transfer import interpolate, share_mesh
+from fem_inverse.identification.coarse_hessian import CoarseHessian, CoarseSpace, is_affordable
 from fem_inverse.identification.data import FieldData, PointData
-from fem_inverse.identification.problem import InverseProblem
+from fem_inverse.identification.problem import InverseProblem, ProblemPoint
+from fem_inverse.identification.weight_path import MET, predicted, tangent, weight_step
+from fem_inverse.identification.weight_rules import first_weight, rms_residual
 from fem_inverse.multilevel.coarsening import can_coarsen, coarsen
+from fem_inverse.multilevel.prolongation import prolongation
 from fem_inverse.optimize.bounds import Bounds
-from fem_inverse.optimize.protocol import Minimum
+from fem_inverse.optimize.protocol import Minimum, Stopping
 from fem_inverse.parallel import inform
 from fem_inverse.pde.model import Model
-from fem_inverse.petsc.algebra import gather, join
+from fem_inverse.petsc.algebra import gather, join, times
+
+type Minimize = Callable[[InverseProblem, PETSc.Vec, Stopping], Minimum[ProblemPoint]]
 
 _WORTHWHILE = 3000  # unknowns; with fewer, setting up another level costs what it saves
+_COVERED = 0.9  # of the measured points, which a coarser mesh must still hold
+# The coarsest mesh does the nonlinear work: left at 1e-2, a log coefficient from 300 readings takes
+# ten steps on the finest mesh, and not four. The others need only make up for their refinement.
+_COARSEST, _BETWEEN, _SOUGHT = Stopping(1e-4), Stopping(1e-4, 0.03), Stopping(3e-3)
+_TRIALS = 10  # of a weight on one mesh
+# Where the residual's logarithm falls more slowly than this with the weight's, a coarse mesh is near
+# the best that it can do. A smaller weight would fit its own error.
+_LEVEL = 0.02
 
 
-def coarse_start(
-    problem: InverseProblem,
-    start: PETSc.Vec,
-    bounds: Bounds,
-    minimize: Callable[[InverseProblem, PETSc.Vec, Bounds], Minimum],
-) -> PETSc.Vec:
-    """The solution on a mesh of half the resolution, found in the same way; or else `start`.
+class _Level(NamedTuple):
+    problem: InverseProblem
+    start: PETSc.Vec
+    upwards: PETSc.Mat  # to the next finer mesh
+    solved: bool  # or only there for its Hessian
 
-    A start that varies in space is kept, since it may hold detail that a coarse mesh would lose.
-    """
-    model, cases = problem.model, problem.experiments.models
+
+class Continuation:
+    """Making one gives `problem` its coarse Hessian, where it can have one. Collective."""
+
+    def __init__(self, problem: InverseProblem, start: PETSc.Vec) -> None:
+        self._problem, self._start, self._levels = problem, start, list[_Level]()
+        if not (problem.blocks.fields and _is_large(problem) and _portable(problem)):
+            return
+        try:
+            self._descend()
+        except FemInverseError as error:
+            inform(problem.comm, "No coarser mesh: %s", error)
+
+    def _descend(self) -> None:
+        """Each level's own weight stands for a weight of 1 on the finest mesh."""
+        fine, start, levels = self._problem.with_weight(1.0), self._start, self._levels
+        hessian = None
+        while (hessian is None or _is_large(fine)) and (coarse := _coarser(fine)):
+            start = _carry(start, fine.model, coarse.model)
+            upwards = prolongation(coarse.blocks, fine.blocks)
+            levels.append(_Level(coarse, start, upwards, _is_large(fine)))
+            if hessian is None and is_affordable(coarse, self._problem):
+                hessian = CoarseHessian(coarse, start)
+                for k, own in enumerate([self._problem, *(each.problem for each in levels[:-1])]):
+                    own._coarse = CoarseSpace(hessian, [each.upwards for each in levels[k:]][::-1])
+            fine = coarse
+
+    def start(self, minimize: Minimize, weight: float | None) -> tuple[PETSc.Vec, float | None]:
+        """The solution of the coarser meshes, and its weight. Without one, that meets the noise.
+
+        A start that varies in space is kept, since it may hold detail that a coarse mesh would lose.
+        """
+        problem, m, found = self._problem, None, weight
+        levels, self._levels = [each for each in self._levels if each.solved], []
+        parts = [problem.blocks.part(self._start, block) for block in problem.blocks.fields]
+        if problem.penalties.fixed.parts or any(part.max()[1] > part.min()[1] for part in parts):
+            return self._start, weight
+        finer = [problem, *(level.problem for level in levels)]
+        while levels:
+            level = levels.pop()
+            try:
+                m, stopping = (level.start, _COARSEST) if m is None else (m, _BETWEEN)
+                if weight is None:
+                    point, found = _meet_noise(level.problem, m, found, minimize)
+                else:
+                    point = _solve(level.problem, m, weight, minimize, stopping)
+                m = _raised(point, level.upwards, finer[len(levels)])
+            except FemInverseError as error:
+                inform(problem.comm, "No start from a coarser mesh: %s", error)
+                m, found = None, weight
+        return self._start if m is None else m, found
+
+
+def _is_large(problem: InverseProblem) -> bool:
     points = max((each.used * each.scattered for each in problem.observations), default=0)
-    if model.states.sizes[1] < max(_WORTHWHILE, points) or not _portable(problem):
-        return start
-    parts = [problem.blocks.part(start, block) for block in problem.blocks.fields]
-    if not parts or any(part.max()[1] > part.min()[1] for part in parts):
-        return start
-    try:
-        models = coarsen(cases)
-        if models is None:
-            return start
-        pairs = zip(models, problem.experiments.data, strict=True)
-        data = [[_carry_data(each, model, new) for each in kinds] for new, kinds in pairs]
-        coarse = problem.on(models, data)
-        low, high = (_carry(side, model, coarse.model) for side in (bounds.lower, bounds.upper))
-        limits = Bounds(low, high, coarse.reach)
-        guess = coarse_start(coarse, _carry(start, model, coarse.model), limits, minimize)
-        result = minimize(coarse, guess, limits)
-    except FemInverseError as error:
-        inform(problem.comm, "No start from a coarser mesh: %s", error)
-        return start
+    return problem.model.states.sizes[1] >= max(_WORTHWHILE, points)
+
+
+def _coarser(problem: InverseProblem) -> InverseProblem | None:
+    model, models = problem.model, coarsen(problem.experiments.models)
+    if models is None:
+        return None
+    pairs = zip(models, problem.experiments.data, strict=True)
+    data = [[_carry_data(each, model, new) for each in kinds] for new, kinds in pairs]
+    coarse = problem.on(models, data)
+    low, high = (
+        _carry(side, model, coarse.model) for side in (problem.bounds.lower, problem.bounds.upper)
+    )
+    coarse.bounds = Bounds(low, high, coarse.reach)
+    both = zip(coarse.observations, problem.observations, strict=True)
+    return coarse if all(a.used >= _COVERED * b.used for a, b in both if b.scattered) else None
+
+
+def _solve(
+    problem: InverseProblem, m: PETSc.Vec, weight: float, minimize: Minimize, stopping: Stopping
+) -> ProblemPoint:
+    result = minimize(problem.with_weight(weight * problem.weight), m, stopping)
     inform(
         problem.comm,
-        "coarse mesh, %d unknowns: J = %.6e after %d iterations",
-        coarse.model.states.sizes[1],
+        "coarse mesh, %d unknowns, weight %.3e: J = %.6e after %d iterations",
+        problem.model.states.sizes[1],
+        weight,
         result.point.value,
         result.iterations,
     )
-    return _carry(result.point.m, coarse.model, model)
+    return result.point
+
+
+def _meet_noise(
+    problem: InverseProblem, m: PETSc.Vec, weight: float | None, minimize: Minimize
+) -> tuple[ProblemPoint, float]:
+    """The discrepancy principle, as far as this mesh can follow it."""
+    weight, steepest = weight or first_weight(problem.at(m)) / problem.weight, 0.0
+    for remaining in reversed(range(_TRIALS)):
+        point = _solve(problem, m, weight, minimize, _SOUGHT)
+        move, slope, correction = tangent(point)
+        gap = log(max(rms_residual(point, in_noise=True), 1e-100)) + correction
+        step, steepest = weight_step(gap, slope), max(steepest, slope)
+        level = slope < _LEVEL and (slope < steepest or gap < 0 or not remaining)
+        if level or abs(gap) < 10 * MET or not remaining or interrupts.requested(problem.comm):
+            break
+        m, weight = predicted(point, move, step), weight * exp(step)
+    return point, weight
+
+
+def _raised(point: ProblemPoint, upwards: PETSc.Mat, fine: InverseProblem) -> PETSc.Vec:
+    """Each block keeps within its range, which higher elements may overshoot."""
+    m, blocks = times(upwards, point.m), point.problem.blocks
+    for old, new in zip(blocks, fine.blocks, strict=True):
+        part, own = blocks.part(point.m, old), m.array[fine.blocks.slices[new]]
+        own.clip(part.min()[1], part.max()[1], out=own)
+    return m
 
 
 def _portable(problem: InverseProblem) -> bool:

@@ -1,6 +1,7 @@
 """`identify`: from a model and measurements to the parameter."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
@@ -18,7 +19,7 @@ from fem_inverse.doubts import doubt, doubting, ignoring_doubts, record_doubt
 from fem_inverse.errors import InputError
 from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.layout import ByName
-from fem_inverse.identification.continuation import coarse_start
+from fem_inverse.identification.continuation import Continuation
 from fem_inverse.identification.diagnosis import diagnose, remarks_on
 from fem_inverse.identification.experiments import Data
 from fem_inverse.identification.jacobian import few_readings
@@ -105,8 +106,8 @@ def identify(
     tolerance : float
         Stop once the objective is estimated to be within this fraction of its minimum.
     continuation : bool
-        Whether to start from the solutions on coarser meshes. That is done for "ols" with a given
-        weight and a uniform `initial`, if the mesh fills its bounding box.
+        Whether coarser meshes give the start, a first weight and a preconditioner. That is done
+        for "ols", if the mesh fills its bounding box or is a plane one of triangles.
     callback : callable
         Gets each row of the history on the model's own mesh. Returning True ends the run.
     checkpoint : path
@@ -140,31 +141,37 @@ def identify(
     def solve(weight: float, start: PETSc.Vec, tolerance: float) -> Minimum[ProblemPoint]:
         return descent.run(problem.with_weight(weight), start, bounds, tolerance)
 
+    def roughly(other: InverseProblem, start: PETSc.Vec, rough: Stopping) -> Minimum[ProblemPoint]:
+        limit = min(descent.limit, descent.usual_limit // 5)
+        stopping = Stopping(max(tolerance, rough.tolerance), rough.gradient_tolerance, limit)
+        with _lagging(other, lag):
+            return descent.method(other, start, bounds=other.bounds, stopping=stopping)
+
     prepared, trials, given = perf_counter(), None, start
     coarse = continuation and objective == "ols" and not descent.flow and descent.limit
-    with interrupts.deferred(), loads.free(problem.parameter(start)):
+    lag = method == "newton-cg" and objective == "ols"
+    with interrupts.deferred(), loads.free(problem.parameter(start)), _lagging(problem, lag):
         descent.restart = restart = Restart(
             "identify",
             problem.blocks,
             Checkpoint.of(checkpoint),
             lambda w, m: problem.with_weight(w).at(m),
         )
-        if rule is not None:
-            search = WeightSearch(solve, problem.at(start), descent.tolerance, restart)
-            minimum = search.discrepancy() if rule == "discrepancy" else search.l_curve()
-            trials = pd.DataFrame(search.trials).sort_values("weight", ignore_index=True)
-        else:
-            if coarse and not restart.resumed:
-                limit = min(descent.limit, descent.usual_limit // 5)
-                rough = Stopping(max(tolerance, 1e-2), max_iterations=limit)
-                with ignoring_doubts():
-                    start = coarse_start(
-                        problem,
-                        start,
-                        bounds,
-                        lambda J, m, box: descent.method(J, m, bounds=box, stopping=rough),
-                    )
+        weight = None if rule else problem.weight
+        if coarse:
+            with ignoring_doubts():
+                levels = Continuation(problem, start)
+                if rule == "discrepancy" or not (rule or restart.resumed):
+                    start, weight = levels.start(roughly, weight)
+                del levels
+        if rule is None:
             minimum = solve(problem.weight, start, descent.tolerance)
+        else:
+            search = WeightSearch(solve, problem, given, descent.tolerance, restart)
+            minimum = (
+                search.discrepancy(start, weight) if rule == "discrepancy" else search.l_curve()
+            )
+            trials = pd.DataFrame(search.trials).sort_values("weight", ignore_index=True)
         restart.save(now=not minimum.converged)
         ending = minimum.reason
         if descent.limit and minimum.reason != interrupts.REASON:
@@ -174,6 +181,18 @@ def identify(
     timings = {"setup": prepared - began, "solve": perf_counter() - prepared}
     result = _result(minimum, method, descent, trials, timings, counts)
     return replace(result, _remarks=remarks_on(minimum, ending, bounds))
+
+
+def _lagging(problem: InverseProblem, wanted: bool) -> ExitStack:
+    """A few numbers need their exact Hessian, which says whether the data determine them."""
+    stack = ExitStack()
+    if (
+        wanted
+        and not (problem.blocks.numbers or problem.exact_steps)
+        and len(problem.experiments.models) == 1
+    ):
+        stack.enter_context(problem.model.equation.lagging())
+    return stack
 
 
 def _weight_rule(problem: InverseProblem) -> str | None:

@@ -13,7 +13,12 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.control.integrals import Functional
 from fem_inverse.control.point import ReducedPoint
-from fem_inverse.control.preconditioners import factored_hessian, low_rank_inverse
+from fem_inverse.control.preconditioners import (
+    Coarse,
+    factored_hessian,
+    low_rank_inverse,
+    two_level_inverse,
+)
 from fem_inverse.control.terms import Term
 from fem_inverse.control.unknowns import Unknowns
 from fem_inverse.errors import InputError, SolveError, require_choice, require_number
@@ -26,12 +31,13 @@ from fem_inverse.identification.jacobian import weighted_rows
 from fem_inverse.identification.penalties import Penalties
 from fem_inverse.identification.regularization import Regularization
 from fem_inverse.optimize.protocol import Point
-from fem_inverse.parallel import global_any
+from fem_inverse.parallel import global_any, global_sum
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import Operator, as_vector, dense, matrix_sum, total
 
 _FACTORABLE = {1: 10**7, 2: 10**6, 3: 40_000}  # unknowns, by dimension, for `factored_hessian`
 _LARGEST_DENSE = 10_000
+_FEW_HELD = 0.02  # of the unknowns at their bounds, beyond which a coarse Hessian misleads
 _PEAK = 3.0  # of a field, over the uniform value that has as much effect
 
 
@@ -50,6 +56,7 @@ class InverseProblem(Unknowns):
 
     exact_steps = False
     """Whether each point forms its whole Jacobian."""
+    _coarse: Coarse | None = None
 
     def __init__(
         self,
@@ -139,9 +146,10 @@ class ProblemPoint(ReducedPoint):
         else:
             self.misfit_scale = sum(term.scale for term in self.terms)
         self.resolution = 1e-21 * self.misfit_scale
+        self._two_level = False
         constant = problem.regularizer.quadratic and fixed.quadratic
         if near and self._is_near and constant and problem.weight == near.problem.weight:
-            self._smoother = near._smoother
+            self._smoother, self._two_level = near._smoother, near._two_level
 
     def record(self) -> dict[str, Any]:
         return {"objective": self.value, "weight": self.problem.weight}
@@ -218,10 +226,21 @@ class ProblemPoint(ReducedPoint):
     def _preconditioner(self) -> Operator:
         if self.exactly_preconditioned:
             return low_rank_inverse(self.problem, self.stiffness, self._rows)
+        if self.problem._coarse is not None:
+            held = ~self.problem.bounds.free(self.m, self.derivative)
+            few = global_sum(self.problem.comm, held) <= max(
+                _FEW_HELD * self.m.size, len(self._units)
+            )
+            if few != self._two_level:
+                self._smoother, self._two_level = None, few
         return super()._preconditioner()
 
     def _field_inverse(self) -> Operator:
-        model = self.problem.model
+        model, coarse = self.problem.model, self.problem._coarse
+        if coarse is not None and self._two_level:
+            with suppress(SolveError):
+                curvatures = self._field_curvatures
+                return two_level_inverse(self.problem, self.stiffness, curvatures, coarse, self.m)
         affordable = (
             not model.iterative and model.states.sizes[1] < _FACTORABLE[model.mesh.topology.dim]
         )

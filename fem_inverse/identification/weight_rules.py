@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import exp, inf, log, nan, sqrt
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from fem_inverse.arrays import spatial_order
 from fem_inverse.control.restart import Restart
 from fem_inverse.distributed.order import global_median
 from fem_inverse.identification.observation import Rows
-from fem_inverse.identification.problem import ProblemPoint
+from fem_inverse.identification.problem import InverseProblem, ProblemPoint
+from fem_inverse.identification.weight_path import DECADE, MET, predicted, tangent, weight_step
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import concatenate, inform
 
@@ -25,7 +27,7 @@ Solve = Callable[[float, PETSc.Vec, float], Minimum[ProblemPoint]]
 _DECADES = 12  # how far from the first weight a search goes
 _ROUGH = 1e-6  # the tolerance of a trial
 _GATHERED = 50_000  # points; of more, hardly any has its neighbour on another rank
-_MET = 1e-3  # how near the residual must come to the noise
+_APPROACH, _NEWTON_TRIALS = 1e-2, 14  # the tolerance of Newton's trials, and their most
 
 
 def rms_residual(point: ProblemPoint, *, in_noise: bool = False) -> float:
@@ -47,7 +49,8 @@ def rms_residual(point: ProblemPoint, *, in_noise: bool = False) -> float:
 
 def first_weight(point: ProblemPoint) -> float:
     """A large weight: a tenth of that at which both terms bend alike along a smooth direction."""
-    problem, ruled = point.problem, point.problem.penalties.ruled
+    problem, penalties = point.problem, point.problem.penalties
+    ruled = penalties.ruled or [block for block, factor in penalties.factors.items() if factor]
     probe = problem.only(ruled, problem.probe)
     return (
         0.1
@@ -76,6 +79,8 @@ class _Outcome(NamedTuple):
     rms_residual: float
     in_noise: float
     only_noise: bool
+    slope: float = nan
+    correction: float = 0.0
 
 
 class WeightSearch:
@@ -85,20 +90,33 @@ class WeightSearch:
     """
 
     def __init__(
-        self, solve: Solve, first: ProblemPoint, tolerance: float, restart: Restart
+        self,
+        solve: Solve,
+        problem: InverseProblem,
+        start: PETSc.Vec,
+        tolerance: float,
+        restart: Restart,
     ) -> None:
-        self._solve, self._first, self._tolerance = solve, first_weight(first), tolerance
-        self._starts, self._problem, self._restart = {self._first: first.m}, first.problem, restart
+        self._solve, self._problem, self._start = solve, problem, start
+        self._tolerance, self._restart = tolerance, restart
+        self._starts: dict[float, PETSc.Vec] = {}
         self._latest: Minimum[ProblemPoint] | None = None
+        self._move: PETSc.Vec | None = None  # of the latest minimum, with the weight
         self.trials: list[Trial] = []
 
+    @cached_property
+    def _first(self) -> float:
+        return first_weight(self._problem.at(self._start))
+
     def _minimize(self, weight: float, tolerance: float) -> Minimum[ProblemPoint]:
-        nearest = min(self._starts, key=lambda known: abs(log(known / weight)))
-        self._latest = self._solve(weight, self._starts[nearest], tolerance)
+        nearest = min(self._starts, key=lambda known: abs(log(known / weight)), default=nan)
+        self._latest = self._solve(weight, self._starts.get(nearest, self._start), tolerance)
         self._starts[weight] = self._latest.point.m
         return self._latest
 
-    def _try(self, weight: float, tolerance: float, *, patterns: bool = False) -> _Outcome:
+    def _try(
+        self, weight: float, tolerance: float, *, patterns: bool = False, slope: bool = False
+    ) -> _Outcome:
         # Rounded, since the first weight depends on the ranks within the solvers' tolerance.
         subject, self._latest = f"{weight:.2e} {tolerance:.0e}", None
         if (note := self._restart.replay(subject)) is not None:
@@ -119,6 +137,10 @@ class WeightSearch:
             rms_residual(point, in_noise=True) if self._problem.experiments.noisy else nan,
             patterns and result.converged and _leaves_only_noise(point),
         )
+        met = tolerance <= self._tolerance and abs(log(max(outcome.in_noise, 1e-100))) < MET
+        if slope and result.converged and not met:
+            self._move, rate, correction = tangent(point)
+            outcome = outcome._replace(slope=rate, correction=correction)
         self._restart.note(subject, outcome)
         return outcome
 
@@ -144,16 +166,56 @@ class WeightSearch:
         while True:
             result = self._try(weight, tolerance)
             gap = log(max(result.in_noise, 1e-100)) - target
-            allowed = 0.1 * min(max(abs(gap), _MET), 1) * result.misfit / (result.value or 1.0)
-            needed = max(min(allowed**2, self._tolerance if abs(gap) < _MET else 1), 1e-15)
+            allowed = 0.1 * min(max(abs(gap), MET), 1) * result.misfit / (result.value or 1.0)
+            needed = max(min(allowed**2, self._tolerance if abs(gap) < MET else 1), 1e-15)
             if tolerance <= needed or not result.converged:
                 return self._noting(weight, result), gap
             tolerance = needed / 4
 
-    def discrepancy(self) -> Minimum[ProblemPoint]:
-        """The weight at which the residual is as large as the noise, to 0.1 %."""
+    def _approach(self, weight: float) -> bool:
+        """Newton's method, from rough minima. Tells whether its last trial ends the search.
+
+        It is fast, but nothing that it learns is exact enough to conclude that no weight will do.
+        """
+        gaps, steepest = [inf], 0.0
+        for _ in range(_NEWTON_TRIALS):
+            last = gaps[-1] < 10 * MET  # or so it seems
+            rough = max(self._tolerance, _APPROACH * min(gaps[-1] / 0.1, 1))
+            result = self._try(weight, self._tolerance if last else rough, slope=True)
+            gap = log(max(result.in_noise, 1e-100)) + result.correction
+            if last and abs(gap - result.correction) < MET:
+                return bool(self._noting(weight, result))
+            self._noting(weight, result)
+            if not result.converged:
+                return result.reason == interrupts.REASON
+            steepest = max(steepest, result.slope)
+            hopeless = abs(gap) > 5 * DECADE * result.slope and (
+                gap < 0 or 2 * result.slope < steepest
+            )
+            if hopeless or not abs(gap) < max(gaps[-2:]):
+                break
+            gaps.append(abs(gap))
+            weight *= exp(step := weight_step(gap, result.slope))
+            if self._latest is not None and self._move is not None:
+                self._starts[weight] = self._solvable(self._latest.point, self._move, step)
+        return False
+
+    def _solvable(self, point: ProblemPoint, move: PETSc.Vec, step: float) -> PETSc.Vec:
+        """The predicted minimum, unless a nonlinear model might have no state there."""
+        linear = all(own.operators.linear_in_state for own in self._problem.experiments.models)
+        return predicted(point, move, step) if linear else point.m
+
+    def discrepancy(self, start: PETSc.Vec, weight: float | None) -> Minimum[ProblemPoint]:
+        """The weight at which the residual is as large as the noise, to 0.1 %.
+
+        A `weight` that is near it comes with its minimum as `start`.
+        """
+        self._starts[weight := weight or self._first] = start
+        if self._approach(weight):
+            return self._last()
+        self.trials.clear()
         result, gaps = self._meet(0.0)
-        if not result.converged or abs(gaps[-1]) < _MET:
+        if not result.converged or abs(gaps[-1]) < MET:
             return self._last()
         if max(gaps) < 0:
             note = "even the smoothest parameter fits the data within the noise"
@@ -187,7 +249,7 @@ class WeightSearch:
             if x not in gaps:
                 result, gaps[x] = self._gap(exp(x), target)
                 latest[:] = [result]
-            return gaps[x] if latest[0].converged and abs(gaps[x]) >= _MET else 0.0
+            return gaps[x] if latest[0].converged and abs(gaps[x]) >= MET else 0.0
 
         x = first = log(self._first)
         while (gap := miss(x)) * gaps[first] > 0:

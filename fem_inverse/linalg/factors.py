@@ -14,6 +14,8 @@ from fem_inverse.linalg.solvers import direct
 from fem_inverse.parallel import global_sum
 from fem_inverse.petsc.options import Options
 
+_ENTRIES_A_SOLVE = 20  # measured: 16 to 29 in 3D
+
 
 def factor_bytes(space: fem.FunctionSpace) -> float:
     """An estimate of the Cholesky factor's size, by nested dissection of a compact body."""
@@ -51,6 +53,11 @@ class Direct:
         options = direct(ksp, symmetric)
         # Left to choose its ordering, MUMPS takes METIS if it has it, which fills least in 3D.
         return {**options, "mat_mumps_icntl_7": 7} if self.space.mesh.topology.dim == 3 else options
+
+    @property
+    def price(self) -> float:
+        """Of a factorisation in solves, which goes with the entries in each row of the factor."""
+        return factor_bytes(self.space) / 8 / sizes(self.space)[1] / _ENTRIES_A_SOLVE
 
     def require_memory(self, symmetric: bool = True) -> None:
         mesh = self.space.mesh

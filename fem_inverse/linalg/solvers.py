@@ -32,7 +32,7 @@ _SINGULAR = (
     "the state (a body must be held against every rigid motion) and that no coefficient is zero. "
     "For a state or a pressure that is meant to float, give the Model its nullspace."
 )
-_ACCEPTED_RESIDUAL = 1e-5  # relative, with scaled rows; a singular system leaves far more
+ACCEPTED_RESIDUAL = 1e-5  # relative, with scaled rows; a singular system leaves far more
 _FACTORIZATIONS = ("lu", "cholesky", "qr", "svd", "redundant")
 _SPARE_ROOM = 50, 400, 3000, 25_000, 200_000  # per cent, which MUMPS is given in turn
 _REFINEMENT = {"ksp_type": "fgmres", "ksp_rtol": 1e-12, "ksp_atol": 0.0, "ksp_max_it": 200}
@@ -97,7 +97,7 @@ class LinearSolver:
         self.solves = self.factorizations = self.iterations = self._solves_before = 0
         self._strategy, self._options = strategy, dict(options or {})
         self._fingerprint: PETSc.Vec | None = None
-        self._configured = self._regular = self._cholmod = self._busy = False
+        self._configured = self._regular = self._cholmod = self._busy = self._single = False
         chosen = ("pc_factor_", "mat_mumps_", "pc_precision")
         self._cholmod_allowed = (
             self.comm.size == 1
@@ -116,6 +116,11 @@ class LinearSolver:
     def is_direct(self) -> bool:
         return bool(self.ksp.getType() == "preonly")
 
+    @property
+    def has_factor(self) -> bool:
+        """Whether the next solve will use the factor that it has."""
+        return self._ready and self._configured and self.is_direct
+
     def update(self) -> None:
         """Take in the present entries of the matrix. The next solve factorises, if they changed."""
         first, second = (times(self.matrix, probe) for probe in self._probes)
@@ -127,11 +132,27 @@ class LinearSolver:
         self._fingerprint, self._ready, self._transposed = None, False, None
 
         size = abs(first.array_r) + abs(second.array_r) + abs(self.matrix.getDiagonal().array_r)
-        self._row_scale = np.sqrt(np.where(size > 0, size, 1.0))
+        self.row_scale = np.sqrt(np.where(size > 0, size, 1.0))
         skew = first - transpose_times(self.matrix, self._probes[0])
         if self.symmetric and global_any(self.comm, abs(skew.array_r) > 1e-10 * size):
             self.symmetric = self._configured = False
         self._fingerprint = first  # last, so that Ctrl-C leaves nothing half taken in
+
+    def try_single(self, wanted: bool) -> bool:
+        """Factorise in single precision now if that is wanted and gains, and tell whether it did.
+
+        Solves then keep only a few digits, and nothing checks that the matrix is regular.
+        """
+        definite = self.symmetric and self.matrix.getDiagonal().min()[1] > 0
+        wanted = wanted and not (self._cholmod_allowed and definite)  # CHOLMOD is as fast
+        if wanted != self._single:
+            self._single, self._ready, self._configured = wanted, False, False
+        if wanted:
+            try:
+                self._set_up()
+            except SolveError:
+                return self.try_single(False)
+        return wanted
 
     def _set_up(self) -> None:
         if self._ready:
@@ -153,6 +174,8 @@ class LinearSolver:
             options["mat_mumps_icntl_14"] = self._room
         if str(options.get("pc_precision")).lower() == "single" and "ksp_type" not in self._options:
             options = options | _REFINEMENT | self._options
+        if self._single:
+            options["pc_precision"] = "single"
         if self.ksp.getAttr(NESTED):  # the strategy has built on the user's choice
             options.pop("pc_type", None)
         self._cholmod = (
@@ -190,7 +213,7 @@ class LinearSolver:
         self.ksp.pc.setReusePreconditioner(True)  # until `update` sees other entries
         self.factorizations += 1
         self._configured = self._ready = True
-        if not self._regular:
+        if not (self._regular or self._single):
             self._check_regularity()
         report_unused(self.matrix.comm, self._keys, self._unchecked)
         self._unchecked = {}
@@ -214,9 +237,12 @@ class LinearSolver:
         self._room = next((room for room in _SPARE_ROOM if room > had), had)
         return self._room > had
 
+    def arbitrary_load(self) -> PETSc.Vec:
+        return as_vector(self.row_scale * (1.0 + self._probes[0].array_r), self._probes[0])
+
     def _check_regularity(self) -> None:
         """A singular matrix may factorise, and suit some loads, but not an arbitrary one."""
-        load = as_vector(self._row_scale * (1.0 + self._probes[0].array_r), self._probes[0])
+        load = self.arbitrary_load()
         counts, defect = (self.solves, self.iterations), load.copy()
         try:
             # An iteration stops by a norm of its own, so it gets its defect back a few times.
@@ -237,9 +263,9 @@ class LinearSolver:
 
     def _negligible(self, defect: PETSc.Vec, load: PETSc.Vec) -> bool:
         left, given = (
-            global_sum(self.comm, (v.array_r / self._row_scale) ** 2) for v in (defect, load)
+            global_sum(self.comm, (v.array_r / self.row_scale) ** 2) for v in (defect, load)
         )
-        return left <= _ACCEPTED_RESIDUAL**2 * given
+        return left <= ACCEPTED_RESIDUAL**2 * given
 
     def solve(self, load: PETSc.Vec, *, transpose: bool = False, verify: bool = False) -> PETSc.Vec:
         """The solution, as a new vector. `verify` checks its residual too."""

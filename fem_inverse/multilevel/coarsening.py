@@ -1,6 +1,6 @@
-"""The same model on a mesh of half the resolution, for any mesh that fills its bounding box."""
+"""The same model on a mesh of half the resolution: of a box, or of any plane triangles."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import dolfinx.mesh
@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from scipy.spatial import KDTree
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, spatial_order
 from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import FixedUnknowns
 from fem_inverse.fem.points import cell_volumes
@@ -18,13 +18,16 @@ from fem_inverse.fem.spaces import (
     cell_centres,
     cell_chunks,
     cell_geometry,
+    components,
     new_vector,
     owned_cells,
+    sizes,
 )
 from fem_inverse.fem.transfer import interpolate, values_at
 from fem_inverse.mesh.domain import box
 from fem_inverse.multilevel.mesh_transfer import MeshTransfer
-from fem_inverse.parallel import concatenate, global_sum, shared_comm
+from fem_inverse.multilevel.thinning import thinned
+from fem_inverse.parallel import concatenate, global_any, global_sum, shared_comm
 from fem_inverse.pde.model import Model
 
 _FEWEST_CELLS = {1: 16, 2: 8, 3: 4}  # along any axis
@@ -37,21 +40,26 @@ def can_coarsen(model: Model) -> bool:
 
 
 def coarsen(models: Sequence[Model]) -> list[Model] | None:
-    """Approximations of models that share a mesh; None if that is no box, or coarse already."""
-    mesh, comm = models[0].mesh, shared_comm(models[0].mesh.comm)
+    """Approximations of models that share a mesh; None if that is coarse, or of another kind."""
+    mesh = models[0].mesh
     if mesh.topology.dim < mesh.geometry.dim:
         return None
-    corners = bounding_box(mesh)
-    sides, chunks = corners[1] - corners[0], cell_chunks(mesh)
-    volume = global_sum(comm, cell_volumes(mesh, 2))
-    extents = sum(np.ptp(cell_geometry(mesh, own), axis=1).sum(axis=0) for own in chunks)
+    sides = np.ptp(bounding_box(mesh), axis=0)
+    if abs(global_sum(mesh.comm, cell_volumes(mesh, 2)) / sides.prod() - 1) < 1e-9:
+        coarse = _coarser_box(mesh)
+    else:
+        coarse = thinned(mesh) if mesh.topology.cell_name() == "triangle" else None
+    return None if coarse is None else [*map(_Coarsening(mesh, coarse).model, models)]
+
+
+def _coarser_box(mesh: Mesh) -> Mesh | None:
+    comm, corners = shared_comm(mesh.comm), bounding_box(mesh)
+    extents = sum(np.ptp(cell_geometry(mesh, own), axis=1).sum(axis=0) for own in cell_chunks(mesh))
     mean = comm.allreduce(extents) / global_sum(comm, len(owned_cells(mesh)))
-    cells = np.ceil(sides / mean / 2 - 1e-6).astype(int)
-    if abs(volume / sides.prod() - 1) > 1e-9 or cells.min() < _FEWEST_CELLS[len(cells)]:
+    cells = np.ceil((corners[1] - corners[0]) / mean / 2 - 1e-6).astype(int)
+    if cells.min() < _FEWEST_CELLS[len(cells)]:
         return None
-    domain = box(corners, cells.tolist(), mesh.topology.cell_name(), comm=comm)
-    transfer = _Coarsening(mesh, domain.mesh)
-    return [transfer.model(model) for model in models]
+    return box(corners, cells.tolist(), mesh.topology.cell_name(), comm=comm).mesh
 
 
 class _Coarsening(MeshTransfer):
@@ -89,12 +97,33 @@ class _Coarsening(MeshTransfer):
         return new, concatenate(comm, labels[old])[nearest]
 
     def conditions(self, model: Model) -> list[Any]:
+        """A node on the boundary follows the nearest old one. Others need old ones all round."""
         constraints, space = model.constraints, self.space(model.state_space)
-        marks = new_vector(model.state_space)
+        marks, known = new_vector(model.state_space), constraints.values()
         marks.array[constraints.fixed] = 1.0
-        fixed = abs(interpolate(model.function(marks), space).array_r - 1) < 1e-6
-        values = interpolate(model.function(constraints.values()), space)
-        return [FixedUnknowns(np.flatnonzero(fixed), values.array_r[fixed])]
+        fixed, values = np.zeros((2, sizes(space)[0]))
+        inner = marks.array_r > 0
+        for (old, old_points), (new, points) in zip(
+            _outer_nodes(model.state_space), _outer_nodes(space), strict=True
+        ):
+            inner[old] = False
+            table = np.c_[old_points, marks.array_r[old], known.array_r[old]]
+            if len(table := concatenate(self.mesh.comm, table)):
+                table = table[spatial_order(table[:, :-2])]  # which decides between equally near
+                fixed[new], values[new] = table[KDTree(table[:, :-2]).query(points)[1], -2:].T
+        if global_any(self.mesh.comm, inner):
+            within = abs(interpolate(model.function(marks), space).array_r - 1) < 1e-6
+            fixed[within] = 1.0
+            values[within] = interpolate(model.function(known), space).array_r[within]
+        return [FixedUnknowns(np.flatnonzero(fixed), values[fixed > 0])]
+
+
+def _outer_nodes(space: fem.FunctionSpace) -> Iterator[tuple[Array, Array]]:
+    """For each component, this rank's unknowns on the boundary and their points."""
+    facets, dim = _exterior(space.mesh)[0], space.mesh.topology.dim
+    for part in components(space):
+        dofs = fem.locate_dofs_topological(part.leaf, dim - 1, facets)
+        yield part.nodes(dofs[dofs < sizes(space)[0]])[:2]
 
 
 def _exterior(mesh: Mesh) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The steady state equation F(u, m; v) = 0: its solution, and solves with its Jacobian."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,9 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
 from fem_inverse.fem.dirichlet import Constraints
+from fem_inverse.linalg.factors import Direct
 from fem_inverse.linalg.iterative import Iterative
+from fem_inverse.linalg.lagging import LEAST_PRICE, Lag
 from fem_inverse.linalg.nullspace import NullSpace
 from fem_inverse.linalg.solvers import LinearSolver, Strategy
 from fem_inverse.parallel import global_any
@@ -57,6 +60,11 @@ class _Held:
     eliminated: bool = False
     solver: LinearSolver | None = None
     point: PETSc.Vec | None = None
+    lag: Lag | None = None
+
+    @property
+    def rough(self) -> bool:
+        return self.lag is not None and self.lag.rough
 
 
 class SteadyEquation[Forms: Residual]:
@@ -90,6 +98,27 @@ class SteadyEquation[Forms: Residual]:
     def solver(self) -> LinearSolver | None:
         return self._held.solver
 
+    @contextmanager
+    def lagging(self) -> Iterator[None]:
+        """A block in which the solver may keep the factor of an earlier Jacobian, if that pays.
+
+        States and adjoints stay exact. Solves that are asked to be `rough` use the factor as it is.
+        """
+        held, strategy = self._held, self._strategy
+        plain = self._nullspace is None and not self._linear_options and held.lag is None
+        if not (plain and isinstance(strategy, Direct) and strategy.price >= LEAST_PRICE):
+            yield
+            return
+        held.lag = Lag(strategy.price)
+        try:
+            yield
+        finally:
+            if held.rough:
+                held.point, held.eliminated = None, False
+            if held.solver is not None:
+                held.solver.try_single(False)
+            held.lag = None
+
     def solver_at(self, u: PETSc.Vec, m: PETSc.Vec) -> LinearSolver:
         """The solver of the Jacobian at a state that `solve` returned."""
         if self._held.point is not u:
@@ -116,13 +145,19 @@ class SteadyEquation[Forms: Residual]:
             self._nullspace.pin(held.matrix)
         if held.solver is None:
             held.solver = LinearSolver(held.matrix, self._strategy, self._linear_options)
-        else:
+        elif held.lag is None:
             held.solver.update()
+        if held.lag is not None:
+            held.lag.update(held.solver)
         held.eliminated = True
         return held.solver
 
-    def inverse(self, solver: LinearSolver, loads: Array, *, transpose: bool = False) -> Array:
+    def inverse(
+        self, solver: LinearSolver, loads: Array, *, transpose: bool = False, rough: bool = False
+    ) -> Array:
         """Solve for this rank's rows of some loads, which are zero at the fixed unknowns."""
+        if (lag := self._held.lag) and lag.rough and not rough:
+            return lag.solve_columns(solver, loads, transpose=transpose)
         if self._nullspace is None:
             return solver.solve_columns(loads, transpose=transpose)
         return self._nullspace.solve(solver, loads, transpose=transpose)
@@ -173,7 +208,7 @@ class SteadyEquation[Forms: Residual]:
         if u is not boundary:
             defect += times(matrix, lifted - u)
         solver = self._factorize()
-        if self._nullspace is None:
+        if self._nullspace is None and not self._held.rough:
             lifted -= solver.solve(self.constraints.clear(defect), verify=True)
         else:
             if self.operators.linear_in_state:

@@ -35,6 +35,14 @@ def dense(operator: Operator, like: PETSc.Vec) -> Array:
     return np.column_stack(columns)
 
 
+def whole(matrix: PETSc.Mat) -> Array:
+    """A small sparse matrix as an array on every rank."""
+    starts, columns, values = matrix.getValuesCSR()
+    own = np.zeros((len(starts) - 1, matrix.size[1]))
+    own[np.repeat(np.arange(len(own)), np.diff(starts)), columns] = values
+    return concatenate(matrix.comm.tompi4py(), own)
+
+
 def dense_matrix(rows: Array, comm: PETSc.Comm, columns: Sizes | None = None) -> PETSc.Mat:
     """The matrix of which this rank holds `rows`. Collective."""
     sizes = (len(rows), PETSc.DETERMINE), columns or (PETSc.DECIDE, rows.shape[1])
