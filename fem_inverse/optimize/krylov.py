@@ -82,7 +82,7 @@ class RecyclingCG:
         solution, _, self.indefinite = conjugate_gradients(
             recorded,
             masked(load, free),
-            self.secants.inverse(precondition, free, load.comm),
+            self.secants.inverse(precondition, free, load.comm, within=True),
             PETSc.Vec.dot,
             lambda count: max(rtol, rough[1] * (count >= rough[0])),
         )

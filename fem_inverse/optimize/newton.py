@@ -119,12 +119,14 @@ def newton_step(progress: Progress, operator: Operator, cg: RecyclingCG) -> PETS
     move = cg.solve(operator, -slope, here.precondition, free, rtol, rough=_ENOUGH)
     if cg.indefinite:
         return move
-    for _ in range(_ROUNDS):
+    for remaining in reversed(range(_ROUNDS)):
         if not global_any(step.comm.tompi4py(), box.outside(here.m + step + move) & free):
             return step + move
         if (found := _projected(operator, box, here.m + step, slope, move)) is None:
             break
         step, slope = step + found[0], slope + found[1]
+        if not remaining:
+            break
         free = free & ~box.outside(here.m + step + 1e-8 * move)
         move = cg.solve(operator, masked(-slope, free), here.precondition, free, 0.3)
     return step if step.norm() else move

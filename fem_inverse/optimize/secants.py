@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 from fem_inverse.arrays import Array, Mask
 from fem_inverse.petsc.algebra import Operator, masked
 
+_WITHIN = 0.99  # of a step's square. With all steps, a control on its bounds takes twice as long
 _CHUNK = 4096  # entries at a time
 
 
@@ -44,11 +45,12 @@ class Secants:
             self._pairs[0, row], self._pairs[1, row] = self._new.popleft()
         return self._pairs[0, : len(self._rows)], self._pairs[1, : len(self._rows)]
 
-    def inverse(self, initial: Operator, free: Mask, comm: PETSc.Comm) -> Operator:
+    def inverse(self, initial: Operator, free: Mask, comm: PETSc.Comm, *, within: bool = False) -> Operator:
         """The BFGS update of `initial` on the free entries, from the pairs stored now.
 
         It serves until the next call. This is the compact form of Byrd, Nocedal and Schnabel: two
-        reductions an application, however many pairs there are.
+        reductions an application, however many pairs there are. With `within`, only steps that lie
+        within the free entries count: the change along another is not that of the free problem.
         """
 
         def plain(dual: PETSc.Vec) -> PETSc.Vec:
@@ -57,13 +59,14 @@ class Secants:
         if not len(self):
             return plain
         allreduce, (S, Y) = comm.tompi4py().allreduce, self._take_in()
-        sums = np.zeros((len(S) + 2, len(S)))
+        sums = np.zeros((len(S) + 3, len(S)))
         for start in range(0, len(free), _CHUNK):
             own = slice(start, start + _CHUNK)
             s, y = S[:, own] * free[own], Y[:, own] * free[own]
-            sums += np.vstack([s @ y.T, *(np.einsum("ij,ij->i", A, A) for A in (s, y))])
+            sums += np.vstack([s @ y.T, *(np.einsum("ij,ij->i", A, A) for A in (s, y, S[:, own]))])
         products, lengths = np.split(allreduce(sums), [len(S)])
         convex = products.diagonal() > 1e-10 * np.sqrt(lengths[0]) * np.sqrt(lengths[1])
+        convex &= lengths[0] >= within * _WITHIN * lengths[2]
         if not len(used := np.array([row for row in self._rows if convex[row]], dtype=int)):
             return plain
         scale = 1 / np.sqrt(products.diagonal()[used])
