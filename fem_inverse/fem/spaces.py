@@ -137,6 +137,9 @@ def cell_chunks(mesh: Mesh) -> list[Array]:
 
 def determinant(jacobians: Array) -> Array:
     """On a curve or a surface, the factor by which lengths or areas grow."""
+    if jacobians.shape[-2:] == (2, 2):  # LAPACK takes ten times as long for each small matrix
+        (a, b), (c, d) = np.moveaxis(jacobians, (-2, -1), (0, 1))
+        return np.asarray(a * d - b * c)
     if jacobians.shape[-1] == jacobians.shape[-2]:
         return np.asarray(np.linalg.det(jacobians))
     return np.asarray(np.sqrt(abs(np.linalg.det(jacobians.mT @ jacobians))))
@@ -144,6 +147,9 @@ def determinant(jacobians: Array) -> Array:
 
 def inverse(jacobians: Array) -> Array:
     """On a curve or a surface, the pseudo-inverse."""
+    if jacobians.shape[-2:] == (2, 2):
+        adjugate = jacobians[..., ::-1, ::-1].mT * [[1, -1], [-1, 1]]
+        return np.ascontiguousarray(adjugate / determinant(jacobians)[..., None, None])
     if jacobians.shape[-1] == jacobians.shape[-2]:
         return np.linalg.inv(jacobians)
     return np.linalg.solve(jacobians.mT @ jacobians, jacobians.mT)

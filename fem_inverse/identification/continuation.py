@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from math import exp, log
+from math import exp, inf, log, log10
 from typing import Any, NamedTuple
 
 from dolfinx import fem
@@ -16,7 +16,7 @@ from fem_inverse.fem.transfer import interpolate, share_mesh
 from fem_inverse.identification.coarse_hessian import CoarseHessian, CoarseSpace, is_affordable
 from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
-from fem_inverse.identification.weight_path import MET, predicted, tangent, weight_step
+from fem_inverse.identification.weight_path import DECADE, MET, predicted, tangent, weight_step
 from fem_inverse.identification.weight_rules import first_weight, rms_residual
 from fem_inverse.multilevel.coarsening import can_coarsen, coarsen
 from fem_inverse.multilevel.prolongation import prolongation
@@ -137,14 +137,17 @@ def _meet_noise(
     problem: InverseProblem, m: PETSc.Vec, weight: float | None, minimize: Minimize
 ) -> tuple[ProblemPoint, float]:
     """The discrepancy principle, as far as this mesh can follow it."""
-    weight, steepest = weight or first_weight(problem.at(m)) / problem.weight, 0.0
+    steepest = 0.0 if weight is None else inf
+    weight = weight or first_weight(problem.at(m)) / problem.weight
     for remaining in reversed(range(_TRIALS)):
         point = _solve(problem, m, weight, minimize, _SOUGHT)
         move, slope, correction = tangent(point)
         gap = log(max(rms_residual(point, in_noise=True), 1e-100)) + correction
         step, steepest = weight_step(gap, slope), max(steepest, slope)
-        level = slope < _LEVEL and (slope < steepest or gap < 0 or not remaining)
-        if level or abs(gap) < 10 * MET or not remaining or interrupts.requested(problem.comm):
+        if gap > 0 and slope < steepest:  # and falls on, by about as much as the weight
+            step = max(step, DECADE / 4 * round(4 * log10(_LEVEL / max(slope, _LEVEL))))
+        near = abs(step) < 0.3 or abs(gap) < 5 * MET or -gap > 5 * DECADE * slope
+        if near or not remaining or interrupts.requested(problem.comm):
             break
         m, weight = predicted(point, move, step), weight * exp(step)
     return point, weight

@@ -215,7 +215,11 @@ class Penalties:
         blocks = self._blocks
         tables = {"regularization": self.kinds, "tv_epsilon": self.epsilons, "scale": self.scale}
         settings = {key: {b.name: own for b, own in table.items()} for key, table in tables.items()}
-        reference = blocks.values(self._unknowns.parameter(self.reference))
+        vector = self._unknowns.parameter(self.reference)
+        reference: dict[str, Any] = blocks.values(vector)
+        for block in blocks.fields:  # a uniform one need not be looked up on the other mesh
+            if (part := blocks.part(vector, block)).min()[1] == part.max()[1]:
+                reference[block.name] = part.min()[1]
         return settings | {"reference": reference}
 
     def described(self) -> dict[str, Any]:

@@ -45,7 +45,9 @@ class Secants:
             self._pairs[0, row], self._pairs[1, row] = self._new.popleft()
         return self._pairs[0, : len(self._rows)], self._pairs[1, : len(self._rows)]
 
-    def inverse(self, initial: Operator, free: Mask, comm: PETSc.Comm, *, within: bool = False) -> Operator:
+    def inverse(
+        self, initial: Operator, free: Mask, comm: PETSc.Comm, *, within: bool = False
+    ) -> Operator:
         """The BFGS update of `initial` on the free entries, from the pairs stored now.
 
         It serves until the next call. This is the compact form of Byrd, Nocedal and Schnabel: two
