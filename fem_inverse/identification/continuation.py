@@ -34,8 +34,8 @@ _COVERED = 0.9  # of the measured points, which a coarser mesh must still hold
 # ten steps on the finest mesh, and not four. The others need only make up for their refinement.
 _COARSEST, _BETWEEN, _SOUGHT = Stopping(1e-4), Stopping(1e-4, 0.03), Stopping(3e-3)
 _TRIALS = 10  # of a weight on one mesh
-# Where the residual's logarithm falls more slowly than this with the weight's, a coarse mesh is near
-# the best that it can do. A smaller weight would fit its own error.
+# Where the residual's logarithm falls more slowly than this with the weight's, a coarse mesh is
+# near the best that it can do. A smaller weight would fit its own error.
 _LEVEL = 0.02
 
 
@@ -75,7 +75,7 @@ class Continuation:
     def start(self, minimize: Minimize, weight: float | None) -> tuple[PETSc.Vec, float | None]:
         """The solution of the coarser meshes, and its weight. Without one, that meets the noise.
 
-        A start that varies in space is kept, since it may hold detail that a coarse mesh would lose.
+        A start that varies in space is kept, since a coarse mesh might lose its detail.
         """
         problem, m, found = self._problem, None, weight
         levels, self._levels = [each for each in self._levels if each.solved], []

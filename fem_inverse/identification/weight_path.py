@@ -11,6 +11,7 @@ from fem_inverse.optimize.krylov import RecyclingCG
 
 MET = 1e-3  # how near the residual must come to the noise
 DECADE = log(10)
+_FLAT = 1e-8  # a slope that comes from rounding errors
 _POWER = 0.5  # of the weight, in which the residual's logarithm is about linear near the noise
 
 
@@ -33,7 +34,9 @@ def tangent(point: ProblemPoint) -> Tangent:
     solve = RecyclingCG(memory=0).solve
     move = solve(point.gauss_newton, -pull, point.precondition, free, 0.05, rough=(12, 0.3))
     size = 2 * point.misfit or np.inf
-    return Tangent(move, -move.dot(pull) / size, -move.dot(point.derivative) / size)
+    if not (slope := -move.dot(pull) / size) > _FLAT:
+        return Tangent(0.0 * move, 0.0, 0.0)
+    return Tangent(move, slope, -move.dot(point.derivative) / size)
 
 
 def weight_step(gap: float, slope: float) -> float:
