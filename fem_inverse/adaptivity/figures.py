@@ -71,12 +71,11 @@ def _estimates(meshes: pd.DataFrame, tolerance: float | None) -> Figure:
 
 def _mesh(grid: Grid) -> Figure:
     """The edges of a plane mesh, and the cell sizes of another."""
-    cells = grid.to_pyvista()
-    if grid.dimension != 2:
+    if grid.dimension != 2 or grid.shape == "interval":
         corners = grid.points[grid.cells]
         sizes = replace(grid, cell_data={"size": np.ptp(corners, axis=1).max(axis=1)})
         return field_figure(sizes, {"size": "cell size"}, "size", logarithmic=True)
-    count = cells.get_cell(0).n_edges
+    count = 4 if grid.shape == "quadrilateral" else 3
     ends = np.stack([grid.cells[:, :count], np.roll(grid.cells[:, :count], -1, axis=1)], axis=-1)
     edges = np.unique(np.sort(ends.reshape(-1, 2), axis=1), axis=0)
     low, high = grid.points[:, :2].min(axis=0), grid.points[:, :2].max(axis=0)

@@ -1,11 +1,11 @@
 """A formula drawn as itself, on cells that are split wherever it changes quickly."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from fem_inverse.arrays import Array
+from fem_inverse.plot.simplices import Simplices
 
 type Exact = Callable[[Array], Array]
 """The values at points of shape (n, 3)."""
@@ -22,20 +22,17 @@ _CHILDREN = {  # by the corners whose midpoints are the children's corners
 _PIXELS, _MOST = 1500, 150_000  # across the picture; cells in it
 
 
-def resolved(mesh: Any, exact: Exact) -> Any:
-    """A PyVista mesh of lines or triangles as a finer one, with `exact` as its "value"."""
-    import pyvista
-
-    if mesh.n_cells == 0:
+def resolved(mesh: Simplices, exact: Exact) -> Simplices:
+    """The same lines or triangles, cut finer, with the values of `exact`."""
+    if not len(mesh.cells):
         return mesh
-    grid = mesh.cast_to_unstructured_grid()
-    cells = np.asarray(grid.points, dtype=float)[grid.cell_connectivity.reshape(grid.n_cells, -1)]
+    cells = mesh.points[mesh.cells]
     corners, pixel = cells.shape[1], np.ptp(cells, axis=(0, 1)).max() / _PIXELS
     pairs, span = np.array(_CHILDREN[corners]), 0.0
     done: list[Array] = []
     while len(cells):
-        children = cells[:, pairs].mean(axis=3)
-        values = exact(children.mean(axis=2).reshape(-1, 3)).reshape(len(cells), -1)
+        children = (cells[:, pairs[..., 0]] + cells[:, pairs[..., 1]]) / 2
+        values = exact((_weights(pairs, corners).T @ cells).reshape(-1, 3)).reshape(len(cells), -1)
         values = np.hstack([values, exact(cells.reshape(-1, 3)).reshape(len(cells), -1)])
         span, widths = max(span, np.ptp(values)), np.ptp(cells, axis=1).max(axis=1)
         misses = abs(values[:, : len(pairs)] - values[:, len(pairs) :] @ _weights(pairs, corners))
@@ -44,10 +41,7 @@ def resolved(mesh: Any, exact: Exact) -> Any:
         done.append(cells[~split])
         cells = children[split].reshape(-1, corners, 3)
     points = np.concatenate(done).reshape(-1, 3)
-    kind = pyvista.CellType.LINE if corners == 2 else pyvista.CellType.TRIANGLE
-    fine = pyvista.UnstructuredGrid({kind: np.arange(len(points)).reshape(-1, corners)}, points)
-    fine.point_data["value"] = exact(points)
-    return fine
+    return Simplices(points, np.arange(len(points)).reshape(-1, corners), exact(points))
 
 
 def _weights(pairs: Array, corners: int) -> Array:

@@ -1,23 +1,65 @@
 """What all figures share: the canvas, colour scales and labels. Nothing here touches pyplot."""
 
+import re
+from typing import Any
+
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.transforms import Bbox
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
-from fem_inverse.results.contents import png
+from fem_inverse.results.images import png
 
 COLOURS = BLUE, ORANGE, GREY = "#1f5fa8", "#d9660b", "#5b6573"
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_FEW_DECADES = 4  # of a logarithmic axis, up to which it has minor ticks
+
+
+class Panel(Axes):
+    """Axes that measure their labels once for a layout, which otherwise takes most of the time."""
+
+    _overhang: Array | None = None
+
+    def get_tightbbox(self, renderer: Any = None, **options: Any) -> Bbox | None:
+        if not (options.get("for_layout_only") and self.get_visible()):
+            return super().get_tightbbox(renderer, **options)
+        if self._overhang is None:
+            self.spines[:].set_in_layout(False)  # each would work out all ticks again
+            whole = super().get_tightbbox(renderer, **options)
+            self._overhang = whole.get_points() - self.bbox.get_points()
+        self.apply_aspect()
+        return Bbox(self.bbox.get_points() + self._overhang)
+
+    def draw(self, renderer: Any) -> None:
+        self._overhang = None
+        super().draw(renderer)
+
+
+class _Powers(ticker.LogFormatterSciNotation):
+    """Labels such as 10⁻³ as plain text. Matplotlib's parser of mathematics is slow to start."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        label: str = super().__call__(x, pos)
+        if parts := re.fullmatch(r"\$\\mathdefault\{(.*)10\^\{(-?\d+)\}\}\$", label):
+            factor = parts[1].replace(r"\times", "\N{MULTIPLICATION SIGN}")
+            return f"{factor}10{parts[2].translate(_RAISED)}"
+        return label
 
 
 class Canvas(Figure):
     """A figure that Jupyter shows as the value of a cell, whichever backend is active."""
+
+    def add_subplot(self, *place: Any, **options: Any) -> Any:
+        flat = not (options.get("projection") or options.get("polar") or "axes_class" in options)
+        return super().add_subplot(*place, **options | ({"axes_class": Panel} if flat else {}))
 
     def _repr_png_(self) -> bytes:
         return png(self, dpi=100)
@@ -44,13 +86,23 @@ def chart(axes: Axes, x_label: str, y_label: str) -> None:
     axes.set(xlabel=plain(x_label), ylabel=plain(y_label), axisbelow=True)
     axes.grid(color="#e3e7ec")
     axes.spines[["top", "right"]].set_visible(False)
+    for axis in axes.xaxis, axes.yaxis:
+        if axis.get_scale() == "log" and "DejaVu" in findfont(FontProperties()):
+            axis.set_major_formatter(_Powers())
+            axis.set_minor_formatter(_Powers(labelOnlyBase=False))
+            low, high = sorted(axis.get_view_interval())
+            if high > 10**_FEW_DECADES * low:
+                axis.set_minor_locator(ticker.NullLocator())
 
 
 def frame(axes: Axes, low: Array, high: Array, labels: str, title: str) -> None:
     """Dress the axes of a map of the rectangle from `low` to `high`, drawn to scale if it fits."""
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel=labels[0], ylabel=labels[1])
     axes.set_aspect(proportion(high - low) * (high[0] - low[0]) / (high[1] - low[1]))
-    axes.set_title(plain(title), fontsize=11)
+    # Only a factor above the y-axis can be in a title's way, and making sure of that is slow.
+    size = max(abs(low[1]), abs(high[1]))
+    clear = 0.1 <= size < min(1e4, 100 * (high[1] - low[1]))
+    axes.set_title(plain(title), fontsize=11, y=1 if clear else None)
     axes.tick_params(labelsize=9)
     axes.ticklabel_format(scilimits=(-2, 5))
     axes.grid(False)

@@ -1,5 +1,6 @@
 """The base of every task's result, which lets it save, plot and show itself."""
 
+import gc
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from copy import copy, deepcopy
@@ -17,8 +18,9 @@ from fem_inverse.errors import InputError
 from fem_inverse.io.accounts import Account
 from fem_inverse.io.tables import write_table
 from fem_inverse.parallel import logger, on_root
-from fem_inverse.results.contents import Contents, Files, Picture, png
+from fem_inverse.results.contents import Contents, Files, Picture
 from fem_inverse.results.folders import check_destination, staged, summarise, write_summary
+from fem_inverse.results.images import png
 from fem_inverse.results.stored import from_memory
 
 if TYPE_CHECKING:
@@ -174,11 +176,17 @@ def _copied(value: Any, memo: dict[int, Any]) -> Any:
 
 def _drawn(pictures: Sequence[Picture]) -> list[tuple[Picture, bytes]]:
     """Each picture with its PNG. One that cannot be drawn must not cost the user the numbers."""
-
-    images = []
-    for picture in pictures:
-        try:
-            images.append((picture, png(picture.draw())))
-        except Exception as error:
-            logger.warning("The figure '%s' could not be drawn: %r", picture.name, error)
+    # Each figure is freed as a whole, and the collector is spared its searches through all else.
+    images, collecting = [], gc.isenabled()
+    gc.disable()
+    try:
+        for picture in pictures:
+            try:
+                images.append((picture, png(picture.draw())))
+            except Exception as error:
+                logger.warning("The figure '%s' could not be drawn: %r", picture.name, error)
+            gc.collect(0)
+    finally:
+        if collecting:
+            gc.enable()
     return images

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,10 @@ from fem_inverse.distributed.files import write_sections
 from fem_inverse.distributed.order import Sorting, position_keys
 from fem_inverse.distributed.routes import first_rows
 from fem_inverse.io.tables.writing import csv_blocks, csv_header
-from fem_inverse.results.grids import Grid
+from fem_inverse.results.grids import BYTE_ORDER, LAGRANGE_HEXAHEDRON, Grid, attributes
 
 MOST_ROWS = 100_000
 """Of a table that is gathered on rank 0."""
-
-_LAGRANGE_HEXAHEDRON = 72  # whose nodes have today's order only from version 2.2 of the file on
 
 
 def write_grid(path: Path, part: Grid, comm: MPI.Intracomm) -> None:
@@ -26,34 +23,21 @@ def write_grid(path: Path, part: Grid, comm: MPI.Intracomm) -> None:
     points, cells = (first_rows(comm, len(rows)) for rows in (part.points, part.cells))
     width = part.cells.shape[1]
     index = np.int32 if max(points[-1], cells[-1] * width) < 2**31 else np.int64
-    ends = width * (1 + np.arange(*cells[comm.rank : comm.rank + 2], dtype=index))
-    topology = {"connectivity": part.cells.astype(index, copy=False).ravel(), "offsets": ends}
-    groups = {
-        "PointData": part.in_space(part.point_data),
-        "CellData": part.in_space(part.cell_data),
-        "Points": {"Points": part.points},
-        "Cells": topology | {"types": part.cell_types},
-    }
     lines, arrays, offset = [], [], 0
-    for group, members in groups.items():
+    for group, members in part.groups(index, int(cells[comm.rank])).items():
         lines.append(f"<{group}>")
         for name, values in members.items():
-            kind = {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind]
-            lines.append(
-                f'<DataArray type="{kind}{8 * values.itemsize}" Name={quoteattr(name)} '
-                f'NumberOfComponents="{np.prod(values.shape[1:], dtype=int)}" format="appended" '
-                f'offset="{offset}"/>'
-            )
+            tag = f'<DataArray {attributes(name, values)} format="appended" offset="{offset}"/>'
+            lines.append(tag)
             arrays.append((size := int(first_rows(comm, values.nbytes)[-1]), values))
             offset += 8 + size
         lines.append(f"</{group}>")
     version = (
-        "2.2" if comm.allreduce(int((part.cell_types == _LAGRANGE_HEXAHEDRON).any())) else "1.0"
+        "2.2" if comm.allreduce(int((part.cell_types == LAGRANGE_HEXAHEDRON).any())) else "1.0"
     )
-    order = "LittleEndian" if np.little_endian else "BigEndian"
     head = (
         f'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="{version}" '
-        f'byte_order="{order}" header_type="UInt64">\n<UnstructuredGrid>\n'
+        f'byte_order="{BYTE_ORDER}" header_type="UInt64">\n<UnstructuredGrid>\n'
         f'<Piece NumberOfPoints="{points[-1]}" NumberOfCells="{cells[-1]}">\n'
         + "\n".join(lines)
         + '\n</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'

@@ -1,6 +1,7 @@
 from mpi4py import MPI  # isort: skip
 
 import logging
+import subprocess
 import sys
 from io import BytesIO
 
@@ -11,11 +12,15 @@ from dolfinx import fem, mesh
 from matplotlib import colormaps
 from matplotlib.collections import PathCollection
 from matplotlib.image import imread
+from matplotlib.tri import LinearTriInterpolator, Triangulation
 
+from fem_inverse.environment import child_environment
 from fem_inverse.plot import style
 from fem_inverse.plot.charts import history_figure
 from fem_inverse.plot.fields import field_figure
 from fem_inverse.plot.points import fit_figure
+from fem_inverse.plot.raster import sampled
+from fem_inverse.plot.simplices import Simplices
 from fem_inverse.results.fields import gather_grid
 
 SELF = MPI.COMM_SELF
@@ -40,22 +45,107 @@ def viridis(shades):
     return colormaps["viridis"](np.asarray(shades, dtype=float))[:, :3]
 
 
+def test_colours_lie_where_the_axes_say():
+    domain = mesh.create_rectangle(SELF, [[1e6, 0], [1e6 + 1, 3]], [10, 30])
+    grid = grid_of(domain, ("P", 2), lambda x: 10 ** (x[0] - 1e6 + x[1]))
+    axes = field_figure(grid, {"a": r"$\nonsense$"}, "$ in_$", logarithmic=True).axes[0]
+    points = np.array([[0.1, 0.2], [0.9, 0.2], [0.1, 2.8], [0.5, 1.5]])
+    seen = colours_at(axes, points + np.array([1e6, 0]))
+    np.testing.assert_allclose(seen, viridis(points.sum(axis=1) / 4), atol=0.02)
+    axes.set(xlim=(1e6 + 0.501, 1e6 + 0.499), ylim=(1.499, 1.501))
+    np.testing.assert_allclose(colours_at(axes, [[1e6 + 0.5, 1.5]]), viridis([0.5]), atol=0.02)
+    for kind in "pdf", "svg":
+        axes.figure.savefig(BytesIO(), format=kind)
+
+
 @pytest.mark.parametrize("renderer", ["pyvista", "crashing"])
-def test_colours_lie_where_the_axes_say(renderer, tmp_path, monkeypatch, caplog):
+def test_matplotlib_draws_the_view_if_pyvista_cannot(renderer, tmp_path, monkeypatch, caplog):
     monkeypatch.delenv("FEM_INVERSE_RENDERER", raising=False)
     if renderer == "crashing":
         (tmp_path / "python").write_text("#!/bin/sh\nkill -KILL $$\n")
         (tmp_path / "python").chmod(0o755)
         monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
-    domain = mesh.create_rectangle(SELF, [[1e6, 0], [1e6 + 1, 3]], [10, 30])
-    grid = grid_of(domain, ("P", 2), lambda x: 10 ** (x[0] - 1e6 + x[1]))
+    grid = grid_of(mesh.create_unit_cube(SELF, 2, 2, 2), ("P", 1), lambda x: x[0])
     with caplog.at_level(logging.INFO, "fem_inverse"):
-        axes = field_figure(grid, {"a": r"$\nonsense$"}, "$ in_$", logarithmic=True).axes[0]
-    points = np.array([[0.1, 0.2], [0.9, 0.2], [0.1, 2.8], [0.5, 1.5]])
-    seen = colours_at(axes, points + np.array([1e6, 0]))
-    np.testing.assert_allclose(seen, viridis(points.sum(axis=1) / 4), atol=0.02)
-    assert bool(axes.images) != ("cannot render" in caplog.text)
-    assert renderer == "pyvista" or not axes.images
+        view = field_figure(grid, {"a": "a"}, "a").axes[3]
+    assert bool(view.images) != ("cannot render" in caplog.text)
+    assert bool(view.images) != (view.name == "3d")
+    assert renderer == "pyvista" or not view.images
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral"])
+def test_cells_of_any_degree_are_cut_into_equal_simplices(cell, degree):
+    if cell == "interval":
+        domain = mesh.create_unit_interval(SELF, 2)
+    else:
+        domain = mesh.create_unit_square(SELF, 2, 2, mesh.CellType[cell])
+    grid, dim = grid_of(domain, ("P", degree), lambda x: x[0]), domain.topology.dim
+    cut = Simplices.of_grid(grid, grid.point_data["a"], on_cells=False)
+    corners = cut.points[cut.cells, :dim]
+    sizes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    np.testing.assert_allclose(sizes, np.full(dim * (2 * degree) ** dim, (2.0 * degree) ** -dim))
+    assert np.ptp(corners, axis=1).max() < 1.01 / (2 * degree)
+    assert len(np.unique(np.sort(cut.cells), axis=0)) == len(cut.cells)
+
+
+@pytest.mark.parametrize("on_samples", [False, True])
+def test_samples_agree_with_matplotlibs_interpolation(on_samples):
+    random = np.random.default_rng(0)
+    points = random.uniform(-20, 90, (400, 2))
+    if on_samples:  # corners and edges then pass through them, and none may be lost
+        points = np.unique(np.floor(points), axis=0) + 0.5
+    triangles, values = Triangulation(*points.T), random.uniform(1, 255, len(points))
+    cells = triangles.triangles
+    expected = LinearTriInterpolator(triangles, values)(*np.mgrid[:50, :70][::-1] + 0.5)
+    for copies in 1, 2:  # overlaps, as in a thinned mesh
+        own = np.tile(cells, (copies, 1))
+        seen = sampled(points[own], values[own], 70, 50)
+        np.testing.assert_allclose(seen + 0.5, expected.filled(np.nan), atol=0.5001)
+    assert not sampled(points[cells] + 200, values[cells], 70, 50).any()
+    assert not sampled(points[cells[:0]], values[cells[:0]], 70, 50).any()
+
+
+def test_a_map_leaves_holes_open_and_shows_nan_in_grey():
+    square = mesh.create_unit_square(SELF, 2, 2, mesh.CellType.quadrilateral)
+    kept = mesh.locate_entities(square, 2, lambda x: x[0] + x[1] < 1.6)
+    shape = mesh.create_submesh(square, 2, kept)[0]
+    grid = grid_of(shape, ("DG", 0), lambda x: np.where(x[1] > 0.5, np.nan, x[0]))
+    axes = field_figure(grid, {"a": "a"}, "a").axes[0]
+    seen = colours_at(axes, [[0.2, 0.2], [0.8, 0.2], [0.2, 0.8], [0.8, 0.8]])
+    np.testing.assert_allclose(seen, [*viridis([0, 1]), [0.66] * 3, [1] * 3], atol=0.02)
+
+
+@pytest.mark.parametrize("title", ["short", "far too long " * 8])
+def test_a_png_is_cropped_as_by_matplotlib_and_leaves_the_figure_alone(title):
+    figure, axes = style.panel(4, 3)
+    axes.plot([0, 1], label="line")
+    axes.set_title(title)
+    figure.legend(loc="outside lower center")
+    engine, first, tight = figure.get_layout_engine(), style.png(figure), BytesIO()
+    assert (figure.get_layout_engine(), figure.dpi) == (engine, 100)
+    figure.savefig(tight, format="png", dpi=140, bbox_inches="tight", pad_inches=0.12)
+    files = first, style.png(figure), tight.getvalue()
+    ours, again, theirs = (imread(BytesIO(file)).shape[:2] for file in files)
+    np.testing.assert_allclose([ours, again], [theirs, theirs], atol=14)
+
+
+def test_powers_of_ten_are_plain_text():
+    _, axes = style.panel(4, 3, yscale="log")
+    axes.plot([1e-3, 5e-3])
+    style.chart(axes, "x", "y")
+    labels = {label.get_text() for label in axes.get_yticklabels(which="both")}
+    assert {"10⁻³", "2\N{MULTIPLICATION SIGN}10⁻³"} <= labels
+
+
+def test_a_plane_result_is_saved_without_vtk(tmp_path):
+    script = (
+        "import gc, sys, fem_inverse as fi;"
+        "fi.adapt(*fi.slit(degree=2), initial=1.0, max_refinements=0).save(sys.argv[1]);"
+        "assert gc.isenabled() and not {'pyvista', 'vtkmodules'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script, tmp_path], env=child_environment(), check=True)
+    assert len([*tmp_path.glob("*.png")]) == 4
 
 
 @pytest.mark.parametrize("renderer", ["pyvista", "matplotlib"])

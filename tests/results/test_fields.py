@@ -10,6 +10,7 @@ from vtkmodules.vtkCommonCore import reference
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import gather_rows
 from fem_inverse.results.fields import gather_grid, sorted_nodes
+from fem_inverse.results.grids import Grid
 
 WORLD = MPI.COMM_WORLD
 
@@ -126,3 +127,19 @@ def test_fields_must_share_a_mesh():
     fields = {name: function(unit_mesh("interval"), ("P", 1), cubic) for name in "ab"}
     with pytest.raises(InputError, match="one mesh"):
         gather_grid(fields)
+
+
+@pytest.mark.parametrize("count", [5, 2**17, 2**17 + 3])  # around a whole compressed block
+def test_a_file_holds_what_vtk_would_have_written(count, tmp_path):
+    random = np.random.default_rng(0)
+    cells, types = random.integers(count, size=(7, 3)), np.full(7, 5, np.uint8)
+    at_points = {'µ <"&>': random.random(count), "v": random.random((2, count)).T}
+    grid = Grid(2, random.random((count, 3)), cells, types, at_points, {"c": np.arange(7.0)})
+    grid.write(tmp_path / "a.vtu")
+    read, expected = pyvista.read(tmp_path / "a.vtu"), grid.to_pyvista()
+    assert read.array_names == expected.array_names
+    assert read.point_data.active_scalars_name == expected.point_data.active_scalars_name
+    for name in read.array_names:
+        np.testing.assert_array_equal(read[name], expected[name], strict=True)
+    for name in "points", "cells", "celltypes":
+        np.testing.assert_array_equal(getattr(read, name), getattr(expected, name))

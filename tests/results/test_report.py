@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 from fem_inverse.plot import style
-from fem_inverse.results.contents import Contents, Picture, png, span
+from fem_inverse.results.contents import Contents, Picture, span
+from fem_inverse.results.images import png
 from fem_inverse.results.report import report
 
 SUMMARY = {
