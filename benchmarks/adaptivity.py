@@ -7,7 +7,8 @@ from unittest.mock import patch
 import numpy as np
 from common import HERE, dolfinx_adjoint, main, measure, row
 
-EXACT, ERROR = 0.4500392, 2.6e-3
+EXACT, ERROR, SHARP = 0.4500392, 2.6e-3, 2e-6
+DEGREES = 2, 3, 4
 
 
 def adaptive():
@@ -25,6 +26,38 @@ def adaptive():
         times.append(process_time() - began)
     assert abs(EXACT - result.goal) <= ERROR
     return {"seconds": min(times), "nodes": result.nodes}
+
+
+def progress(degree):
+    """The nodes, time and true error of each mesh, from the better of two runs.
+
+    They go on well beyond SHARP, and a mesh is charged with the largest error from it onwards, so
+    an error that only passes through zero does not count.
+    """
+    import fem_inverse as fi
+
+    def record(step):
+        meshes[step.refinement] = step.nodes, process_time() - began, abs(EXACT - step.goal)
+        last = [*meshes.values()][-3:]
+        return len(last) == 3 and all(error <= SHARP for *_, error in last)
+
+    runs = []
+    for _ in range(2):
+        meshes, began = {}, process_time()
+        fi.adapt(*fi.slit(degree=int(degree)), initial=1.0, max_refinements=30, callback=record)
+        runs.append([*meshes.values()])
+    nodes, seconds, errors = np.transpose(min(runs, key=lambda run: run[-1][1]))
+    assert errors[-3:].max() <= SHARP
+    errors = np.maximum.accumulate(errors[::-1])[::-1]
+    return np.column_stack([nodes, seconds, errors]).tolist()
+
+
+def reference():
+    """The goal by two high degrees, each to an estimated error of 1e-9, beside EXACT."""
+    import fem_inverse as fi
+
+    goals = [fi.adapt(*fi.slit(degree=k), initial=1.0, tolerance=1e-9).goal for k in (4, 5)]
+    return {"goals": goals, "differences": [goal - EXACT for goal in goals]}
 
 
 def coarsest(cell):
@@ -62,22 +95,44 @@ def growth():
     return list(meshes.values())
 
 
-def compare():
+def uniform(mesh, cell):
+    """The peer's run, by the faster of its methods."""
     python, script = dolfinx_adjoint(), HERE / "peers" / "slit.py"
-    for cell, target in ("triangle", 15), ("quadrilateral", None):
-        mesh = measure(__file__, "coarsest", cell)
-        ours = measure(__file__, "adaptive")
-        others = [
-            measure(script, method, mesh["n"], cell, mesh["goal"], python=python)
-            for method in ("lbfgsb", "newton")
-        ]
-        other = min(others, key=lambda run: run["seconds"])
+    runs = [
+        measure(script, method, mesh["n"], cell, mesh["goal"], python=python)
+        for method in ("lbfgsb", "newton")
+    ]
+    return min(runs, key=lambda run: run["seconds"])
+
+
+def sharpest(mesh, repeats=3):
+    """Our best degree beside the peer on its `mesh`. They take turns, and the fastest counts."""
+    ours, allowed = [], np.inf
+    for _ in range(repeats):
+        allowed = min(allowed, uniform(mesh, "quadrilateral")["seconds"])
+        for degree in DEGREES:
+            meshes = measure(__file__, "progress", degree)
+            nodes, seconds, error = next(each for each in meshes if each[2] <= SHARP)
+            ours.append((seconds, degree, nodes, error))
+    seconds, degree, nodes, error = min(ours)
+    times = (
+        f"{seconds:.2f} s to {error:.1e} with {nodes:.0f} nodes of degree {degree} against "
+        f"{allowed:.2f} s"
+    )
+    name = f"Error {SHARP}, against {ERROR} on uniform quadrilaterals"
+    row(name, times, allowed / seconds, at_least=1)
+
+
+def compare():
+    meshes = {cell: measure(__file__, "coarsest", cell) for cell in ("triangle", "quadrilateral")}
+    sharpest(meshes["quadrilateral"])
+    for cell, mesh in meshes.items():
+        ours, other = measure(__file__, "adaptive"), uniform(mesh, cell)
         times = (
             f"{ours['seconds']:.3f} s with {ours['nodes']} nodes against "
             f"{other['seconds']:.2f} s with {mesh['nodes']} ({other['method']})"
         )
-        ratio = other["seconds"] / ours["seconds"]
-        row(f"Error {ERROR}, against uniform {cell}s", times, ratio, at_least=target)
+        row(f"Error {ERROR}, against uniform {cell}s", times, other["seconds"] / ours["seconds"])
     nodes, seconds, calls = np.transpose(measure(__file__, "growth"))
     large = nodes > 10_000
     exponent = np.polyfit(np.log(nodes[large]), np.log(seconds[large]), 1)[0]

@@ -53,6 +53,7 @@ class DiscreteKKT:
         self._q = refined_mesh.function(forms.q)
         self._assemblers: dict[int, Any] = {}
         self._kept: dict[int, PETSc.Mat] = {}
+        self._patterns: dict[Any, PETSc.Mat] = {}
 
     @cached_property
     def nodes(self) -> int:
@@ -103,10 +104,20 @@ class DiscreteKKT:
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
         """A bilinear form, without boundary conditions. Do not change the matrix."""
         if self.varies(form):
-            return self._assembler(form, MatrixForm).assemble()
+            return self._matrix(form)
         if id(form) not in self._kept:
-            self._kept[id(form)] = self._assembler(form, MatrixForm).assemble()
+            self._kept[id(form)] = self._matrix(form)
         return self._kept[id(form)]
+
+    def _matrix(self, form: ufl.Form, into: PETSc.Mat | None = None) -> PETSc.Mat:
+        """Forms over the same cells and facets share a pattern, which is slow to work out."""
+        reach = frozenset(
+            (i.integral_type(), i.subdomain_id(), id(i.subdomain_data())) for i in form.integrals()
+        )
+        if into is None and reach in self._patterns:
+            into = self._patterns[reach].duplicate()
+        self._patterns[reach] = self._assembler(form, MatrixForm).assemble(into)
+        return self._patterns[reach]
 
     def varies(self, form: ufl.Form) -> bool:
         forms = self.forms
@@ -120,7 +131,7 @@ class DiscreteKKT:
 
     def jacobian(self, u: PETSc.Vec, m: PETSc.Vec, into: PETSc.Mat | None = None) -> PETSc.Mat:
         load(self.refined_mesh.function(self.forms.u), u)
-        return self._assembler(self.forms.a_u, MatrixForm).assemble(into)
+        return self._matrix(self.forms.a_u, into)
 
     def solve_state(self, q: Array, guess: PETSc.Vec) -> KKTVector:
         """The control with its state, and no adjoint yet."""
@@ -135,9 +146,8 @@ class DiscreteKKT:
     def with_adjoint(self, w: KKTVector) -> "KKTPoint":
         """The point with this state and control, and with the adjoint that belongs to them."""
         here = KKTPoint(self, w)
-        return KKTPoint(
-            self, KKTVector(w.u, w.q, w.lam - here.inverse(here.residual.u, transpose=True))
-        )
+        lam = w.lam - here.inverse(here.residual.u, transpose=True)
+        return KKTPoint(self, KKTVector(w.u, w.q, lam)).checked()
 
     def admit(self, w: KKTVector) -> KKTVector:
         """An iterate from another mesh or degree, with the boundary values of this one."""
@@ -159,12 +169,33 @@ class KKTPoint:
 
     def __init__(self, kkt: DiscreteKKT, w: KKTVector) -> None:
         self.kkt, self.w, self._forms = kkt, w, kkt.forms
-        kkt.put(w)
-        self.objective, self.goal = kkt.number(self._forms.J), kkt.number(self._forms.I)
-        slope = kkt.slope(self._forms.L_q) if len(w.q) else w.q
-        self.residual = KKTVector(kkt.load(self._forms.L_u), slope, kkt.load(self._forms.a))
-        if not np.isfinite([self.objective, self.goal, self.residual.dot(self.residual)]).all():
-            raise SolveError(f"The forms give NaN or infinity at the control {w.q.tolist()}.")
+
+    @cached_property
+    def objective(self) -> float:
+        return self.kkt.objective(self.w)
+
+    @cached_property
+    def goal(self) -> float:
+        self.kkt.put(self.w)
+        return self.kkt.number(self._forms.I)
+
+    @cached_property
+    def residual(self) -> KKTVector:
+        kkt, q = self.kkt, self.w.q
+        kkt.put(self.w)
+        slope = kkt.slope(self._forms.L_q) if len(q) else q
+        residual = KKTVector(kkt.load(self._forms.L_u), slope, kkt.load(self._forms.a))
+        self._require_finite(residual.dot(residual))
+        return residual
+
+    def checked(self) -> Self:
+        """With all that an iterate needs. A point that only serves an estimate gets by on less."""
+        self._require_finite(self.objective, self.goal, self.residual.dot(self.residual))
+        return self
+
+    def _require_finite(self, *values: float) -> None:
+        if not np.isfinite(values).all():
+            raise SolveError(f"The forms give NaN or infinity at the control {self.w.q.tolist()}.")
 
     def inverse(self, load: PETSc.Vec, *, transpose: bool = False) -> PETSc.Vec:
         """Solve with A or its transpose."""

@@ -282,7 +282,7 @@ class AdaptiveLoop:
             for field in (w.u, w.lam)
         )
         try:
-            start = KKTPoint(finer, finer.admit(KKTVector(u, w.q, lam)))
+            start = KKTPoint(finer, finer.admit(KKTVector(u, w.q, lam))).checked()
         except SolveError as error:
             raise _End(False, f"the next mesh fails: {str(error).rstrip('.')}") from None
         self.refinements += 1

@@ -110,7 +110,7 @@ class Newton:
 
     def _attempt(self, step: KKTVector) -> KKTPoint | None:
         try:
-            point = KKTPoint(self.point.kkt, self._moved(step, self._damping))
+            point = KKTPoint(self.point.kkt, self._moved(step, self._damping)).checked()
             point.hessian, point.reduced  # noqa: B018 (fail here, where there is a way back)
         except SolveError:
             return None

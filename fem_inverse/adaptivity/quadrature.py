@@ -50,6 +50,23 @@ def missed(form: ufl.Form, cell: ufl.Argument) -> ufl.Form:
     return ufl.Form(integrals)
 
 
+def economical(form: ufl.Form) -> ufl.Form:
+    """The same integrals, with no more points than a polynomial on straight simplices needs.
+
+    A matrix inherits its rule from the residual, whose sources often ask for a far finer one.
+    """
+    integrals = []
+    for integral in form.integrals():
+        metadata = integral.metadata()
+        affine = integral.ufl_domain().is_piecewise_linear_simplex_domain()
+        gauss = _adjustable(integral) and metadata.get("quadrature_rule", "default") == "default"
+        if affine and gauss and not any(_roughness(integral.integrand())):
+            degree = min(estimate_total_polynomial_degree(integral), metadata["quadrature_degree"])
+            metadata = metadata | {"quadrature_degree": degree}
+        integrals.append(integral.reconstruct(metadata=metadata))
+    return ufl.Form(integrals)
+
+
 def slivers(form: ufl.Form, cell: ufl.Argument) -> ufl.Form:
     """For each cell, the size of what jumps next to its corners, where the finer rule is blind."""
     integrals = []

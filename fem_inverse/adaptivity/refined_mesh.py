@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from fem_inverse.adaptivity.controls import ControlForms
+from fem_inverse.adaptivity.quadrature import economical
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Dirichlet
@@ -85,7 +86,8 @@ class RefinedMesh:
     def bind(self, form: ufl.Form) -> fem.Form:
         """A form of the first mesh, ready to assemble here. It is compiled only once."""
         if id(form) not in self._compiled:
-            self._compiled[id(form)] = form, compile_form(form)
+            bilinear = len(form.arguments()) == 2
+            self._compiled[id(form)] = form, compile_form(economical(form) if bilinear else form)
         return rebound(*self._compiled[id(form)], self.mesh, self._counterpart)
 
     def _counterpart(self, thing: fem.Function | fem.FunctionSpace | MeshTags) -> Any:

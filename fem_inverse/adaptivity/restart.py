@@ -77,7 +77,8 @@ class Restart:
         if fields is None or len(last["control"]) != len(first.w.q):
             raise self.checkpoint.refusal()
         try:
-            point = KKTPoint(kkt, KKTVector(fields[0], np.array(last["control"], float), fields[1]))
+            w = KKTVector(fields[0], np.array(last["control"], float), fields[1])
+            point = KKTPoint(kkt, w).checked()
         except SolveError:
             raise self.checkpoint.refusal() from None
         # The residual of the state tells another equation from the one that was being solved.
