@@ -18,6 +18,7 @@ from fem_inverse.plot.simplices import Simplices
 _LEVELS = 254  # of colour. Entry 0 of the palette is clear, and the last one is for NaN.
 _UNKNOWN = 169, 169, 169, 255
 _SAMPLES = 2  # along each side of a pixel, which smooths the edges
+_MOST_SPANS = 100_000  # at a time, which bounds the memory
 _ONE = 2**24  # in the fixed-point numbers whose highest byte is the entry of the palette
 
 
@@ -39,16 +40,16 @@ class Shaded(Artist):
             return
         points = zoom * self.get_transform().transform(own.points) - low
         context = renderer.new_gc()
-        renderer.draw_image(context, *low / zoom, self._pixels(points[own.cells], high - low))
+        renderer.draw_image(context, *low / zoom, self._pixels(points, high - low))
         context.restore()
 
-    def _pixels(self, corners: Array, size: Array) -> Array:
+    def _pixels(self, points: Array, size: Array) -> Array:
         """Their colours, from the bottom row up."""
         own = self.triangles
         shades = own.values[:, None].repeat(3, axis=1) if own.on_cells else own.values[own.cells]
         known = np.isfinite(shades).all(axis=1, keepdims=True)
         entries = np.where(known, 1.5 + (_LEVELS - 1) * shades.clip(0, 1), _LEVELS + 1.5)
-        samples = sampled(_SAMPLES * corners, entries, *_SAMPLES * size)
+        samples = sampled((_SAMPLES * points)[own.cells], entries, *_SAMPLES * size)
         colours = self.colours(np.linspace(0, 1, _LEVELS), bytes=True)
         palette = np.vstack([np.zeros(4), colours, _UNKNOWN]).astype(np.uint8)
         image = Image.fromarray(samples)
@@ -62,7 +63,22 @@ def sampled(corners: Array, values: Array, width: int, height: int) -> Array:
     `corners` has shape (n, 3, 2), and `values`, from 0 to below 256, shape (n, 3). The result has
     shape (height, width), and is rounded down to bytes.
     """
-    row, left, right, value, slope = _spans(corners - 0.5, values, height)
+    a, b, c = (
+        np.ceil(corners[:, i] - 0.5).clip(0, (width, height)).astype(np.int32) for i in range(3)
+    )
+    columns, rows = (np.maximum(np.maximum(a, b), c) - np.minimum(np.minimum(a, b), c)).T
+    seen = np.flatnonzero(columns * rows)
+    corners, values = corners[seen], values[seen]
+    if rows[seen].sum() > _MOST_SPANS and (half := height // 2):
+        upper = sampled(corners - (0, half), values, width, height - half)
+        return np.vstack([sampled(corners, values, width, half), upper])
+    return _filled(*_spans(corners - 0.5, values, height), width, height)
+
+
+def _filled(
+    row: Array, left: Array, right: Array, value: Array, slope: Array, width: int, height: int
+) -> Array:
+    """The samples, from the `_spans`."""
     start, end = (row * width + np.ceil(x).clip(0, width).astype(int) for x in (left, right))
     order = np.flatnonzero(end > start)
     order = order[np.argsort(start[order], kind="stable")]
@@ -84,7 +100,7 @@ def sampled(corners: Array, values: Array, width: int, height: int) -> Array:
     return steps.astype(np.uint8).reshape(height, width)
 
 
-def _spans(corners: Array, values: Array, height: int) -> tuple[Array, ...]:
+def _spans(corners: Array, values: Array, height: int) -> tuple[Array, Array, Array, Array, Array]:
     """Where lines y = row cross triangles: the row, both ends, the left value, and the slope."""
     nodes = np.dstack([corners, values])
     nodes = np.take_along_axis(nodes, np.argsort(corners[:, :, 1:], axis=1), axis=1)
@@ -97,7 +113,8 @@ def _spans(corners: Array, values: Array, height: int) -> tuple[Array, ...]:
         (x, u), (y, v) = (_along(*edge, row, counts) for edge in ((low, high), (bottom, top)))
         slope = (v - u) / np.where(x == y, 1, y - x)
         parts.append((row, np.minimum(x, y), np.maximum(x, y), np.where(x < y, u, v), slope))
-    return tuple(map(np.concatenate, zip(*parts, strict=True)))
+    row, left, right, value, slope = map(np.concatenate, zip(*parts, strict=True))
+    return row, left, right, value, slope
 
 
 def _along(low: Array, high: Array, row: Array, counts: Array) -> Array:

@@ -98,7 +98,7 @@ def test_samples_agree_with_matplotlibs_interpolation(on_samples):
     triangles, values = Triangulation(*points.T), random.uniform(1, 255, len(points))
     cells = triangles.triangles
     expected = LinearTriInterpolator(triangles, values)(*np.mgrid[:50, :70][::-1] + 0.5)
-    for copies in 1, 2:  # overlaps, as in a thinned mesh
+    for copies in 1, 2, 100:  # overlaps, as in a thinned mesh, and too many to take at once
         own = np.tile(cells, (copies, 1))
         seen = sampled(points[own], values[own], 70, 50)
         np.testing.assert_allclose(seen + 0.5, expected.filled(np.nan), atol=0.5001)
