@@ -4,10 +4,7 @@ from dataclasses import dataclass
 from math import isqrt
 from typing import Any, Self
 
-import basix
 import numpy as np
-from dolfinx.io.utils import cell_perm_vtk
-from dolfinx.mesh import CellType
 
 from fem_inverse.arrays import Array
 from fem_inverse.results.grids import Grid
@@ -41,6 +38,10 @@ class Simplices:
 
 def _pieces(shape: str, nodes: int) -> Array:
     """The simplices between the nodes of a Lagrange cell, which are numbered as in VTK."""
+    import basix  # late, since a result without a mesh needs no finite elements
+    from dolfinx.io.utils import cell_perm_vtk
+    from dolfinx.mesh import CellType
+
     across = {"interval": nodes, "triangle": isqrt(2 * nodes), "quadrilateral": isqrt(nodes)}[shape]
     element = basix.create_element(
         basix.ElementFamily.P, basix.CellType[shape], across - 1, basix.LagrangeVariant.equispaced

@@ -23,7 +23,7 @@ def png(figure: "Figure", dpi: int = 140) -> bytes:
     loose = [legend for legend in figure.legends if legend.get_bbox_to_anchor() is figure.bbox]
     try:
         figure.dpi = dpi
-        if engine is not None:
+        if engine is not None and figure.axes:
             engine.execute(figure)
         # With an engine or a "tight" box, `savefig` would go through all of the drawing twice.
         figure.set_layout_engine(None)
