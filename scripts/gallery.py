@@ -63,7 +63,7 @@ def run(source, folder):
 def answer_in(result):
     report = (result / "report.html").read_text("utf-8")
     answer = html.unescape(re.search('<p class="answer">(.*?)</p>', report)[1])
-    return answer.replace(". ", ".\n") + "\n"
+    return answer.replace("\N{NO-BREAK SPACE}", " ").replace(". ", ".\n") + "\n"
 
 
 def draw_tank(folder):

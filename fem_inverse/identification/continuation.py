@@ -61,13 +61,16 @@ class Continuation:
     def _descend(self) -> None:
         """Each level's own weight stands for a weight of 1 on the finest mesh."""
         fine, start, levels = self._problem.with_weight(1.0), self._start, self._levels
-        hessian = None
-        while (hessian is None or _is_large(fine)) and (coarse := _coarser(fine)):
+        # Coarse cells make steps, which a regulariser finds as rough as anything: CG gains nothing.
+        wanted = all(
+            part.continuous for own in fine.blocks.fields for part in components(own.space)
+        )
+        while (wanted or _is_large(fine)) and (coarse := _coarser(fine)):
             start = _carry(start, fine.model, coarse.model)
             upwards = prolongation(coarse.blocks, fine.blocks)
             levels.append(_Level(coarse, start, upwards, _is_large(fine)))
-            if hessian is None and is_affordable(coarse, self._problem):
-                hessian = CoarseHessian(coarse, start)
+            if wanted and is_affordable(coarse, self._problem):
+                hessian, wanted = CoarseHessian(coarse, start), False
                 for k, own in enumerate([self._problem, *(each.problem for each in levels[:-1])]):
                     own._coarse = CoarseSpace(hessian, [each.upwards for each in levels[k:]][::-1])
             fine = coarse

@@ -125,7 +125,7 @@ def test_the_whole_gauss_newton_matrix():
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
-    ("space", "kind"), [(("P", 1), "h1"), pytest.param(("DG", 0), "tv", marks=pytest.mark.long)]
+    ("space", "kind"), [(("P", 1), "h1"), pytest.param(("P", 1), "tv", marks=pytest.mark.long)]
 )
 def test_the_coarse_hessian_saves_most_of_cg(space, kind):
     settings = {"transform": START["transform"], "regularization": kind, "weight": 1e-7}
@@ -139,6 +139,18 @@ def test_the_coarse_hessian_saves_most_of_cg(space, kind):
         Continuation(problem, m)
     assert steps[1].dot(point.derivative) == pytest.approx(steps[0].dot(point.derivative), rel=1e-5)
     assert counts[1] < 0.5 * counts[0]
+
+
+@pytest.mark.long
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("space", [("DG", 0), ("P", 2)])
+def test_other_elements_find_the_same_minimum(space):
+    data = readings(heated(17))
+    plain, helped = (
+        fi.identify(heated(32, space), data, **START, weight=1e-5, continuation=c)
+        for c in (False, True)
+    )
+    assert helped.objective == pytest.approx(plain.objective, rel=1e-8)
 
 
 @pytest.mark.parallel([1, 2])

@@ -271,4 +271,4 @@ class Solver(Optimizer):
     objective: Literal["ols", "mols", "eols", "ee"] | None = about(
         "ols; the others need the whole field, and are biased by noise"
     )
-    continuation: bool | None = about("Start from the solutions on coarser meshes; true")
+    continuation: bool | None = about("Use coarser meshes to save time; true")
