@@ -138,7 +138,8 @@ def compare():
                 key=lambda pair: pair[1]["seconds"],
             )
             times = f"{ours[n]['seconds']:.2f} s against {best['seconds']:.1f} s ({name})"
-            row(f"Inversion, n = {n}", times, best["seconds"] / ours[n]["seconds"], at_least=10)
+            ratio = best["seconds"] / ours[n]["seconds"]
+            row(f"Inversion, n = {n}", times, ratio, at_least={64: 10, 128: 30}[n])
             times = f"{full['seconds']:.2f} s against the same"
             row(
                 "The same, but ours to its default tolerance",
@@ -160,14 +161,21 @@ def compare():
             ours[128]["seconds"] / ours[64]["seconds"],
             at_most=5.5,
         )
-        one, two = (
-            min(
-                measure(__file__, "invert", folder, 128, target, ranks=ranks)["wall"]
-                for _ in range(2)
-            )
-            for ranks in (1, 2)
-        )
-        row("Two ranks, n = 128", f"{two:.2f} s against {one:.2f} s", one / two, at_least=1.5)
+
+
+def two_ranks():
+    with TemporaryDirectory() as folder:
+        measure(__file__, "make_data", folder)
+        target = 1.001 * measure(__file__, "invert", folder, 128, 0)["J"]
+        turns = [
+            [measure(__file__, "invert", folder, 128, target, ranks=n)["wall"] for n in (1, 2)]
+            for _ in range(2)
+        ]
+    one, two = np.min(turns, axis=0)
+    row("Two ranks, n = 128", f"{two:.2f} s against {one:.2f} s", one / two, at_least=1.5)
+
+
+def textbook():
     result = measure(__file__, "pixels")
     times = "{ours:.2f} s against {plain:.2f} s ({steps} Newton, {cg} CG steps)".format(**result)
     row(
@@ -179,4 +187,4 @@ def compare():
 
 
 if __name__ == "__main__":
-    main({"all": compare}, globals())
+    main({"peer": compare, "ranks": two_ranks, "textbook": textbook}, globals())

@@ -1,6 +1,7 @@
 """Images, 3D and reports, beside the first release. See docs/benchmarks.md."""
 
 import io
+import os
 import subprocess
 import sys
 import tarfile
@@ -84,8 +85,6 @@ def report(folder, case):
 
 
 def children():
-    import os
-
     return sum(os.times()[2:4])
 
 

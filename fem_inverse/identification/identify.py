@@ -167,7 +167,9 @@ def identify(
         if rule is None:
             minimum = solve(problem.weight, start, descent.tolerance)
         else:
-            search = WeightSearch(solve, problem, given, descent.tolerance, restart)
+            search = WeightSearch(
+                solve, problem, given, descent.tolerance, restart, descent.usual_limit
+            )
             minimum = (
                 search.discrepancy(start, weight) if rule == "discrepancy" else search.l_curve()
             )

@@ -18,6 +18,8 @@ from fem_inverse.distributed.order import global_median
 from fem_inverse.identification.observation import Rows
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.weight_path import DECADE, MET, predicted, tangent, weight_step
+from fem_inverse.optimize.line_search import attempt
+from fem_inverse.optimize.progress import STALLED, exhausted
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import concatenate, inform
 
@@ -96,7 +98,9 @@ class WeightSearch:
         start: PETSc.Vec,
         tolerance: float,
         restart: Restart,
+        usual_limit: int,
     ) -> None:
+        self._given_up = exhausted(usual_limit)  # whereas a user's own limit ends the search
         self._solve, self._problem, self._start = solve, problem, start
         self._tolerance, self._restart = tolerance, restart
         self._starts: dict[float, PETSc.Vec] = {}
@@ -177,33 +181,49 @@ class WeightSearch:
 
         It is fast, but nothing that it learns is exact enough to conclude that no weight will do.
         """
-        gaps, steepest = [inf], 0.0
+        gap, steepest, low, high, share = inf, 0.0, 0.0, inf, 1.0
+        wild: list[float] = []
         for _ in range(_NEWTON_TRIALS):
-            last = gaps[-1] < 10 * MET  # or so it seems
-            rough = max(self._tolerance, _APPROACH * min(gaps[-1] / 0.1, 1))
+            last = abs(gap) < 10 * MET  # or so it seems
+            rough = max(self._tolerance, _APPROACH * share * min(abs(gap) / 0.1, 1))
             result = self._try(weight, self._tolerance if last else rough, slope=True)
-            gap = log(max(result.in_noise, 1e-100)) + result.correction
-            if last and abs(gap - result.correction) < MET:
-                return bool(self._noting(weight, result))
+            if abs(result.correction) > max(0.03, abs(log(max(result.in_noise, 1e-100))) / 4):
+                result = self._try(weight, max(self._tolerance, rough / 100), slope=True)
             self._noting(weight, result)
             if not result.converged:
-                return result.reason == interrupts.REASON
-            steepest = max(steepest, result.slope)
-            hopeless = abs(gap) > 5 * DECADE * result.slope and (
-                gap < 0 or 2 * result.slope < steepest
-            )
-            if hopeless or not abs(gap) < max(gaps[-2:]):
+                return result.reason not in (STALLED, self._given_up)
+            if last and abs(log(max(result.in_noise, 1e-100))) < MET:
+                return True
+            gap = log(max(result.in_noise, 1e-100)) + result.correction
+            steepest, far = max(steepest, result.slope), not abs(gap) < 5 * DECADE * result.slope
+            if abs(gap) > 0.03:  # which no roughness explains
+                low, high = (weight, high) if gap < 0 else (low, weight)
+            if gap < 0:  # what fits the noise may be wild, and is no start for the slow search
+                wild.append(weight)
+            if low > 0.9 * high:  # yet the residual is not near the noise
                 break
-            gaps.append(abs(gap))
-            weight *= exp(step := weight_step(gap, result.slope))
+            if far and (gap < 0 or not 2 * result.slope > steepest) and not 0 < low < high < inf:
+                break
+            step = weight_step(gap, result.slope)
+            if not low < weight * exp(step) < high:
+                step = (log(low / weight) + log(high / weight)) / 2
+            weight *= exp(step)
+            share = (
+                min(exp(step), 1) * result.misfit / result.value
+            )  # to which the excess must be small
             if self._latest is not None and self._move is not None:
-                self._starts[weight] = self._solvable(self._latest.point, self._move, step)
+                self._starts[weight] = self._ahead(self._latest.point, self._move, step)
+        self._starts = {w: m for w, m in self._starts.items() if w > max(wild, default=0)}
         return False
 
-    def _solvable(self, point: ProblemPoint, move: PETSc.Vec, step: float) -> PETSc.Vec:
-        """The predicted minimum, unless a nonlinear model might have no state there."""
-        linear = all(own.operators.linear_in_state for own in self._problem.experiments.models)
-        return predicted(point, move, step) if linear else point.m
+    def _ahead(self, point: ProblemPoint, move: PETSc.Vec, step: float) -> PETSc.Vec:
+        """The predicted minimum, if that is the better start and takes only one solve to check."""
+        if not all(own.operators.linear_in_state for own in self._problem.experiments.models):
+            return point.m
+        weight = point.problem.weight * exp(step)
+        there = attempt(self._problem.with_weight(weight), predicted(point, move, step), point)
+        staying = point.value + (weight - point.problem.weight) * point.penalty.value
+        return there.m if there is not None and there.value < staying else point.m
 
     def discrepancy(self, start: PETSc.Vec, weight: float | None) -> Minimum[ProblemPoint]:
         """The weight at which the residual is as large as the noise, to 0.1 %.

@@ -43,8 +43,6 @@ class Lag:
         if self._diagonal is not None and solver.has_factor:
             sizes = np.minimum(abs(diagonal), abs(self._diagonal)).clip(min=1e-300)
             change = global_max(solver.comm, abs(diagonal - self._diagonal).clip(max=sizes) / sizes)
-            if change == 0:  # as where the parameter is in the load, and many solves will follow
-                self._single = False
         near = 0 < change < min(self._price / _SOLVES_A_CHANGE, 0.6)
         # Each matrix has a state and an adjoint to solve for.
         if near and 2 * _DIGITS / -log10(_CONTRACTION * change) < self._price:

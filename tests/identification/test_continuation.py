@@ -162,6 +162,18 @@ def test_the_tangent_predicts_the_residual_of_another_weight():
     assert slope == pytest.approx(np.log(there.misfit / here.misfit) / 2 / np.log(1.02), rel=0.2)
 
 
+def test_a_callback_ends_the_search_for_the_weight():
+    rows = []
+    result = fi.identify(
+        heated(6),
+        readings(heated(17)),
+        **START,
+        callback=lambda row: rows.append(row) or len(rows) == 6,
+    )
+    assert len(rows) == 6
+    assert "callback" in result.reason
+
+
 @pytest.mark.parallel([1, 2])
 def test_coarse_meshes_leave_few_trials_of_the_weight():
     points = np.random.default_rng(0).uniform(-2, 2, (3000, 2))

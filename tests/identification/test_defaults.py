@@ -50,6 +50,13 @@ def test_a_drawn_problem(seed):
         assert ratio == pytest.approx(1, abs=1.1e-3)
 
 
+@pytest.mark.parametrize("seed", [1, 12, 59])
+def test_precise_data_take_few_steps_to_their_weight(seed):
+    """Their misfit is a thousandth of J, which a rough minimum must still resolve."""
+    model, data, settings = drawn(seed)
+    assert fi.identify(model, data, **settings).details["factorizations"] <= 18
+
+
 @pytest.mark.parametrize("weight", [1e-6, 2e-7, 1e-8])
 def test_many_active_bounds_against_scipy(weight):
     square = fi.box([[0, 0], [1, 1]], 14)
