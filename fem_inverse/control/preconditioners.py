@@ -33,6 +33,7 @@ from fem_inverse.petsc.algebra import (
 # Beyond a coarse space the shift is this share of the curvature of its basis functions. Within it,
 # so much of the shift is left. CG's steps change by a tenth at a third or thrice these values.
 _BEYOND, _LEFT = 0.4, 3e-3
+_ALIKE = 2.0  # the factor by which a coarse curvature along the probe may be off
 
 
 def shifted_inverse(
@@ -65,6 +66,8 @@ class Coarse(Protocol):
     prolongation: PETSc.Mat
     used: Mask
 
+    def restricted(self, vector: PETSc.Vec) -> PETSc.Vec: ...
+
     def curvature(self, m: PETSc.Vec) -> Array:
         """The dense matrix of the curvature that passes through the state, near the unknown m."""
 
@@ -92,6 +95,10 @@ def two_level_inverse(
         return times(P, scatter(entries, P.createVecRight()))
 
     G, shifts = coarse.curvature(m)[used][:, used], _shifts(unknowns, stiffness, curvatures)
+    for block, curvature in curvatures.items():
+        probe = gather(coarse.restricted(unknowns.only([block], unknowns.probe)))[used]
+        if not curvature / _ALIKE <= probe @ G @ probe <= _ALIKE * curvature:
+            raise SolveError("The coarse mesh does not resolve this model.")
     finest = prolonged(G.diagonal() / projected(unknowns.mass).diagonal())
     for block in blocks.fields:
         own, level = blocks.slices[block], blocks.part(finest, block).sum() / block.sizes[1]

@@ -68,7 +68,12 @@ class CoarseSpace:
         fields = blocks.spread(isinstance(block, Field) for block in blocks)
         self.used = gather(blocks.filled(fields & (self._shares > 1e-8))) > 0
 
+    def restricted(self, vector: PETSc.Vec, elsewhere: PETSc.Vec | None = None) -> PETSc.Vec:
+        """Local means, and zero or `elsewhere` at the unknowns that reach no finer one."""
+        sums = transpose_times(self._mean, vector)
+        means = 0.0 * sums if elsewhere is None else elsewhere.copy()
+        np.divide(sums.array_r, self._shares, out=means.array, where=self._shares > 1e-8)
+        return means
+
     def curvature(self, m: PETSc.Vec) -> Array:
-        sums, coarse = transpose_times(self._mean, m).array_r, self._hessian.start.copy()
-        np.divide(sums, self._shares, out=coarse.array, where=self._shares > 1e-8)
-        return self._hessian.at(coarse)
+        return self._hessian.at(self.restricted(m, self._hessian.start))

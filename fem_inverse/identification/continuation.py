@@ -9,7 +9,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_inverse import interrupts
-from fem_inverse.errors import FemInverseError
+from fem_inverse.errors import FemInverseError, SolveError
 from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.fem.spaces import components, load
 from fem_inverse.fem.transfer import interpolate, share_mesh
@@ -33,6 +33,9 @@ _COVERED = 0.9  # of the measured points, which a coarser mesh must still hold
 # The coarsest mesh does the nonlinear work: left at 1e-2, a log coefficient from 300 readings takes
 # ten steps on the finest mesh, and not four. The others need only make up for their refinement.
 _COARSEST, _BETWEEN, _SOUGHT = Stopping(1e-4), Stopping(1e-4, 0.03), Stopping(3e-3)
+# By this share of the first misfit, a coarse solution's may grow on the next mesh. More is a sign of
+# waves that the mesh does not resolve, or of data that are more exact than it.
+_FAITHFUL = 0.15
 _TRIALS = 10  # of a weight on one mesh
 # Where the residual's logarithm falls more slowly than this with the weight's, a coarse mesh is
 # near the best that it can do. A smaller weight would fit its own error.
@@ -86,15 +89,27 @@ class Continuation:
         if problem.penalties.fixed.parts or any(part.max()[1] > part.min()[1] for part in parts):
             return self._start, weight
         finer = [problem, *(level.problem for level in levels)]
+        unexplained = 0.0
         while levels:
             level = levels.pop()
             try:
-                m, stopping = (level.start, _COARSEST) if m is None else (m, _BETWEEN)
+                stopping = _COARSEST if m is None else _BETWEEN
+                if m is None:
+                    m, first = level.start, level.problem.at(level.start)
+                    unexplained = first.misfit
+                    found = (
+                        weight if weight is not None else first_weight(first) / level.problem.weight
+                    )
+                assert found is not None
                 if weight is None:
-                    point, found = _meet_noise(level.problem, m, found, minimize)
+                    point, found = _meet_noise(level.problem, m, found, minimize, m is level.start)
                 else:
                     point = _solve(level.problem, m, weight, minimize, stopping)
-                m = _raised(point, level.upwards, finer[len(levels)])
+                fine = finer[len(levels)]
+                m = _raised(point, level.upwards, fine)
+                there = fine.with_weight(found * (fine.weight if levels else 1.0)).ahead(m)
+                if not there.misfit - point.misfit <= _FAITHFUL * unexplained:
+                    raise SolveError("It has fitted its own error, and not the data.")
             except FemInverseError as error:
                 inform(problem.comm, "No start from a coarser mesh: %s", error)
                 m, found = None, weight
@@ -137,11 +152,10 @@ def _solve(
 
 
 def _meet_noise(
-    problem: InverseProblem, m: PETSc.Vec, weight: float | None, minimize: Minimize
+    problem: InverseProblem, m: PETSc.Vec, weight: float, minimize: Minimize, fresh: bool
 ) -> tuple[ProblemPoint, float]:
     """The discrepancy principle, as far as this mesh can follow it."""
-    steepest = 0.0 if weight is None else inf
-    weight = weight or first_weight(problem.at(m)) / problem.weight
+    steepest = 0.0 if fresh else inf
     for remaining in reversed(range(_TRIALS)):
         point = _solve(problem, m, weight, minimize, _SOUGHT)
         move, slope, correction = tangent(point)

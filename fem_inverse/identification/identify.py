@@ -161,7 +161,7 @@ def identify(
         if coarse:
             with ignoring_doubts():
                 levels = Continuation(problem, start)
-                if rule == "discrepancy" or not (rule or restart.resumed):
+                if (rule == "discrepancy" and not problem.robust) or not (rule or restart.resumed):
                     start, weight = levels.start(roughly, weight)
                 del levels
         if rule is None:

@@ -1,6 +1,7 @@
 """Choosing the weight of the regulariser: the discrepancy principle and the L-curve."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import exp, inf, log, nan, sqrt
@@ -15,10 +16,10 @@ from fem_inverse import interrupts
 from fem_inverse.arrays import spatial_order
 from fem_inverse.control.restart import Restart
 from fem_inverse.distributed.order import global_median
+from fem_inverse.errors import SolveError
 from fem_inverse.identification.observation import Rows
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.weight_path import DECADE, MET, predicted, tangent, weight_step
-from fem_inverse.optimize.line_search import attempt
 from fem_inverse.optimize.progress import STALLED, exhausted
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import concatenate, inform
@@ -221,18 +222,21 @@ class WeightSearch:
         if not all(own.operators.linear_in_state for own in self._problem.experiments.models):
             return point.m
         weight = point.problem.weight * exp(step)
-        there = attempt(self._problem.with_weight(weight), predicted(point, move, step), point)
-        staying = point.value + (weight - point.problem.weight) * point.penalty.value
-        return there.m if there is not None and there.value < staying else point.m
+        with suppress(SolveError):
+            there = self._problem.with_weight(weight).ahead(predicted(point, move, step))
+            if there.value < point.value + (weight - point.problem.weight) * point.penalty.value:
+                return there.m
+        return point.m
 
     def discrepancy(self, start: PETSc.Vec, weight: float | None) -> Minimum[ProblemPoint]:
         """The weight at which the residual is as large as the noise, to 0.1 %.
 
         A `weight` that is near it comes with its minimum as `start`.
         """
-        self._starts[weight := weight or self._first] = start
-        if self._approach(weight):
-            return self._last()
+        if not self._problem.robust:  # whose median has no slope
+            self._starts[weight := weight or self._first] = start
+            if self._approach(weight):
+                return self._last()
         self.trials.clear()
         result, gaps = self._meet(0.0)
         if not result.converged or abs(gaps[-1]) < MET:

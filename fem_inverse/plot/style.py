@@ -161,4 +161,11 @@ def colour_bar(axes: Axes, scale: ScalarMappable, label: str, extend: str = "nei
     slot.tick_params(labelsize=9)
     if isinstance(scale.norm, LogNorm) and scale.norm.vmax < 2000 * scale.norm.vmin:
         bar.locator = ticker.LogLocator(subs=(1, 2, 5))
-    bar.formatter = ticker.FuncFormatter(lambda value, _: f"{value:.12g}")
+    bar.formatter = ticker.FuncFormatter(lambda value, _: _tick(value))
+
+
+def _tick(value: float) -> str:
+    """Such as 0.25, 1200 or 2.2e11."""
+    if abs(value) < 1e6:
+        return f"{value:.12g}"
+    return np.format_float_scientific(value, 11, trim="-", exp_digits=1).replace("+", "")

@@ -162,6 +162,30 @@ def test_the_tangent_predicts_the_residual_of_another_weight():
     assert slope == pytest.approx(np.log(there.misfit / here.misfit) / 2 / np.log(1.02), rel=0.2)
 
 
+@pytest.mark.parallel([1, 2])
+def test_waves_that_a_coarse_mesh_cannot_carry_take_nothing_from_it():
+    square = fi.box([[0, 0], [1, 1]], 64)
+    V = fem.functionspace(square.mesh, ("P", 1))
+
+    def helmholtz(u, a, v):
+        return (dot(grad(u), grad(v)) - 23.5**2 * a * u * v) * ufl.dx
+
+    model = fi.Model(helmholtz, state=V, parameter=V, bcs=[square.dirichlet("left", 1)])
+    truth, points = (
+        "1 + exp(-40*((x - 0.6)^2 + (y - 0.4)^2))/50",
+        np.random.default_rng(0).random((900, 2)),
+    )
+    data = fi.simulate(model, truth, points=points, noise=0.02)
+    plain, helped = (
+        fi.identify(
+            model, data, initial=1, lower=0.5, weight=0.1, max_iterations=20, continuation=c
+        )
+        for c in (False, True)
+    )
+    assert helped.converged
+    assert helped.history.objective.tolist() == pytest.approx(plain.history.objective.tolist())
+
+
 def test_a_callback_ends_the_search_for_the_weight():
     rows = []
     result = fi.identify(
