@@ -33,8 +33,8 @@ _COVERED = 0.9  # of the measured points, which a coarser mesh must still hold
 # The coarsest mesh does the nonlinear work: left at 1e-2, a log coefficient from 300 readings takes
 # ten steps on the finest mesh, and not four. The others need only make up for their refinement.
 _COARSEST, _BETWEEN, _SOUGHT = Stopping(1e-4), Stopping(1e-4, 0.03), Stopping(3e-3)
-# By this share of the first misfit, a coarse solution's may grow on the next mesh. More is a sign of
-# waves that the mesh does not resolve, or of data that are more exact than it.
+# By this share of the first misfit, a coarse solution's may grow on the next mesh. More is a sign
+# of waves that the mesh does not resolve, or of data that are more exact than it.
 _FAITHFUL = 0.15
 _TRIALS = 10  # of a weight on one mesh
 # Where the residual's logarithm falls more slowly than this with the weight's, a coarse mesh is

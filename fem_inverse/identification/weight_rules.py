@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
 from fem_inverse import interrupts
@@ -281,6 +280,8 @@ class WeightSearch:
                 break
             x -= np.sign(gap) * log(10)
         if gap * gaps[first] < 0:
+            from scipy.optimize import brentq  # which takes 9 MB, and is seldom needed
+
             brentq(miss, *[*gaps][-2:], xtol=1e-6, maxiter=30, disp=False)
         return latest[0], [*gaps.values()]
 

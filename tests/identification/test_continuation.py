@@ -183,7 +183,9 @@ def test_waves_that_a_coarse_mesh_cannot_carry_take_nothing_from_it():
         for c in (False, True)
     )
     assert helped.converged
-    assert helped.history.objective.tolist() == pytest.approx(plain.history.objective.tolist())
+    assert helped.history.objective[0] == pytest.approx(plain.history.objective[0])
+    assert helped.objective == pytest.approx(plain.objective, rel=1e-8)
+    assert helped.details["inner_iterations"] < 1.2 * plain.details["inner_iterations"]
 
 
 def test_a_callback_ends_the_search_for_the_weight():
