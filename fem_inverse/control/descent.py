@@ -40,6 +40,7 @@ class Descent:
         self.method, self.usual_limit = choose_method(method, hessian, options or {})
         limit = self.usual_limit if max_iterations is None else max_iterations
         self.limit, self.flow = require_count("max_iterations", limit), METHODS[method].flow
+        self._halted = False  # which outlasts a minimisation that converges at the same iterate
         self.new_iterations = 0  # without those that a checkpoint has brought
         self.tolerance, self._callback = require_number("tolerance", tolerance), callback
 
@@ -60,11 +61,9 @@ class Descent:
             row = restart.rows[-1]
             figures = row["iteration"], row["objective"], step.gradient_norm
             inform(comm, "%4d  J = %.8e  gradient = %.2e", *figures)
-            return (
-                self._callback(replace(step, objective=row["objective"]))
-                if self._callback
-                else None
-            )
+            if self._callback and not self._halted:
+                self._halted = bool(self._callback(replace(step, objective=row["objective"])))
+            return self._halted
 
         for _ in range(_ESCAPES):
             begin = restart.begin(start)
