@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.control.preconditioners import balanced, dense_inverse, shifted_inverse
 from fem_inverse.control.reduced import ReducedFunction, ReducedValue
-from fem_inverse.control.unknowns import Unknowns
+from fem_inverse.control.unknowns import Unknowns, differ
 from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.petsc.algebra import Operator, as_vector, masked, times, total
 
@@ -58,8 +58,8 @@ class ReducedPoint:
         self._curvatures: dict[Block, float] = {}
         self._smoother: Operator | None = None
         self._inverse: Operator | None = None
-        self._is_near = near is not None and not unknowns.differ(
-            near._anchor, self.parameter, _NEARBY
+        self._is_near = near is not None and not differ(
+            unknowns.blocks, near._anchor, self.parameter, _NEARBY
         )
         if near is not None and self._is_near:
             self._anchor, self._curvatures = near._anchor, near._curvatures

@@ -11,7 +11,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError, require_choice
 from fem_inverse.fem.blocks import Block, Field, Numbers, RegionNumbers
 from fem_inverse.fem.expressions import FieldLike
-from fem_inverse.fem.layout import ByName
+from fem_inverse.fem.layout import Blocks, ByName
 from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.parallel import global_any, global_max
@@ -71,12 +71,6 @@ class Unknowns:
                 raise SolveError("The logarithm of the parameter is out of range.")
             np.exp(m.array_r, out=parameter.array, where=self.in_logarithm)
         return parameter
-
-    def differ(self, first: PETSc.Vec, second: PETSc.Vec, share: float) -> bool:
-        """Whether some block of two parameters does, by that share of the first."""
-        change = second - first
-        sizes = [[self.blocks.part(v, b).norm() for v in (change, first)] for b in self.blocks]
-        return not all(moved < share * size for moved, size in sizes)
 
     def _refuse(self, wrong: Array, message: str, what: str) -> None:
         for block in self.blocks if global_any(self.comm, wrong) else ():
@@ -165,6 +159,13 @@ class Unknowns:
     def random_vector(self, random: np.random.Generator) -> PETSc.Vec:
         """A rough unknown with values between 0 and 1, which no partition of the mesh changes."""
         return join([block.random(random) for block in self.blocks])
+
+
+def differ(blocks: Blocks, first: PETSc.Vec, second: PETSc.Vec, share: float) -> bool:
+    """Whether some block of two parameters does, by that share of the first."""
+    change = second - first
+    sizes = [[blocks.part(v, block).norm() for v in (change, first)] for block in blocks]
+    return not all(moved < share * size for moved, size in sizes)
 
 
 def peaks(block: Block, vector: PETSc.Vec) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.control.unknowns import differ
 from fem_inverse.errors import SolveError
 from fem_inverse.fem.blocks import Field
 from fem_inverse.identification.problem import InverseProblem
@@ -14,7 +15,9 @@ from fem_inverse.linalg.factors import factor_bytes
 from fem_inverse.petsc.algebra import absolute, as_vector, gather, product, transpose_times
 
 _MOVED = 0.25  # the relative change of the parameter after which the matrix is made again
-_LARGEST = 1200  # unknowns of the parameter
+# Unknowns of the parameter. With fewer, CG gains nothing: an image on 40 x 40 cells takes 3.0 s
+# with 121 of them, and 2.6 s with none.
+FEWEST, _LARGEST = 200, 1200
 _BUDGET = 15  # solves on the finest mesh that the matrix may cost
 _COLUMN, _VALUE = 0.35, 10  # the work of a column in a block, per entry, and of a measured value
 
@@ -41,7 +44,7 @@ class CoarseHessian:
     def at(self, m: PETSc.Vec) -> Array:
         """Here or nearby."""
         parameter = self.problem.parameter(m)
-        if self._known is None or self.problem.differ(self._known[0], parameter, _MOVED):
+        if self._known is None or differ(self.problem.blocks, self._known[0], parameter, _MOVED):
             point = self.problem.at(m)
             slopes, matrix = gather(point.chain(as_vector(1.0, m))), _summed(point.terms)
             if not np.isfinite(matrix).all():

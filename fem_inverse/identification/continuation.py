@@ -13,7 +13,12 @@ from fem_inverse.errors import FemInverseError, SolveError
 from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.fem.spaces import components, load
 from fem_inverse.fem.transfer import interpolate, share_mesh
-from fem_inverse.identification.coarse_hessian import CoarseHessian, CoarseSpace, is_affordable
+from fem_inverse.identification.coarse_hessian import (
+    FEWEST,
+    CoarseHessian,
+    CoarseSpace,
+    is_affordable,
+)
 from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.weight_path import DECADE, MET, predicted, tangent, weight_step
@@ -72,11 +77,13 @@ class Continuation:
             start = _carry(start, fine.model, coarse.model)
             upwards = prolongation(coarse.blocks, fine.blocks)
             levels.append(_Level(coarse, start, upwards, _is_large(fine)))
-            if wanted and is_affordable(coarse, self._problem):
+            count = coarse.blocks.sizes[1]
+            if wanted and count >= FEWEST and is_affordable(coarse, self._problem):
                 hessian, wanted = CoarseHessian(coarse, start), False
                 for k, own in enumerate([self._problem, *(each.problem for each in levels[:-1])]):
                     own._coarse = CoarseSpace(hessian, [each.upwards for each in levels[k:]][::-1])
-            fine = coarse
+            # The next mesh has a quarter of the unknowns in 2D, and an eighth in 3D.
+            fine, wanted = coarse, wanted and count >= FEWEST * 1.8**coarse.model.mesh.topology.dim
 
     def start(self, minimize: Minimize, weight: float | None) -> tuple[PETSc.Vec, float | None]:
         """The solution of the coarser meshes, and its weight. Without one, that meets the noise.
@@ -93,22 +100,20 @@ class Continuation:
         while levels:
             level = levels.pop()
             try:
-                stopping = _COARSEST if m is None else _BETWEEN
-                if m is None:
+                if fresh := m is None:
                     m, first = level.start, level.problem.at(level.start)
                     unexplained = first.misfit
-                    found = (
-                        weight if weight is not None else first_weight(first) / level.problem.weight
-                    )
+                    found = first_weight(first) / level.problem.weight if weight is None else weight
                 assert found is not None
                 if weight is None:
-                    point, found = _meet_noise(level.problem, m, found, minimize, m is level.start)
+                    point, found = _meet_noise(level.problem, m, found, minimize, fresh)
                 else:
+                    stopping = _COARSEST if fresh else _BETWEEN
                     point = _solve(level.problem, m, weight, minimize, stopping)
                 fine = finer[len(levels)]
+                fine = fine.with_weight(found * (fine.weight if levels else 1.0))
                 m = _raised(point, level.upwards, fine)
-                there = fine.with_weight(found * (fine.weight if levels else 1.0)).ahead(m)
-                if not there.misfit - point.misfit <= _FAITHFUL * unexplained:
+                if not fine._ahead(m).misfit - point.misfit <= _FAITHFUL * unexplained:
                     raise SolveError("It has fitted its own error, and not the data.")
             except FemInverseError as error:
                 inform(problem.comm, "No start from a coarser mesh: %s", error)

@@ -81,7 +81,7 @@ class InverseProblem(Unknowns):
                 "loss = 'huber' and huber_width go together. The width is the size of residual "
                 "beyond which a value counts as an outlier."
             )
-        self._ahead: list[ProblemPoint] = []  # shared with those of other weights
+        self._judged: list[ProblemPoint] = []  # shared with those of other weights
         self.objective, self.robust = objective, loss == "huber"
         width = inf if huber_width is None else require_number("huber_width", huber_width)
         if self.robust and objective != "ols":
@@ -124,15 +124,15 @@ class InverseProblem(Unknowns):
         return other
 
     def at(self, m: PETSc.Vec, near: Point | None = None) -> "ProblemPoint":
-        known = self._ahead.pop() if self._ahead else None
+        known = self._judged.pop() if self._judged else None
         if known and near is None and known.problem.weight == self.weight and known.m.equal(m):
             return known
         return ProblemPoint(self, m.copy(), near if isinstance(near, ProblemPoint) else None)
 
-    def ahead(self, m: PETSc.Vec) -> "ProblemPoint":
+    def _ahead(self, m: PETSc.Vec) -> "ProblemPoint":
         """`at`, for a start that is being judged. The next call gets it for nothing."""
-        self._ahead[:] = [self.at(m)]
-        return self._ahead[0]
+        self._judged[:] = [self.at(m)]
+        return self._judged[0]
 
 
 class ProblemPoint(ReducedPoint):

@@ -176,6 +176,14 @@ class WeightSearch:
                 return self._noting(weight, result), gap
             tolerance = needed / 4
 
+    def _sloped(self, weight: float, rough: float, last: bool) -> _Outcome:
+        """A rough minimum with its slope; solved again if the roughness hides the residual."""
+        rough = max(self._tolerance, rough)
+        result = self._try(weight, self._tolerance if last else rough, slope=True)
+        if abs(result.correction) > max(0.03, abs(log(max(result.in_noise, 1e-100))) / 4):
+            result = self._try(weight, max(self._tolerance, rough / 100), slope=True)
+        return self._noting(weight, result)
+
     def _approach(self, weight: float) -> bool:
         """Newton's method, from rough minima. Tells whether its last trial ends the search.
 
@@ -185,11 +193,7 @@ class WeightSearch:
         wild: list[float] = []
         for _ in range(_NEWTON_TRIALS):
             last = abs(gap) < 10 * MET  # or so it seems
-            rough = max(self._tolerance, _APPROACH * share * min(abs(gap) / 0.1, 1))
-            result = self._try(weight, self._tolerance if last else rough, slope=True)
-            if abs(result.correction) > max(0.03, abs(log(max(result.in_noise, 1e-100))) / 4):
-                result = self._try(weight, max(self._tolerance, rough / 100), slope=True)
-            self._noting(weight, result)
+            result = self._sloped(weight, _APPROACH * share * min(abs(gap) / 0.1, 1), last)
             if not result.converged:
                 return result.reason not in (STALLED, self._given_up)
             if last and abs(log(max(result.in_noise, 1e-100))) < MET:
@@ -208,21 +212,20 @@ class WeightSearch:
             if not low < weight * exp(step) < high:
                 step = (log(low / weight) + log(high / weight)) / 2
             weight *= exp(step)
-            share = (
-                min(exp(step), 1) * result.misfit / result.value
-            )  # to which the excess must be small
+            # The next minimum's excess must be small against its misfit, which is this part of J.
+            share = min(exp(step), 1) * result.misfit / result.value
             if self._latest is not None and self._move is not None:
-                self._starts[weight] = self._ahead(self._latest.point, self._move, step)
+                self._starts[weight] = self._next_start(self._latest.point, self._move, step)
         self._starts = {w: m for w, m in self._starts.items() if w > max(wild, default=0)}
         return False
 
-    def _ahead(self, point: ProblemPoint, move: PETSc.Vec, step: float) -> PETSc.Vec:
+    def _next_start(self, point: ProblemPoint, move: PETSc.Vec, step: float) -> PETSc.Vec:
         """The predicted minimum, if that is the better start and takes only one solve to check."""
         if not all(own.operators.linear_in_state for own in self._problem.experiments.models):
             return point.m
         weight = point.problem.weight * exp(step)
         with suppress(SolveError):
-            there = self._problem.with_weight(weight).ahead(predicted(point, move, step))
+            there = self._problem.with_weight(weight)._ahead(predicted(point, move, step))
             if there.value < point.value + (weight - point.problem.weight) * point.penalty.value:
                 return there.m
         return point.m

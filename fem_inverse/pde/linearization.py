@@ -41,11 +41,11 @@ class Solution(ABC):
 
     @abstractmethod
     def solve_linearized(
-        self, load: PETSc.Vec, *, transpose: bool = False, rough: bool = False
+        self, load: PETSc.Vec, *, transpose: bool = False, _rough: bool = False
     ) -> PETSc.Vec:
         """The x with (dF/du) x + load = 0 at the free unknowns, and 0 at the fixed ones.
 
-        `rough` matters only while the equation is `lagging`.
+        `_rough` matters only while the equation is `lagging`.
         """
 
     @abstractmethod
@@ -71,12 +71,12 @@ class Solution(ABC):
     def tangent(self, dm: PETSc.Vec) -> PETSc.Vec:
         """The change of the state for a change `dm` of the parameter. One solve."""
         load, lift = self.forcing(dm)
-        du = self.solve_linearized(finite(load), rough=True)
+        du = self.solve_linearized(finite(load), _rough=True)
         return du if lift is None else du + lift
 
     def cotangent(self, dual: PETSc.Vec) -> PETSc.Vec:
         """The transpose of `tangent`: from dG/du to the derivative of G(u(m)). One solve."""
-        return self.pull_back(self.solve_linearized(dual, transpose=True, rough=True), dual)
+        return self.pull_back(self.solve_linearized(dual, transpose=True, _rough=True), dual)
 
     def adjoint(self, dual: PETSc.Vec) -> "Adjoint":
         """The adjoint of a functional G(u) whose derivative here is `dual`. One solve."""
@@ -113,16 +113,18 @@ class Linearization(Solution):
             slopes = finite(self.values.slopes())
         return slopes, self._operators.jacobian(self.state, self.parameter)
 
-    def solve_columns(self, loads: Array, *, transpose: bool = False, rough: bool = False) -> Array:
+    def solve_columns(
+        self, loads: Array, *, transpose: bool = False, _rough: bool = False
+    ) -> Array:
         """`solve_linearized` for this rank's rows of several loads, by one block solve."""
         loads = np.negative(loads, order="F")
         loads[self.equation.constraints.fixed] = 0.0
-        return self.equation.inverse(self.solver, loads, transpose=transpose, rough=rough)
+        return self.equation.inverse(self.solver, loads, transpose=transpose, rough=_rough)
 
     def solve_linearized(
-        self, load: PETSc.Vec, *, transpose: bool = False, rough: bool = False
+        self, load: PETSc.Vec, *, transpose: bool = False, _rough: bool = False
     ) -> PETSc.Vec:
-        column = self.solve_columns(load.array_r[:, None], transpose=transpose, rough=rough)
+        column = self.solve_columns(load.array_r[:, None], transpose=transpose, _rough=_rough)
         return as_vector(column[:, 0], load)
 
     def forcing(self, dm: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec | None]:

@@ -145,9 +145,11 @@ class StackedSolution(Solution):
         return join([part or as_vector(0.0, self.points[0].state) for part in parts])
 
     def solve_linearized(
-        self, load: PETSc.Vec, *, transpose: bool = False, rough: bool = False
+        self, load: PETSc.Vec, *, transpose: bool = False, _rough: bool = False
     ) -> PETSc.Vec:
-        columns = self.points[0].solve_columns(self._rows(load).T, transpose=transpose, rough=rough)
+        columns = self.points[0].solve_columns(
+            self._rows(load).T, transpose=transpose, _rough=_rough
+        )
         return as_vector(columns.ravel(order="F"), load)
 
     def tangents(self, directions: Array) -> Array:
