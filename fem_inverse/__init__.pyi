@@ -22,8 +22,11 @@ from .identification.data import (
     PointData as PointData,
     read_points as read_points,
 )
+from .identification.helmholtz.inversion import helmholtz_inversion as helmholtz_inversion
+from .identification.helmholtz.result import HelmholtzInversion as HelmholtzInversion
 from .identification.identify import identify as identify
 from .identification.problem import InverseProblem as InverseProblem
+from .identification.reactions import Reaction as Reaction
 from .identification.readings import (
     Change as Change,
     FunctionalData as FunctionalData,
@@ -34,12 +37,16 @@ from .identification.synthetic import simulate as simulate
 from .mesh.domain import Domain as Domain, box as box
 from .mesh.files import read_mesh as read_mesh
 from .optimize.taylor import taylor_test as taylor_test
+from .pde.complex_model import ComplexModel as ComplexModel
 from .pde.model import Model as Model
 from .physics.combustion import combustion as combustion
 from .physics.convection_diffusion import convection_diffusion as convection_diffusion
 from .physics.diffusion import diffusion as diffusion
 from .physics.elasticity import elasticity as elasticity
+from .physics.harmonic_elasticity import harmonic_elasticity as harmonic_elasticity
+from .physics.hyperelasticity import hyperelasticity as hyperelasticity
 from .physics.log_diffusion import log_diffusion as log_diffusion
+from .physics.orthotropic_plate import orthotropic_plate as orthotropic_plate
 from .physics.pipette import Pipette as Pipette
 from .physics.slit import slit as slit
 from .results.stored import StoredResult as StoredResult, read_result as read_result

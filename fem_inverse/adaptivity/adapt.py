@@ -151,7 +151,7 @@ def _first_point(forms: KKTForms, limits: Controls, weights: str) -> KKTPoint:
     """State and adjoint, solved for the initial control."""
     model = forms.control_forms.model
     refined_mesh = RefinedMesh.first(forms.control_forms)
-    guess = model.function(model.initial_state)
+    guess = model.states.present(model.initial_state)
     if weights == "patch":  # The cells of the user's mesh are the first patches.
         refined_mesh = refined_mesh.refined(None)
         assert refined_mesh.refinement is not None

@@ -24,7 +24,8 @@ from fem_inverse.io.frames import SeveralFrames
 from fem_inverse.io.images import volumes
 from fem_inverse.io.images.masks import Segmentation
 from fem_inverse.io.points import fields
-from fem_inverse.io.points.roles import coordinates, find_roles
+from fem_inverse.io.points.pairs import PairedRoles
+from fem_inverse.io.points.roles import coordinates
 from fem_inverse.io.text import file_and_part, matching, require_file, suffix_of
 
 _SELF = MPI.COMM_SELF
@@ -169,7 +170,7 @@ def _kinds_of_table(table: "tables.Table") -> list[str]:
     if not axes:
         return ["points"] if table.dialect.title else ["sensitivities", "points"]
     with suppress(InputError):
-        find_roles(table, {}, ())
+        PairedRoles(table, {}, ())
         return ["points"]
     others = {name.casefold() for name in table.names if name not in axes.values()}
     if others & {"channel", "name", "electrode", "label"}:

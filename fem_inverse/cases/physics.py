@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field
 
+from fem_inverse.cases.python_model import PythonFunction
 from fem_inverse.cases.schema import Count, Expression, NonNegative, Positive, formula_or
 from fem_inverse.cases.source import spell
 
@@ -33,6 +34,8 @@ class Physics:
     keys: Mapping[str, Key]  # of [model]
     boundary: Mapping[str, Key] = field(default_factory=dict)  # identify: of [boundary.NAME]
     one_of: Sequence[str] = ()  # keys of which a case gives exactly one
+    needs: Sequence[str] = ()  # keys that it must give
+    constants: Sequence[str] = ()  # identify: those that parameter.initial may make `unknowns`
     defaults: Mapping[str, Any] = field(default_factory=dict)  # sensors, adapt
     mesh: Mapping[str, Any] = field(default_factory=dict)  # sensors: the defaults of [mesh]
     check: Callable[[Mapping[str, Any]], None] | None = None  # adapt: its own of [control]
@@ -75,6 +78,22 @@ DEGREE = Key(Annotated[Count, Field(le=6)], "Of the state; 1, or 2 if mixed")
 SIGMA = Key(Positive, "The conductivity")
 ALPHA = Key(NonNegative, "The weight of the control in the objective")
 
+Plane = Literal["strain", "stress", "antiplane"]
+PLANE = Key(Plane, "in 2D, strain or stress; strain")
+QUADRATIC = Key(DEGREE.kind, "of the displacement; 2")
+SOLID = {
+    "body_force": Key(Vector, "a formula for each component", load=True),
+    "unit": Key(str, 'of the moduli, such as "MPa", for the report'),
+}
+PLATE = {"thickness": Key(Positive, "in 2D, by which reactions are multiplied; 1"), **SOLID}
+HELD_OR_PULLED = {
+    "displacement": Key(
+        Displacement, 'a formula or "free" for each component; or "data"', "displacements"
+    ),
+    "traction": Key(Vector, "a formula for each component", "tractions"),
+}
+_POLYNOMIAL = "c10", "c01", "c20", "c30"
+
 PHYSICS = {
     "diffusion": Physics(
         "identify",
@@ -90,7 +109,8 @@ PHYSICS = {
         "elasticity:elasticity",
         {
             "degree": DEGREE,
-            "plane": Key(Literal["strain", "stress"], "in 2D; strain"),
+            "plane": PLANE,
+            "young": Key(Expression, "the known Young's modulus"),
             "poisson": Key(Annotated[float, Field(gt=-1, le=0.5)], "the known Poisson ratio"),
             "lambda": Key(float, "the known first Lamé parameter", "lam"),
             "mixed": Key(
@@ -98,15 +118,57 @@ PHYSICS = {
                 "add a pressure, with which degree 1 is Q1-Q0; so with lambda or poisson > 0.45, "
                 "but in plane stress",
             ),
-            "body_force": Key(Vector, "a formula for each component", load=True),
+            **PLATE,
         },
-        boundary={
-            "displacement": Key(
-                Displacement, 'a formula or "free" for each component; or "data"', "displacements"
-            ),
-            "traction": Key(Vector, "a formula for each component", "tractions"),
-        },
+        boundary=HELD_OR_PULLED,
         one_of=("poisson", "lambda"),
+        constants=("mu", "young", "poisson", "lam"),
+    ),
+    "orthotropic-plate": Physics(
+        "identify",
+        "orthotropic_plate:orthotropic_plate",
+        {
+            "degree": QUADRATIC,
+            "e1": Key(Expression, "the known Young's modulus along the fibres"),
+            "e2": Key(Expression, "the known one across them"),
+            "g12": Key(Expression, "the known shear modulus"),
+            "nu12": Key(Expression, "the known Poisson ratio for a pull along the fibres"),
+            "angle": Key(Expression, "from the x-axis to the fibres, in degrees; 0", load=True),
+            **PLATE,
+        },
+        boundary=HELD_OR_PULLED,
+        constants=("e1", "e2", "g12", "nu12", "angle"),
+    ),
+    "hyperelasticity": Physics(
+        "identify",
+        "hyperelasticity:hyperelasticity",
+        {
+            "degree": QUADRATIC,
+            "plane": PLANE,
+            **{name: Key(Expression, "a known constant; 0") for name in _POLYNOMIAL},
+            "bulk": Key(Expression, "the known bulk modulus; else incompressible"),
+            "energy": Key(PythonFunction, 'your own, as "file.py:function" of (F, c)'),
+            "mixed": Key(bool, "take bulk through a pressure; so in 3D, or if it is no unknown"),
+            **PLATE,
+        },
+        boundary=HELD_OR_PULLED,
+        constants=(*_POLYNOMIAL, "bulk"),
+    ),
+    "harmonic-elasticity": Physics(
+        "identify",
+        "harmonic_elasticity:harmonic_elasticity",
+        {
+            "degree": QUADRATIC,
+            "plane": Key(Plane, "in 2D, strain or antiplane; strain"),
+            "frequency": Key(Positive, "in Hz", load=True),
+            "density": Key(Positive, "in kg/m^3, for a mesh in metres and moduli in Pa"),
+            "lambda": Key(float, "the first Lamé parameter; far above the moduli", "lam"),
+            "storage": Key(Expression, "that modulus, if it is known"),
+            "loss": Key(Expression, "that modulus, if it is known"),
+            **SOLID,
+        },
+        boundary=HELD_OR_PULLED,
+        needs=("frequency", "density"),
     ),
     "convection-diffusion": Physics(
         "sensors",

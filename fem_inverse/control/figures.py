@@ -24,6 +24,7 @@ class Subject(NamedTuple):
     heading: str
     symbol: str
     found: str
+    unit: str = ""
 
 
 def history_pictures(history: pd.DataFrame) -> Iterator[Picture]:
@@ -66,7 +67,8 @@ def field_pictures(
             options: dict[str, Any] = {"component": i, "logarithmic": logarithmic}
             if true and formulas:
                 options["exact"] = {"true": _at_points(formulas[i or 0])}
-            draw = partial(field_figure, grid, {name: subject.found} | true, label, **options)
+            bar = f"{label} [{subject.unit}]" if subject.unit else label
+            draw = partial(field_figure, grid, {name: subject.found} | true, bar, **options)
             file = subject.file + part + (f"_{i}" if i else "")
             yield Picture(file, f"{subject.heading}: {label}", caption, draw)
 

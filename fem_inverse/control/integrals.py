@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -25,6 +25,7 @@ from fem_inverse.fem.internals import mesh_of
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.quadrature import fix_quadrature
 from fem_inverse.pde.checks import as_integral, is_uniform, require_ingredients, written
+from fem_inverse.pde.complex_model import ComplexModel
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.operators import finite
 from fem_inverse.petsc.algebra import Pair, matrix_sum, times, total, transpose_times
@@ -70,8 +71,15 @@ def evaluated(name: str, given: Functional, model: Model) -> Any:
             inspect.signature(given).bind(*taken)
         except TypeError:
             continue
-        return written(given, [each.symbols() for each in taken], taken)
+        symbols = [each.symbols() for each in taken]
+        if isinstance(model, ComplexModel):
+            return model.real_part(partial(_with_state, given, symbols, taken))
+        return written(given, symbols, taken)
     raise InputError(f"The {name} must be a function of (u, m), or of u alone.")
+
+
+def _with_state(given: Functional, symbols: Sequence[Any], of: Sequence[Blocks], u: Any) -> Any:
+    return written(given, [u, *symbols[1:]], of)
 
 
 def _is_data(given: Any) -> bool:

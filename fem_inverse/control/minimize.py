@@ -9,6 +9,7 @@ import numpy as np
 from fem_inverse import interrupts
 from fem_inverse.control.constraints import Constraint, Multipliers
 from fem_inverse.control.descent import Callback, Descent, work_done
+from fem_inverse.control.equilibria import doubt_equilibrium, is_from_rest
 from fem_inverse.control.floating import FloatingLoads
 from fem_inverse.control.overshoot import check_between_nodes
 from fem_inverse.control.problem import ReducedProblem, TermLike
@@ -105,6 +106,9 @@ def minimize(
     point, history = minimum.point, descent.history
     loads.judge(point.parameter)
     check_between_nodes(point, bounds)
+    moved = descent.iterations and minimum.reason != interrupts.REASON
+    if moved and not is_from_rest(model, point.parameter, point.solved.state):
+        doubt_equilibrium(model)
     if minimum.reason.startswith(STALLED) and getattr(problem.objective, "has_kinks", False):
         doubt(model.comm, _KINK)
     return Optimum(

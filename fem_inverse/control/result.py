@@ -121,13 +121,20 @@ class Shown:
 
     A lone parameter's field, table and picture are called `word`. Of named ones, the fields have
     their own names, and the tables and pictures are ``{word}_{name}``; all their numbers share the
-    table `word`. What is too large to gather is among the `files`.
+    table `word`, and without numbers so do scalar fields of one element. What is too large to gather is among the `files`.
     """
 
     def __init__(
-        self, word: str, blocks: Blocks, parameter: Any, states: Sequence[Any], truth: Any = None
+        self,
+        word: str,
+        blocks: Blocks,
+        parameter: Any,
+        states: Sequence[Any],
+        truth: Any = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         self._word, self._blocks = word, blocks
+        self._units = {block: (units or {}).get(block.name, "") for block in blocks}
         self._values, self._truths = (self._by_block(given) for given in (parameter, truth))
         fields = {self._key(b): _function(b, value) for b, value in self._values.items()}
         fields |= {self._key(b, "truth"): _function(b, true) for b, true in self._truths.items()}
@@ -182,6 +189,18 @@ class Shown:
         return self._blocks.named or isinstance(self._blocks.blocks[0], RegionNumbers)
 
     @property
+    def _number_units(self) -> list[str]:
+        return [self._units[block] for block in self._blocks.numbers for _ in block.labels]
+
+    @property
+    def _side_by_side(self) -> bool:
+        """Whether all blocks are scalar fields with the same nodes."""
+        kinds = {(type(block), block.space.ufl_element()) for block in self._blocks}
+        plain = not (self._boundaries or {*"xyz"} & {*self._blocks.names})
+        tables = [self._tables.get(self._file(block), ()) for block in self._blocks]
+        return len(kinds) == 1 and plain and all("value" in table for table in tables)
+
+    @property
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = dict(self._tables)
         if self._blocks.numbers:
@@ -190,19 +209,27 @@ class Shown:
                 {"name": self._blocks.labels} if self._labelled else {"index": range(len(values))}
             )
             true = {"true": self._numbers(self._truths)} if self._truths and self._labelled else {}
-            tables[self._word] = pd.DataFrame({**first, "value": values, **true})
+            units = {"unit": self._number_units} if any(self._number_units) else {}
+            tables[self._word] = pd.DataFrame({**first, "value": values, **true, **units})
+        elif self._blocks.named and self._side_by_side:
+            both = {b.name: tables[self._file(b)]["value"] for b in self._blocks}
+            first_table = tables[self._file(self._blocks.blocks[0])]
+            tables[self._word] = first_table.drop(columns="value").assign(**both)
         return tables | ({"state": self._state_numbers} if len(self._state_numbers) else {})
 
     @property
     def sentence(self) -> str:
         """What was found: the range of each field, and the numbers if they are few."""
-        parts = [f"{block.name} ranges from {span(*ends)}" for block, ends in self._ranges.items()]
+        parts = [
+            f"{block.name} ranges from {span(*ends)} {self._units[block]}".strip()
+            for block, ends in self._ranges.items()
+        ]
         values = self._numbers(self._values) if self._blocks.numbers else np.zeros(0)
         if len(values) > _FEW:
             parts.append(f"{len(values)} numbers lie from {span(values.min(), values.max())}")
         else:
-            pairs = zip(self._blocks.labels, values, strict=True)
-            parts += [f"{name} = {rounded(value, 4)}" for name, value in pairs]
+            pairs = zip(self._blocks.labels, values, self._number_units, strict=True)
+            parts += [f"{name} = {rounded(x, 4)} {unit}".strip() for name, x, unit in pairs]
         return "; ".join(parts)
 
     @property
@@ -222,7 +249,9 @@ class Shown:
 
         pictures = []
         for block in sorted(self._blocks, key=lambda each: isinstance(each, Numbers)):
-            subject = figures.Subject(self._file(block), heading, block.name, found)
+            subject = figures.Subject(
+                self._file(block), heading, block.name, found, self._units[block]
+            )
             if isinstance(block, BoundaryField):
                 pictures.append(figures.boundary_picture(subject, *self._boundaries[block]))
             elif block.space.ufl_element().is_real:

@@ -96,6 +96,11 @@ class Unknowns:
             for name, side, far in (("lower", lower, -np.inf), ("upper", upper, np.inf))
         )
         x, below, above = given.array_r, low.array, high.array
+        for name, (least, most) in self.model.material.limits.items():
+            own = blocks.spread(block.name == name for block in blocks)
+            wrong = own & ~((least <= x) & (x <= most))
+            self._refuse(wrong, f"{{}} must lie from {least:g} to {most:g}.", "initial")
+            below[own], above[own] = np.maximum(below[own], least), np.minimum(above[own], most)
         slack = self._rounding(given, low, high)  # as in a formula at x = -1e-18
         crossed = (below > above + slack) | (below == np.inf) | (above == -np.inf)
         self._refuse(crossed, "{} must not exceed upper.", "lower")

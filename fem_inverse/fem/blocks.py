@@ -92,8 +92,10 @@ class Block(ABC):
 
     def field(self, vector: PETSc.Vec) -> fem.Function:
         """A new function with these unknowns."""
-        whole = vector if self.embedding is None else times(self.embedding, vector)
-        return load(self.function.copy(), whole)
+        return load(self.function.copy(), self.embedded(vector))
+
+    def embedded(self, vector: PETSc.Vec) -> PETSc.Vec:
+        return vector if self.embedding is None else times(self.embedding, vector)
 
     @abstractmethod
     def vector(self, value: Any, what: str) -> PETSc.Vec:

@@ -57,16 +57,20 @@ class FixedUnknowns:
 class Piece:
     """The `rows` of this rank's state that one condition fixes in one component.
 
-    If the values are those of UFL, they are entry `entry` of `expression` at the nodes of `part`,
-    whose unknowns begin at row `start`.
+    The values are entry `entry` of the user's `source` at the nodes of `part`, whose unknowns begin
+    at row `start`.
     """
 
     rows: Array
     values: Callable[[], Array]
-    expression: Expr | None = None
+    source: Any = None
     entry: int = 0
     part: Component | None = None
     start: int = 0
+
+    @property
+    def expression(self) -> Expr | None:
+        return self.source if isinstance(self.source, Expr) else None
 
 
 class Constraints:
@@ -142,7 +146,7 @@ class Constraints:
                     f"{what} fixes nothing: the element has no unknowns on those facets."
                 )
             nodal = nodal_values(part, value, what, entry=entry, dofs=dofs)
-            self._keep(name, *nodal, value if isinstance(value, Expr) else None, entry, part)
+            self._keep(name, *nodal, value, entry, part)
 
     def _add_native(self, bc: fem.DirichletBC) -> None:
         names = [k for k, V in self._blocks.items() if unwrapped(V).contains(bc.function_space)]

@@ -21,6 +21,7 @@ from fem_inverse.identification.coarse_hessian import (
 )
 from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
+from fem_inverse.identification.slices import reaches_the_boundary
 from fem_inverse.identification.weight_path import DECADE, MET, predicted, tangent, weight_step
 from fem_inverse.identification.weight_rules import first_weight, rms_residual
 from fem_inverse.multilevel.coarsening import can_coarsen, coarsen
@@ -190,7 +191,10 @@ def _portable(problem: InverseProblem) -> bool:
     plain = all(
         isinstance(each, PointData | FieldData) for kinds in experiments.data for each in kinds
     )
-    whole = not any(getattr(each.given, "where", None) for each in problem.observations)
+    whole = not any(
+        getattr(each.given, "where", None) or reaches_the_boundary(each)
+        for each in problem.observations
+    )
     built_in = all(isinstance(kind, str) for kind in problem.penalties.kinds.values())
     return plain and whole and built_in and all(map(can_coarsen, experiments.models))
 

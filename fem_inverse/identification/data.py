@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from copy import copy
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -13,13 +14,16 @@ from numpy.typing import ArrayLike
 from fem_inverse.arrays import Array, describe_box
 from fem_inverse.distributed.memory import shared_concatenate
 from fem_inverse.errors import InputError, real_array
+from fem_inverse.fem.complex_fields import as_pair, is_complex
 from fem_inverse.fem.spaces import components as parts_of
 from fem_inverse.identification.smoothing import LocalFit
 from fem_inverse.io.accounts import Account, tell
 from fem_inverse.io.failures import naming
 from fem_inverse.io.points.reading import Request
-from fem_inverse.io.points.roles import component_index, component_names
+from fem_inverse.io.points.roles import component_index, component_names, in_parts, stem_and_part
 from fem_inverse.parallel import collective_errors, from_root, on_root, shared_comm
+
+type Slices = bool | str | Sequence[float]
 
 _ARRAYS = "points", "values", "weights", "noise"
 _WEIGHTS = "weights must not be negative, nor all be zero."
@@ -35,6 +39,7 @@ class PointData:
     ----------
     points : array_like, shape (n, dim)
     values : array_like, shape (n,) or (n, k)
+        Complex ones are kept as real columns, such as ux_re and ux_im, and each part is one datum.
     components : sequence, optional
         What the k columns are: "u", "ux", "uy", "uz", or indices into the flattened state.
         By default the first k.
@@ -46,10 +51,17 @@ class PointData:
     comm : MPI communicator, optional
         With it, each rank passes only its own rows, and the call is collective. Large data are
         then in memory once on each machine. Without it, each rank passes all rows and keeps them.
+    rigid_motion : bool
+        Whether the displacements hold an unknown translation and a small rotation, to fit too.
+    slice_offsets : bool, "x", "y", "z" or a normal vector
+        Whether each slice of a scan has an unknown offset in each component, to fit too. With
+        True the slices are stacked along the last axis.
     """
 
     account: Account | None = None
     """How their file was understood, if they come from one. Print it."""
+    _unit: str | None = None
+    _latest: tuple[Array, Array] | None = None
 
     def __init__(
         self,
@@ -61,21 +73,30 @@ class PointData:
         weights: ArrayLike | None = None,
         of: str | None = None,
         comm: MPI.Intracomm | None = None,
+        rigid_motion: bool = False,
+        slice_offsets: Slices = False,
         _adopt: bool = False,
     ) -> None:
         with nullcontext() if comm is None else collective_errors(comm):
-            where, what = _columns(points, "points"), _columns(values, "values")
+            where, (what, split) = _columns(points, "points"), _real_columns(values)
             if where.shape[1] > 3 or len(where) != len(what):
                 raise InputError(
                     f"points must have shape (n, dim) and values (n, k), not {where.shape} and "
                     f"{what.shape}."
                 )
-            self.components = component_names(components, what.shape[1])
+            names = component_names(components, what.shape[1] // (1 + split))
+            self.components = names = in_parts(names) if split else names
+            self.complex = bool(stem_and_part(names[0])[1])
             self.by_position = components is None
             if len(self.components) != what.shape[1]:
                 raise InputError(f"values has {what.shape[1]} columns for {self.components}.")
-            spread = _per_value(1.0 if noise is None else noise, what, "noise")
-            emphasis = _per_value(1.0 if weights is None else weights, what, "weights")
+            spread = _per_value(1.0 if noise is None else noise, what, "noise", self.complex)
+            emphasis = _per_value(
+                1.0 if weights is None else weights, what, "weights", self.complex
+            )
+            if self.complex and names != in_parts(names):
+                self.components, order = in_parts(names), [*map(names.index, in_parts(names))]
+                what, spread, emphasis = what[:, order], spread[:, order], emphasis[:, order]
             good = np.ones(len(what), dtype=bool)
             for column in (*where.T, *what.T, *spread.T, *emphasis.T):
                 good &= np.isfinite(column)
@@ -97,6 +118,7 @@ class PointData:
         if not weighted:
             raise InputError(_WEIGHTS)
         self.dropped, self.source, self.of = int(given - usable), "the data", of
+        self.rigid_motion, self.slice_offsets = rigid_motion, slice_offsets
         if comm is not None:
             self._join(comm)
 
@@ -119,27 +141,34 @@ class PointData:
 
     def __call__(self, x: Array) -> Array:
         """The fitted components in the state's order, shape (k, n)."""
-        indices = [component_index(name) for name in self.components]
+        indices = [component_index(name) for name in self.components[:: 1 + self.complex]]
+        indices = [0] if self.complex and len(indices) == 1 else indices  # as uz alone is
         if sorted(indices) != list(range(len(indices))):
             raise InputError(
                 f"Values can be taken from {self.source} only if it holds every component, "
                 f"but it has just {', '.join(self.components)}."
             )
-        used = self.weights.all(axis=1)
-        if not used.any():
-            raise InputError(
-                f"Values can be taken from {self.source} only where every component has a "
-                "positive weight, and no point has."
-            )
-        try:
-            fitted = LocalFit(self.points, self.values, used)(x[: self.points.shape[1]].T)
-            return fitted[:, np.argsort(indices)].T
+        places, order = np.unique(x[: self.points.shape[1]].T, axis=0, return_inverse=True)
+        fit = self._local_fit()
+        try:  # A condition asks for each component in turn.
+            if not (self._latest and np.array_equal(self._latest[0], places)):
+                self._latest = places, fit(places)
         except InputError as error:
             box = describe_box([self.points.min(axis=0), self.points.max(axis=0)])
             raise InputError(
                 f"The points of {self.source}, whose bounding box is {box}, lie outside the mesh "
                 f"or cover too little of it. {error}"
             ) from error
+        fitted = np.ascontiguousarray(self._latest[1][order.ravel()])
+        return (fitted.view(complex) if self.complex else fitted)[:, np.argsort(indices)].T
+
+    def _local_fit(self) -> LocalFit:
+        if not (used := self.weights.all(axis=1)).any():
+            raise InputError(
+                f"Values can be taken from {self.source} only where every component has a "
+                "positive weight, and no point has."
+            )
+        return LocalFit(self.points, self.values, used)
 
     def __repr__(self) -> str:
         return f"<PointData: {', '.join(self.components)} at {len(self.points)} points>"
@@ -152,7 +181,7 @@ class FieldData:
     ----------
     function : Function
         The leading components of the state, in the state's order. One that is too short for that
-        holds just those named in `components`.
+        holds just those named in `components`. It is complex for a complex model.
     components : sequence, optional
         Which to use, named as in `PointData`.
     noise, weights : number, formula, callable of points or Function, optional
@@ -175,7 +204,6 @@ class FieldData:
     ) -> None:
         if not isinstance(function, fem.Function):
             raise InputError(f"FieldData needs a DOLFINx function, not {function!r}.")
-        real_array("The measured field", function.x.array[:0])
         size, self.by_position = len(parts_of(function.function_space)), components is None
         self.function, self.noise, self.weights = function, noise, weights
         self.where, self.of = where, of
@@ -185,6 +213,12 @@ class FieldData:
             self.entries = list(range(size))
         if max(self.entries) >= size:
             raise InputError(f"The function has {size} components, so not {self.components}.")
+        self.complex = is_complex(function)
+        if self.complex:
+            self.function, self.components = as_pair(function), in_parts(self.components)
+            self.entries = [k + half for k in dict.fromkeys(self.entries) for half in (0, size)]
+        elif stem_and_part(self.components[0])[1]:
+            raise InputError("The function is real. Give a complex one for complex components.")
 
     def __repr__(self) -> str:
         return f"<FieldData: {', '.join(self.components)}>"
@@ -197,8 +231,19 @@ def _columns(given: ArrayLike, what: str) -> Array:
     return array[:, None] if array.ndim == 1 else array
 
 
-def _per_value(given: ArrayLike, values: Array, what: str) -> Array:
+def _real_columns(values: Any) -> tuple[Array, bool]:
+    """With two for each complex column, and whether they were complex."""
+    with suppress(TypeError, ValueError):
+        if np.iscomplexobj(values):
+            parts = [_columns(part(values), "values") for part in (np.real, np.imag)]
+            return np.stack(parts, axis=2).reshape(len(parts[0]), 2 * parts[0].shape[1]), True
+    return _columns(values, "values"), False
+
+
+def _per_value(given: ArrayLike, values: Array, what: str, paired: bool) -> Array:
     array = _columns(np.atleast_1d(real_array(what, given)), what)
+    if paired and 2 * array.shape[1] == values.shape[1]:
+        array = array.repeat(2, axis=1)
     if array.shape[0] not in (1, len(values)) or array.shape[1] not in (1, values.shape[1]):
         raise InputError(f"{what} has shape {array.shape}, but the values have {values.shape}.")
     return np.broadcast_to(array, values.shape)
@@ -220,6 +265,10 @@ def read_points(
     scale: ArrayLike | None = None,
     shift: ArrayLike | None = None,
     flip: str | Sequence[str] = (),
+    imaginary: str | os.PathLike[str] | None = None,
+    conjugate: bool = False,
+    rigid_motion: bool = False,
+    slice_offsets: Slices = False,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> PointData:
     """Read measurements from a table, an export, an image or a field. Collective.
@@ -229,7 +278,7 @@ def read_points(
 
     The coordinates are the columns x, y and z. The values are those of ux, uy and uz that exist;
     or else u, v and w; or else value. Rows that lack a number or are marked as invalid are dropped
-    and counted.
+    and counted. Complex values are in columns such as ux_re and ux_im, or in complex arrays.
 
     Parameters
     ----------
@@ -257,6 +306,12 @@ def read_points(
     scale, shift, flip
         Multiply coordinates and displacements by `scale`, reverse the axes named in `flip`, and
         then add `shift` to the coordinates.
+    imaginary : path
+        A second file like the first, which holds the imaginary parts.
+    conjugate : bool
+        Change the sign of the imaginary parts, for data that follow exp(-i omega t).
+    rigid_motion, slice_offsets
+        As in `PointData`.
     """
     request = Request(
         columns=columns or {},
@@ -272,8 +327,12 @@ def read_points(
         scale=scale,
         shift=shift,
         flip=flip,
+        imaginary=imaginary,
+        conjugate=conjugate,
     )
-    return read_requested(path, request, comm)
+    data = read_requested(path, request, comm)
+    data.rigid_motion, data.slice_offsets = rigid_motion, slice_offsets
+    return data
 
 
 def read_requested(
@@ -292,7 +351,7 @@ def read_requested(
                 weights=rows.weights,
                 _adopt=True,
             )
-        data.source, data.account = str(path), rows.account
+        data.source, data.account, data._unit = str(path), rows.account, rows.unit
         data.dropped += sum(rows.account.dropped.values())
         return data
 

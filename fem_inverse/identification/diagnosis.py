@@ -13,6 +13,7 @@ from fem_inverse.control.unknowns import FLOOR
 from fem_inverse.doubts import doubt
 from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.identification.problem import ProblemPoint
+from fem_inverse.identification.solids import judge_equilibria, judge_solid
 from fem_inverse.identification.weight_rules import rms_residual
 from fem_inverse.io.accounts import listed
 from fem_inverse.optimize.bounds import Bounds
@@ -38,6 +39,8 @@ def diagnose(
         _positivity(point, block, start)
     check_between_nodes(point, bounds)
     poor = _poor_fit(point)
+    judge_equilibria(point)
+    judge_solid(point, bounds)
     remarks = [_blind_field(point, field, poor) for field in blocks.fields]
     if blocks.numbers:
         remarks.append(_blind_numbers(point, start, bounds))
@@ -122,8 +125,9 @@ def _blind_field(point: ProblemPoint, field: Field, poor: bool) -> str | None:
     if field not in problem.logarithms:  # whose regulariser leaves the factor where it was
         doubt(
             problem.comm,
-            "The data determine %s only up to a factor, which the regulariser then shrinks. Give a "
-            "known force or flux, or choose transform = 'log'.",
+            "The data determine %s only up to a factor, which the regulariser then shrinks. Its "
+            "scale is not determined without a known force or flux. Give one, or choose "
+            "transform = 'log'.",
             name,
         )
     return f"the data determine only the ratios of {name}"

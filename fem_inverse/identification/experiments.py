@@ -18,8 +18,10 @@ from fem_inverse.fem.spaces import global_indices
 from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.energy import Energy
 from fem_inverse.identification.equation_error import EquationError
+from fem_inverse.identification.least_squares import LeastSquares
 from fem_inverse.identification.observation import Observation, Rows
 from fem_inverse.identification.observers import misfit_of, observe
+from fem_inverse.identification.reactions import Reaction
 from fem_inverse.identification.readings import (
     Change,
     FunctionalData,
@@ -28,11 +30,12 @@ from fem_inverse.identification.readings import (
     by_case,
     is_table,
 )
+from fem_inverse.identification.slices import Sliced, reaches_the_boundary
 from fem_inverse.parallel import global_any
 from fem_inverse.pde.load_cases import LoadCases, sharing_a_matrix
 from fem_inverse.pde.model import Model
 
-type Data = Measured | Change | fem.Function | Term | Callable[..., Any]
+type Data = Measured | Change | Reaction | fem.Function | Term | Callable[..., Any]
 
 _OF_A_FIELD: dict[str, Callable[[Any], ReducedFunction]] = {
     "mols": partial(Energy, objective="mols"),
@@ -41,7 +44,7 @@ _OF_A_FIELD: dict[str, Callable[[Any], ReducedFunction]] = {
 }
 _LOPSIDED = 1e6  # a ratio of weighted mean squares
 OBJECTIVES = ("ols", *_OF_A_FIELD)
-_KINDS = PointData | FieldData | Readings | FunctionalData | Change
+_KINDS = PointData | FieldData | Readings | FunctionalData | Change | Reaction
 
 
 class Experiments:
@@ -53,6 +56,8 @@ class Experiments:
         For each load case its model, and the list of its data.
     observations : list of Observation
         One for each measurement. A user's own misfit has none.
+    main : list of Observation
+        Those but the reactions, which have another unit; or all, if there are no others.
     groups : list of list of int
         The load cases that share a matrix. Each group has one of the `misfits`.
     variance : float or None
@@ -60,7 +65,7 @@ class Experiments:
     """
 
     def __init__(self, model: Any, data: Any, objective: str, width: float) -> None:
-        self.models, self.data = _paired(model, data)
+        self.models, self.data = paired(model, data)
         self.comm = self.models[0].comm
         self.variance: float | None = None
         searches: dict[Any, Any] = {}
@@ -70,8 +75,11 @@ class Experiments:
             for each in kinds
             if isinstance(each, _KINDS)
         ]
+        self.main = [each for each in self.observations if not each.reaction] or self.observations
         noise = self._typical_noise()
         if objective != "ols":
+            if any(each.offsets for each in self.observations):
+                raise InputError("rigid_motion and slice_offsets need the objective 'ols'.")
             if any(
                 len(kinds) > 1 or not isinstance(kinds[0], PointData | FieldData)
                 for kinds in self.data
@@ -83,7 +91,9 @@ class Experiments:
             self.groups = [[case] for case in range(len(self.models))]
             self.misfits = [*map(_OF_A_FIELD[objective], self.observations)]
             return
-        self.groups = sharing_a_matrix(self.models)
+        self._sliced = {each.case for each in self.observations if reaches_the_boundary(each)}
+        alone = [[case] for case in range(len(self.models))]
+        self.groups = alone if self._sliced else sharing_a_matrix(self.models)
         self._solvers = [
             LoadCases([self.models[case] for case in group])
             if len(group) > 1
@@ -93,6 +103,8 @@ class Experiments:
         self._subtract_baselines()
         self._share_out(noise)
         self.squares = [misfit_of(each, width, noise) for each in self.observations]
+        if self.observations and self.observations[0].noise is None:
+            self._balance_reactions()
         if not self.noisy and any(len(kinds) > 1 for kinds in self.data):
             self._doubt_units()
         self.misfits = [*map(self._misfit, self.groups, self._solvers)]
@@ -105,19 +117,22 @@ class Experiments:
 
     def _typical_noise(self) -> float:
         """The noise level at which a value keeps its weight, so that the mean weight is 1."""
-        known = [each.precisions() for each in self.observations if each.noise is not None]
-        if not known:
+        if all(each.noise is None for each in self.observations):
             return 1.0
-        if len(known) < len(self.observations):
-            raise InputError("Give the noise of every load case and kind of data, or of none.")
-        count, precision = np.sum(known, axis=0)
+        for each in (each for each in self.observations if each.noise is None):
+            raise InputError(
+                "Give the noise of every load case and kind of data, or of none. "
+                f"{each.given!r} has none."
+            )
+        count, precision = np.sum([each.precisions() for each in self.main], axis=0)
         return sqrt(count / precision)
 
     def _share_out(self, noise: float) -> None:
         """A reading counts by its noise, and not by the size of its set."""
         rows = [each for each in self.observations if isinstance(each, Rows)]
         sets = [each for each in rows if each.scattered and each.noise is not None]
-        share = len(sets) / (sum(each.used for each in sets) or 1)
+        counted = [each for each in sets if each in self.main]
+        share = len(counted) / sum(each.used for each in counted) if counted else 1.0
         for each in sets:
             each.measure[:] = share
         if any(len(kinds) > 1 for kinds in self.data):  # so that no unit of length weighs the kinds
@@ -127,10 +142,18 @@ class Experiments:
             share * noise**2 if self.noisy and len(sets) == len(self.observations) else None
         )
 
+    def _balance_reactions(self) -> None:
+        """Without a noise, the forces together are as large as the other data together."""
+        forces = [each for each in self.squares if each.observation not in self.main]
+        own = sum(each.scale for each in forces)
+        ratio = (sum(each.scale for each in self.squares if each not in forces) or own) / (own or 1)
+        for each in forces if own else ():
+            assert isinstance(each, LeastSquares)
+            each.scaling, each.scale = each.scaling * sqrt(ratio), each.scale * ratio
+
     def _doubt_units(self) -> None:
-        sizes = [
-            each.scale for each in self.squares if each.scale and each.observation.noise is None
-        ]
+        squares = (each for each in self.squares if each.observation in self.main)
+        sizes = [each.scale for each in squares if each.scale and each.observation.noise is None]
         if sizes and max(sizes) > _LOPSIDED * min(sizes):
             doubt(
                 self.comm,
@@ -150,6 +173,9 @@ class Experiments:
 
     def _misfit(self, group: Sequence[int], solver: Model | LoadCases) -> ReducedFunction:
         terms = []
+        if group[0] in self._sliced:
+            first: Any = next(each for each in self.squares if each.observation.case == group[0])
+            return Sliced(first, alone=len(self.data[group[0]]) == 1)
         for case in group:
             own = [each for each in self.data[case] if not isinstance(each, _KINDS)]
             squares = [each for each in self.squares if each.observation.case == case]
@@ -169,7 +195,7 @@ class Experiments:
         return [states[case] for case in range(len(self.models))]
 
 
-def _paired(model: Any, data: Any) -> tuple[list[Model], list[list[Any]]]:
+def paired(model: Any, data: Any) -> tuple[list[Model], list[list[Any]]]:
     """The models, and for each the list of its data."""
     models = list(model) if isinstance(model, list | tuple) else [model]
     if not models or not all(isinstance(entry, Model) for entry in models):
@@ -197,7 +223,7 @@ def _checked(data: Any) -> Any:
     ):
         raise InputError(
             "data must be PointData (see read_points), FieldData or a function; Readings, "
-            "FunctionalData or a Change; or a misfit of your own."
+            "FunctionalData, a Change or a Reaction; or a misfit of your own."
         )
     return by_case(data, 1)[0]
 

@@ -12,17 +12,20 @@ from mpi4py import MPI
 from fem_inverse.arrays import Array, describe_box
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError, real_array, require_choice
+from fem_inverse.fem.complex_fields import half_of
 from fem_inverse.fem.points import Sampler, boundary_quadrature, evaluation_at, quadrature
 from fem_inverse.fem.search import Locator
 from fem_inverse.fem.spaces import bounding_box, components, owned_cells, subspaces
 from fem_inverse.fem.transfer import Remote, share_mesh, values_at, warn_unless_covered
 from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.observation import LinearObservation, Observation
+from fem_inverse.identification.offsets import offsets_of
 from fem_inverse.io.dialects import VECTOR
 from fem_inverse.io.formulas import Formula
-from fem_inverse.io.points.roles import component_index
+from fem_inverse.io.points.roles import component_index, in_parts
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import collective_errors, global_any, global_box, global_sum, local_slice
+from fem_inverse.pde.complex_model import ComplexModel
 from fem_inverse.pde.model import Model
 
 _FEWEST = 4  # points, from which their extent tells of their unit
@@ -38,8 +41,18 @@ class OfField(Observation):
             require_choice("field of the state", data.of, [each.name for each in states.fields])
         self.data, self.block = data, states.fields[0] if data.of is None else states[data.of]
         self.space = self.block.space
-        self.names = _names(self.space, data)
-        self.which = [component_index(name) for name in self.names]
+        if data.complex:
+            self.names, self.which = _complex_names(self.space, data)
+        elif isinstance(model, ComplexModel):
+            name = data.components[0]
+            raise InputError(
+                f"The model is complex, but {getattr(data, 'source', 'the measured field')} holds "
+                f"the real {name} without an imaginary part. Give complex values, or the columns "
+                f"{name}_re and {name}_im."
+            )
+        else:
+            self.names = _names(self.space, data.components, data.by_position)
+            self.which = [component_index(name) for name in self.names]
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -145,6 +158,7 @@ class FieldObservation(OfField, LinearObservation):
         self.noise = None if data.noise is None else self.route.send(data.noise[mine][self.found])
         self.measure = np.full((len(self.points), 1), 1 / self.used)
         self._require_weights()
+        self.offsets = offsets_of(self.comm, data, self.points)
 
     def _at_quadrature_points(self, data: FieldData) -> None:
         self.on_boundary = data.where is not None
@@ -173,12 +187,27 @@ class FieldObservation(OfField, LinearObservation):
         self._take_weights(data, lambda value: self._at_places(value)(self.points))
 
 
-def _names(space: fem.FunctionSpace, data: PointData | FieldData) -> tuple[str, ...]:
+def _complex_names(
+    space: fem.FunctionSpace, data: PointData | FieldData
+) -> tuple[tuple[str, ...], list[int]]:
+    """With their places in the state. A lone uz is the scalar of an antiplane wave."""
+    if (half := half_of(space)) is None:
+        raise InputError(
+            f"The data are complex ({', '.join(data.components)}), but the model is real. Use a "
+            "ComplexModel, or harmonic elasticity; or choose one part with columns."
+        )
+    stems, size = [name[:-3] for name in data.components[::2]], len(components(half))
+    if size == 1 and stems == ["uz"]:
+        return data.components, [0, 1]
+    names = _names(half, tuple(stems), data.by_position)
+    return in_parts(names), [component_index(name) + k for name in names for k in (0, size)]
+
+
+def _names(space: fem.FunctionSpace, names: tuple[str, ...], by_position: bool) -> tuple[str, ...]:
     """The measured components. A third unnamed column is uz only if the state has one."""
     everything = len(components(space))
     first = len(components(subspaces(space)[0]))
-    names = data.components
-    if data.by_position and 1 < first < len(names) <= everything:
+    if by_position and 1 < first < len(names) <= everything:
         names = (*names[:first], *(f"u{i}" for i in range(first, len(names))))
     for name in names:
         limit = first if name in VECTOR and first > 1 else everything

@@ -48,6 +48,38 @@ def weight_figure(search: pd.DataFrame, chosen: float) -> Figure:
     return figure
 
 
+def reactions_picture(table: pd.DataFrame) -> Picture:
+    caption = "The force on the body at each held boundary. The values are in reactions.csv."
+    return Picture(
+        "reactions", "Measured and fitted forces", caption, partial(_forces_figure, table)
+    )
+
+
+def _forces_figure(table: pd.DataFrame) -> Figure:
+    """Each reaction over the load cases, and what the fit misses."""
+    figure = style.canvas(10.0, 3.8)
+    left, right = figure.subplots(1, 2)
+    right.axhline(0, color=style.GREY, linewidth=0.8)
+    groups = table.groupby("reaction", sort=False)
+    for k, (name, rows) in enumerate(groups):
+        x, colour = rows["case"] + 0.04 * (k - (len(groups) - 1) / 2), f"C{k}"
+        label = style.plain(str(name))
+        left.plot(
+            x, rows["measured"], "o", color=colour, mfc="none", ms=10, label=f"{label}: measured"
+        )
+        left.plot(x, rows["fitted"], ".-", color=colour, label=f"{label}: fitted")
+        right.errorbar(
+            x, rows["fitted"] - rows["measured"], rows.get("noise"), fmt="o", color=colour
+        )
+    missed = "fit minus data" + ", with the noise" * ("noise" in table)
+    for axes, label in (left, "force"), (right, missed):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.set_xlim(table["case"].min() - 0.4, table["case"].max() + 0.4)
+        style.chart(axes, "load case", label)
+    left.legend(frameon=False, fontsize=9)
+    return figure
+
+
 def fit_pictures(fits: Sequence[Fit], groups: Sequence[Sequence[int]]) -> Iterator[Picture]:
     """A map for each measurement; but one chart for all without places, or of many load cases."""
     crowded = {case for group in groups if len(group) > _MOST_MAPS for case in group}

@@ -21,10 +21,17 @@ from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.layout import ByName
 from fem_inverse.identification.continuation import Continuation
 from fem_inverse.identification.diagnosis import diagnose, remarks_on
-from fem_inverse.identification.experiments import Data
+from fem_inverse.identification.experiments import Data, paired
 from fem_inverse.identification.jacobian import few_readings
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.result import Identification
+from fem_inverse.identification.solids import forces, offsets
+from fem_inverse.identification.waves import (
+    direct_inversion,
+    first_moduli,
+    judge_waves,
+    lacks_start,
+)
 from fem_inverse.identification.weight_rules import WeightSearch, rms_residual
 from fem_inverse.io.accounts import warnings_of
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
@@ -41,7 +48,7 @@ def identify(
     model: Model | Sequence[Model],
     data: Data | Sequence[Data | Sequence[Data]],
     *,
-    initial: ByName[FieldLike],
+    initial: ByName[FieldLike] | None = None,
     lower: ByName[FieldLike] | None = None,
     upper: ByName[FieldLike] | None = None,
     transform: ByName[str | None] = None,
@@ -78,6 +85,7 @@ def identify(
     initial, lower, upper
         The start and the bounds of the parameter, each in any form that `Model.vector` takes.
         A model that needs a positive parameter has a millionth of `initial` as its lower bound.
+        Only `harmonic_elasticity` needs no start: it takes the median of `helmholtz_inversion`.
     transform : None or "log"
         With "log" the logarithm is the unknown, and is what is regularised.
     objective : "ols", "mols", "eols" or "ee"
@@ -115,6 +123,11 @@ def identify(
     """
     began = perf_counter()
     descent = Descent(method, hessian, options, tolerance, max_iterations, callback)
+    models, sets = paired(model, data)
+    guess = lacks_start(models[0], initial)
+    direct = direct_inversion(models, sets, needed=guess)
+    if guess and direct:
+        initial = first_moduli(models[0].parameters, direct, initial, lower, upper)
     problem = InverseProblem(
         model,
         data,
@@ -129,7 +142,7 @@ def identify(
         transform=transform,
         _start={"initial": initial, "upper": upper, "lower": lower},
     )
-    rule, models = _weight_rule(problem), problem.experiments.models
+    rule = _weight_rule(problem)
     problem.exact_steps = method == "newton-cg" and few_readings(problem.experiments)
     start, bounds = problem.start_and_bounds(initial, lower, upper, keep_positive=objective != "ee")
     for observation in problem.observations:
@@ -178,11 +191,12 @@ def identify(
         ending = minimum.reason
         if descent.limit and minimum.reason != interrupts.REASON:
             minimum = diagnose(minimum, given, bounds)
+        judge_waves(minimum.point, direct)
     loads.judge(minimum.point.parameter)
     counts = {name: count - before[name] for name, count in work_done(models).items()}
     timings = {"setup": prepared - began, "solve": perf_counter() - prepared}
     result = _result(minimum, method, descent, trials, timings, counts)
-    return replace(result, _remarks=remarks_on(minimum, ending, bounds))
+    return replace(result, helmholtz=direct, _remarks=remarks_on(minimum, ending, bounds))
 
 
 def _lagging(problem: InverseProblem, wanted: bool) -> ExitStack:
@@ -236,10 +250,12 @@ def _result(
         misfit=point.misfit,
         regularization_weight=problem.penalties.weights(problem.weight),
         rms_residual=rms_residual(point),
-        points_used=sum(observation.used for observation in problem.observations),
+        points_used=sum(observation.used for observation in problem.experiments.main),
         points_dropped=sum(observation.dropped for observation in problem.observations),
         history=history,
         weight_search=trials,
+        reactions=pd.DataFrame(rows) if (rows := forces(point)) else None,
+        _material=model.material,
         timings=timings,
         details={
             "method": method,
@@ -248,6 +264,7 @@ def _result(
             "parameters": point.m.size,
             "inner_iterations": int(history.inner_iterations.sum()),
             **counts,
+            **offsets(point),
         },
         logarithmic=problem.logarithmic,
         _blocks=problem.blocks,

@@ -27,6 +27,8 @@ def few_readings(experiments: Experiments) -> bool:
     observations, parameters = experiments.observations, experiments.models[0].parameters
     if any(model.iterative for model in experiments.models):  # each column then costs a whole solve
         return False
+    if any(each.offsets for each in observations):
+        return False
     linear = [
         each for each in observations if isinstance(each, LinearObservation) and each.scattered
     ]

@@ -1,6 +1,7 @@
 """Output least squares: the distance between the model's state and the data."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -8,6 +9,7 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.control.terms import pair_sum
 from fem_inverse.identification.observation import Prediction, Rows
+from fem_inverse.identification.offsets import RigidMotion
 from fem_inverse.parallel import global_sum
 from fem_inverse.petsc.algebra import Pair
 
@@ -24,7 +26,12 @@ class LeastSquares:
         self.scaling = np.sqrt(observation.weights)
         if observation.noise is not None:
             self.scaling = self.scaling * typical_noise / observation.noise
-        self.scale = self.total(self.scaling * observation.measured)
+        signal = observation.measured
+        if offsets := observation.offsets:  # which may be far larger than the deformation
+            offsets.weigh(observation.measure, self.scaling, width)
+            if isinstance(offsets, RigidMotion):
+                signal = signal + offsets.basis @ offsets.best(offsets.basis, signal)
+        self.scale = self.total(self.scaling * signal)
 
     def total(self, residual: Array) -> float:
         clipped = np.clip(residual, -self.width, self.width)
@@ -32,18 +39,29 @@ class LeastSquares:
         return global_sum(self.observation.comm, self.observation.measure * losses)
 
     def at(self, u: PETSc.Vec, m: PETSc.Vec, near: "Squares | None" = None) -> "Squares":
-        return Squares(self, self.observation.at(u, m), near)
+        offsets = self.observation.offsets
+        return Squares(self, self.observation.at(u, m), near, offsets.basis if offsets else None)
 
 
 class Squares:
+    """With a `basis` of offsets, this is the least over their `numbers`."""
+
     matrix = None
 
     def __init__(
-        self, misfit: LeastSquares, prediction: Prediction, near: "Squares | None"
+        self,
+        misfit: LeastSquares,
+        prediction: Prediction,
+        near: "Squares | None",
+        basis: Array | None,
     ) -> None:
         self._misfit, self.observation, self._prediction = misfit, misfit.observation, prediction
-        predicted = prediction.values - self.observation.offset
-        self._residual = misfit.scaling * (predicted - self.observation.measured)
+        residual = prediction.values - self.observation.baseline - self.observation.measured
+        self._basis, self._inverses = basis, dict[bool, Array]()
+        if basis is not None and self.observation.offsets:
+            self.numbers = self.observation.offsets.best(basis, residual)
+            residual = residual + basis @ self.numbers
+        self._residual = misfit.scaling * residual
         self.value = misfit.total(self._residual)
 
         # Beyond the width, rho'' = 0 is useless far from the minimum, and the rho'/r of iterative
@@ -74,10 +92,26 @@ class Squares:
         """What each value weighs in `gauss_newton`."""
         return np.asarray(self.observation.measure * self._misfit.scaling**2 * self._curvature)
 
+    def _weighted(self, change: Array, full: bool, pull: Array | float = 0.0) -> tuple[Array, Any]:
+        """A change of the values, less what the offsets make up for, times the loss's curvature."""
+        measure, offsets = self.observation.measure, self.observation.offsets
+        weights = measure * self._misfit.scaling**2 * ~self._outlier if full else self.precision
+        if self._basis is None or offsets is None:
+            return weights * change, None
+        if full not in self._inverses:
+            self._inverses[full] = offsets.inverse(self._basis, weights)
+        dc = -self._inverses[full] @ (offsets.moments(self._basis, weights * change) + pull)
+        return weights * (change + self._basis @ dc), dc
+
+    def followed(self, du: PETSc.Vec, dm: PETSc.Vec, pull: Array | float = 0.0) -> tuple[Pair, Any]:
+        """`hessian`, and the change of the offsets, if their derivative also changes by `pull`."""
+        weighted, dc = self._weighted(self._prediction.change(du, dm), True, pull)
+        inner = self._prediction.curvature(self._slopes, du, dm)
+        return pair_sum([(1, self._prediction.transposed(weighted)), (1, inner)]), dc
+
     def hessian(self, du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
-        weights = self.observation.measure * self._misfit.scaling**2 * ~self._outlier
-        outer = self._prediction.transposed(weights * self._prediction.change(du, dm))
-        return pair_sum([(1, outer), (1, self._prediction.curvature(self._slopes, du, dm))])
+        return self.followed(du, dm)[0]
 
     def gauss_newton(self, du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
-        return self._prediction.transposed(self.precision * self._prediction.change(du, dm))
+        weighted, _ = self._weighted(self._prediction.change(du, dm), False)
+        return self._prediction.transposed(weighted)

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array, spatial_order
+from fem_inverse.identification.offsets import Offsets
 from fem_inverse.parallel import gather_rows, global_sum
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import Pair, times, transpose_times
@@ -33,6 +34,8 @@ class Fit:
         have no columns.
     on_boundary : bool
         Whether a field was measured on boundaries only.
+    reaction : bool
+        Whether it is a force on a held boundary.
     """
 
     points: Array
@@ -42,6 +45,7 @@ class Fit:
     scattered: bool = True
     case: int = 0
     on_boundary: bool = False
+    reaction: bool = False
 
     def gather(self, comm: MPI.Intracomm) -> Self:
         """All rows on rank 0, sorted by position, and none elsewhere. Collective."""
@@ -83,6 +87,8 @@ class Observation(ABC):
         For this rank's points, with a column for each component.
     used, dropped, outside : int
         Numbers of points on all ranks.
+    offsets : Offsets or None
+        What the instrument has added to the values, which is fitted too.
     """
 
     given: Any
@@ -91,7 +97,8 @@ class Observation(ABC):
     weights: Array
     noise: Array | None
     used: int
-    scattered, on_boundary = True, False
+    offsets: Offsets | None = None
+    scattered, on_boundary, reaction = True, False, False
     dropped = outside = 0
 
     def __init__(self, model: Model) -> None:
@@ -138,20 +145,28 @@ class Rows(Observation):
     ----------
     measure : ndarray, shape (points, 1)
         What each point stands for: 1/N, or its quadrature weight.
-    offset : ndarray or float
+    baseline : ndarray or float
         The model's values at a baseline, if a change is measured.
     """
 
     points: Array
     measured: Array
     measure: Array
-    offset: Array | float = 0.0
+    baseline: Array | float = 0.0
 
     @abstractmethod
     def at(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Prediction: ...
 
     def predict(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Array:
-        return np.asarray(self.at(state, parameter).values - self.offset)
+        values = self.at(state, parameter).values - self.baseline
+        if self.offsets is None:
+            return np.asarray(values)
+        return np.asarray(values + self.offsets.basis @ self.fitted_offsets(state, parameter))
+
+    def fitted_offsets(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Array:
+        assert self.offsets is not None
+        values = self.at(state, parameter).values - self.baseline
+        return self.offsets.numbers(state, values - self.measured)
 
     def residual(self, state: PETSc.Vec, parameter: PETSc.Vec, *, in_noise: bool = False) -> Array:
         """Fit minus data."""
@@ -175,11 +190,13 @@ class Rows(Observation):
         self._add_doubts_of(before)
 
     def set_baseline(self, state: PETSc.Vec, parameter: PETSc.Vec) -> None:
-        self.offset = self.predict(state, parameter)
+        self.baseline = self.at(state, parameter).values
 
     def fit(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Fit:
         arrays = self.points, self.labels, self.measured, self.predict(state, parameter)
-        return Fit(*arrays, self.scattered, self.case, self.on_boundary).rows(self.kept)
+        return Fit(*arrays, self.scattered, self.case, self.on_boundary, self.reaction).rows(
+            self.kept
+        )
 
     @property
     def kept(self) -> Array | slice:

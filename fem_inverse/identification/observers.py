@@ -1,6 +1,7 @@
 """The observation for each kind of data; and those of readings, functionals and changes."""
 
 from collections.abc import Sequence
+from math import inf
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from fem_inverse.identification.data import FieldData
 from fem_inverse.identification.field_observation import FieldObservation
 from fem_inverse.identification.least_squares import LeastSquares
 from fem_inverse.identification.observation import LinearObservation, Observation, Prediction, Rows
+from fem_inverse.identification.reactions import Reaction, Tested
 from fem_inverse.identification.readings import Change, FunctionalData, Measured, Readings
 from fem_inverse.identification.whole_field import FieldSquares, WholeField
 from fem_inverse.parallel import concatenate, global_any, local_slice
@@ -23,7 +25,12 @@ from fem_inverse.petsc.algebra import Pair
 
 
 def observe(
-    model: Model, data: Measured | Change, case: int, searches: dict[Any, Any], *, robust: bool
+    model: Model,
+    data: Measured | Change | Reaction,
+    case: int,
+    searches: dict[Any, Any],
+    *,
+    robust: bool,
 ) -> Observation:
     """Collective. `searches` keeps what another load case may need again.
 
@@ -39,6 +46,8 @@ def observe(
         observation.subtract(before)
     elif isinstance(data, Readings):
         observation = _Numbers(model, data)
+    elif isinstance(data, Reaction):
+        observation = _Reaction(model, data)
     elif isinstance(data, FunctionalData):
         observation = _Functionals(model, data)
     elif isinstance(data, FieldData) and data.where is None and not robust:
@@ -54,7 +63,7 @@ def misfit_of(observation: Observation, width: float, noise: float) -> LeastSqua
     if isinstance(observation, WholeField):
         return observation.misfit(noise)
     assert isinstance(observation, Rows)
-    return LeastSquares(observation, width, noise)
+    return LeastSquares(observation, inf if observation.reaction else width, noise)
 
 
 def _require_alike(after: Observation, before: Observation) -> None:
@@ -75,7 +84,7 @@ def _require_alike(after: Observation, before: Observation) -> None:
 class _Listed(Rows):
     """Values without places, which the ranks share out in order."""
 
-    def _take(self, data: Readings | FunctionalData, count: int, source: str, name: str) -> None:
+    def _take(self, data: Any, count: int, source: str, name: str) -> None:
         if len(data.values) != count:
             raise InputError(
                 f"There are {len(data.values)} values for a load case, but {source} {count}."
@@ -143,8 +152,20 @@ class _Functionals(_Listed):
         return _Expansions(self, [term.at(state, parameter) for term in self._terms])
 
 
+class _Reaction(_Listed):
+    reaction = True
+
+    def __init__(self, model: Model, data: Reaction) -> None:
+        super().__init__(model)
+        self._test = data.test_vector(model)
+        self._take(data, 1, "a reaction is", data.label)
+
+    def at(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Prediction:
+        return _Expansions(self, [Tested(self.model, self._test, state, parameter)])
+
+
 class _Expansions:
-    def __init__(self, owner: _Functionals, parts: Sequence[Expansion]) -> None:
+    def __init__(self, owner: _Listed, parts: Sequence[Expansion]) -> None:
         self._owner, self._parts = owner, parts
         self.values: Array = np.array([[part.value] for part in parts])[owner.mine]
 

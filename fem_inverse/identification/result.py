@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 from dolfinx.fem import Function
 from mpi4py import MPI
@@ -12,9 +13,14 @@ from mpi4py import MPI
 from fem_inverse.arrays import Array
 from fem_inverse.control.result import Shown, numbers_in
 from fem_inverse.fem.layout import Blocks
+from fem_inverse.fem.points import evaluation
+from fem_inverse.identification.helmholtz.result import HelmholtzInversion
 from fem_inverse.identification.observation import Fit
+from fem_inverse.identification.regions import by_region
 from fem_inverse.io.accounts import Account
 from fem_inverse.parallel import global_sum, on_root, shared_comm
+from fem_inverse.pde.material import Material
+from fem_inverse.petsc.algebra import times
 from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents, Files, rounded
 from fem_inverse.results.large_files import MOST_ROWS, in_spatial_order, write_tables
@@ -41,6 +47,10 @@ class Identification(Result):
         One row an iterate: iteration, objective, gradient_norm, step, inner_iterations.
     weight_search : DataFrame or None
         One row a weight tried: weight, misfit, regularizer, rms_residual.
+    reactions : DataFrame or None
+        One row a `Reaction`: case, reaction, measured, fitted, and noise if that is known.
+    helmholtz : HelmholtzInversion or None
+        The direct inversion of the same wave images.
     timings, details : dict
         Seconds for setup and solve, and further entries of the summary.
     logarithmic : bool
@@ -69,6 +79,8 @@ class Identification(Result):
     points_dropped: int
     history: pd.DataFrame
     weight_search: pd.DataFrame | None = None
+    reactions: pd.DataFrame | None = None
+    helmholtz: HelmholtzInversion | None = None
     timings: Mapping[str, float]
     warnings: list[str] = field(default_factory=list)
     inputs: Sequence[Account] = field(default=(), kw_only=True)
@@ -80,6 +92,7 @@ class Identification(Result):
     _logarithms: Sequence[str] = ()
     _groups: Sequence[Sequence[int]] = ()
     _remarks: Sequence[str] = ()
+    _material: Material = field(default_factory=Material)
 
     @property
     def state(self) -> Any:
@@ -103,6 +116,9 @@ class Identification(Result):
             "points_used": self.points_used,
             "points_dropped": self.points_dropped,
             **self.details,
+            **({"unit": unit} if (unit := self._material.unit) else {}),
+            **({} if self.reactions is None else {"reactions": self.reactions.to_dict("records")}),
+            **({"helmholtz": self.helmholtz.key_figures()} if self.helmholtz else {}),
         }
 
     def gather(self) -> Contents | None:
@@ -110,8 +126,10 @@ class Identification(Result):
 
     def _gather_for_saving(self) -> tuple[Contents | None, Files]:
         blocks, comm = self._blocks or _lone(self.parameter, self.state), shared_comm(self.comm)
-        shown = Shown("parameter", blocks, self.parameter, self.states, self.truth)
-        fits, files, several = self.fits, dict(shown.files), len(self.states) > 1
+        units = dict.fromkeys(self._material.moduli, self._material.unit)
+        shown = Shown("parameter", blocks, self.parameter, self.states, self.truth, units)
+        fits = tuple(fit for fit in self.fits if not fit.reaction)
+        files, several = dict(shown.files), len(self.states) > 1
         if not self._groups:  # the result was not made by `identify`, and has one fit a load case
             fits = tuple(replace(fit, case=case) for case, fit in enumerate(fits))
         placed = [fit for fit in fits if fit.scattered and fit.points.shape[1]]
@@ -123,7 +141,64 @@ class Identification(Result):
             "readings": [fit.gather(comm) for fit in fits if not fit.points.shape[1]],
         }
         drawn = [fit.rows(thinned_rows(fit.points, comm)).gather(comm) for fit in fits]
-        return on_root(comm, lambda: self._contents(blocks, shown, drawn, listed)), files
+        values = self.parameter if blocks.named else {blocks.names[0]: self.parameter}
+        regions = by_region(blocks, values, whole=self._material.wave is not None)
+        beside = self._beside_helmholtz(blocks)
+
+        def contents() -> Contents:
+            return self._with_material(
+                self._contents(blocks, shown, drawn, listed), regions, beside
+            )
+
+        return on_root(comm, contents), files
+
+    def _beside_helmholtz(self, blocks: Blocks) -> dict[str, Array]:
+        """The fitted moduli at its pixels, on rank 0."""
+        if self.helmholtz is None:
+            return {}
+        points, found = self.helmholtz.points[: None if self.comm.rank == 0 else 0], {}
+        for block in blocks:
+            own = self.parameter[block.name]
+            if isinstance(own, float):
+                found[block.name] = np.full(len(points), own)
+                continue
+            at = evaluation(block.space, points[:, : block.mesh.geometry.dim], [0])
+            found[block.name] = np.full(len(points), np.nan)
+            found[block.name][at.found] = times(
+                at.matrix, block.embedded(block.vector(own, block.name))
+            ).array_r
+        return found
+
+    def _with_material(
+        self, contents: Contents, regions: pd.DataFrame, beside: Mapping[str, Array]
+    ) -> Contents:
+        """With the tables by region and of the forces, and with the Helmholtz inversion."""
+        from fem_inverse.identification import figures
+
+        pictures, tables, titles = [*contents.pictures], {**contents.tables}, {**contents.shown}
+        material, answer = self._material, contents.answer
+        place = next((k for k, p in enumerate(pictures) if not p.name.startswith("parameter")), 0)
+        if len(regions):
+            tables["regions"] = regions
+            titles["regions"] = "By region" + f", with moduli in {material.unit}" * bool(
+                material.unit
+            )
+        if self.reactions is not None:
+            tables["reactions"], titles["reactions"] = self.reactions, "Reactions"
+            pictures.insert(place, figures.reactions_picture(self.reactions))
+        if self.helmholtz is not None:
+            tables["helmholtz"], answer = (
+                self.helmholtz.table,
+                f"{answer} {self.helmholtz.sentence}",
+            )
+            pictures.insert(place, self.helmholtz.picture("helmholtz", beside))
+        if material.moduli and not material.unit and isinstance(self.parameter, dict):
+            unit = "density times (length / time) squared" if material.wave else "force over area"
+            answer += f" The moduli are in your unit of {unit}."
+        leading = "regions" if "regions" in titles else "reactions"
+        return replace(
+            contents, pictures=pictures, tables=tables, shown=titles, answer=answer, leading=leading
+        )
 
     def _contents(
         self, blocks: Blocks, shown: Shown, fits: Sequence[Fit], listed: Mapping[str, Sequence[Fit]]

@@ -1,6 +1,8 @@
 """Values between scattered measurements, by robust local regression."""
 
+from collections.abc import Iterator
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -52,15 +54,22 @@ class LocalFit:
         self._terms = [t for n in range(3) for t in combinations_with_replacement(axes, n)]
 
     def __call__(self, points: Array) -> Array:
+        values = self._all[1]
+        chunks = [np.einsum("knc,nck->nk", w, values[rows]) for rows, w in self.kernels(points)]
+        return np.vstack([values[:0], *chunks])
+
+    def kernels(self, points: Array, columns: Any = slice(None)) -> Iterator[tuple[Array, Array]]:
+        """For n points at a time, the rows (n, c) that their fits sum, with weights (k, n, c)."""
         known, values = self._all
         if len(points) == 0:
-            return values[:0]
+            return
         rows, self._tree = nearby(known, points, _POINTS_PER_TERM * len(self._terms), self._used)
-        self._values = values[rows]
-        chunks = np.array_split(points, len(points) // _CHUNK + 1)
-        return np.vstack([self._fit(chunk) for chunk in chunks])
+        self._values = values[rows][:, columns]
+        for chunk in np.array_split(points, len(points) // _CHUNK + 1):
+            near, weights = self._fit(chunk)
+            yield rows[near], weights
 
-    def _fit(self, points: Array) -> Array:
+    def _fit(self, points: Array) -> tuple[Array, Array]:
         count = min(_POINTS_PER_TERM * len(self._terms), self._tree.n)
         distance, near = self._tree.query(points, k=np.arange(1, count + 1))
         self._check_reach(points, distance[:, 0])
@@ -73,7 +82,7 @@ class LocalFit:
         orders = np.array([len(term) for term in self._terms])
         ridge = (1e-11 * (orders > 0) + 100 * remote * (orders == 2)) * closeness.sum(1)[:, None]
         values = self._values[near].transpose(2, 0, 1)
-        return np.column_stack([_regress(basis, closeness, ridge, column) for column in values])
+        return near, np.array([_regress(basis, closeness, ridge, column) for column in values])
 
     def _check_reach(self, points: Array, gaps: Array) -> None:
         worst = int(gaps.argmax())
@@ -90,13 +99,14 @@ class LocalFit:
 
 
 def _regress(basis: Array, closeness: Array, ridge: Array, values: Array) -> Array:
-    """The constant terms of weighted least-squares fits, one for each row."""
-    weights = closeness
-    for _ in range(4):
-        weighted = basis.transpose(0, 2, 1) * weights[:, None]
-        normal = weighted @ basis + ridge[:, None] * np.eye(basis.shape[-1])
-        coefficients = np.linalg.solve(normal, weighted @ values[..., None])
+    """For each row, the weights of the values in the constant term of a robust fit."""
+    weights, ridge = closeness, ridge[:, None] * np.eye(basis.shape[-1])
+    for _ in range(3):
+        weighted = basis.mT * weights[:, None]
+        coefficients = np.linalg.solve(weighted @ basis + ridge, weighted @ values[..., None])
         misfit = abs(values - (basis @ coefficients)[..., 0])
         typical = (closeness * np.sqrt(misfit)).sum(1) ** 2 / closeness.sum(1) ** 2
         weights = closeness / (1 + (misfit / (4 * typical[:, None] + 1e-300)) ** 2)
-    return coefficients[:, 0, 0]
+    weighted = basis.mT * weights[:, None]
+    first = np.linalg.solve(weighted @ basis + ridge, np.eye(basis.shape[-1], 1))
+    return np.asarray((first.mT @ weighted)[:, 0])

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.distributed.order import Sorting
@@ -22,8 +23,9 @@ from fem_inverse.fem.transfer import interpolate
 from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.field_observation import FieldObservation
 from fem_inverse.identification.whole_field import WholeField
-from fem_inverse.io.points.roles import component_index, component_names
+from fem_inverse.io.points.roles import component_names, in_parts
 from fem_inverse.parallel import global_box, global_max, local_slice, shared_comm
+from fem_inverse.pde.complex_model import ComplexModel
 from fem_inverse.pde.model import Model
 
 _DRAWS = 2**20  # random numbers at a time
@@ -61,7 +63,9 @@ def simulate(
     if noise and uniform_noise:
         raise InputError("Give noise or uniform_noise, not both.")
     level = require_number("The noise", noise or uniform_noise or 0.0, zero=True)
-    names = component_names(components, len(parts_of(subspaces(model.state_space)[0])))
+    is_complex = isinstance(model, ComplexModel)
+    space = model.state_space.sub(0) if is_complex else model.state_space
+    names = component_names(components, len(parts_of(subspaces(space)[0])))
     random, solved = (
         np.random.default_rng(seed),
         (fine or model).at((fine or model).vector(truth, "truth")).state,
@@ -86,6 +90,7 @@ def simulate(
     if points is not None:
         given = real_array("points", points)
         own = given[local_slice(model.comm, len(given))]
+        names = in_parts(names) if is_complex else names
         zeros = np.zeros((len(own), len(names)))
         blank = PointData(own, zeros, components=names, comm=model.comm)
         sensors = FieldObservation(fine or model, blank)
@@ -99,22 +104,21 @@ def simulate(
     states, block = (fine or model).states, model.states.fields[0]
     state = states.fields[0].field(states.part(solved, states.fields[0]))
     vector, error = interpolate(state, block.space), new_vector(block.space)
-    field = FieldData(block.field(vector), components=names)
+
+    def as_data(values: PETSc.Vec, **keywords: Any) -> FieldData:
+        function = model.function(values) if is_complex else block.field(values)
+        return FieldData(function, components=names, **keywords)
+
     if not level:
-        return field
-    parts = parts_of(model.state_space)
-    nodes = [_in_global_order(parts[component_index(name)], vector.local_size) for name in names]
+        return as_data(vector)
+    parts, nothing = parts_of(model.state_space), WholeField(model, as_data(0.0 * vector))
+    nodes = [_in_global_order(parts[k], vector.local_size) for k in nothing.which]
     peak = max(global_max(model.comm, abs(vector.array_r[dofs])) for dofs, _, _ in nodes)
     for dofs, places, count in nodes:
         error.array[dofs] = draw(places, count, peak)
     whole = model.constraints.clear(model.states.placed(error, block))
-    error, nothing = (
-        model.states.part(whole, block),
-        FieldData(block.field(0.0 * vector), components=names),
-    )
-    squares, measure = WholeField(model, nothing).squares(whole, None)
-    rms = sqrt(squares / measure)
-    return FieldData(block.field(vector + error), components=names, noise=rms or None)
+    squares, measure = nothing.squares(whole, None)
+    return as_data(vector + model.states.part(whole, block), noise=sqrt(squares / measure) or None)
 
 
 def _in_global_order(part: Component, owned: int) -> tuple[Array, Array, int]:

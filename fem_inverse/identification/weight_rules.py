@@ -38,7 +38,7 @@ def rms_residual(point: ProblemPoint, *, in_noise: bool = False) -> float:
     Under a robust loss the latter is estimated from the median, which outliers do not move.
     """
     problem, squares, sizes = point.problem, np.zeros(2), []
-    for each in problem.observations:
+    for each in problem.experiments.main:
         at = point.states[each.case], point.parameter
         if in_noise and problem.robust and isinstance(each, Rows):
             sizes.append(abs(each.residual(*at, in_noise=True))[each.weights > 0])
@@ -320,7 +320,7 @@ class WeightSearch:
 def _leaves_only_noise(point: Any) -> bool:
     """Whether no residual resembles its neighbour's. Then any corner would be one in the noise."""
     comm, products, squares, count = point.problem.comm, 0.0, 0.0, 0
-    for each in point.problem.observations:
+    for each in point.problem.experiments.main:
         if not each.scattered or each.used < 20 or not each.points.shape[1]:
             return False
         own = np.sqrt(each.weights) * each.residual(point.states[each.case], point.parameter)

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from fem_inverse.distributed.memory import VARIABLE, ranks_memory
 from fem_inverse.errors import InputError
+from fem_inverse.fem.complex_fields import half_of
 from fem_inverse.fem.spaces import sizes, subspaces
 from fem_inverse.linalg.solvers import direct
 from fem_inverse.parallel import global_sum
@@ -20,7 +21,8 @@ _ENTRIES_A_SOLVE = 20  # measured: 16 to 29 in 3D
 def factor_bytes(space: fem.FunctionSpace) -> float:
     """An estimate of the Cholesky factor's size, by nested dissection of a compact body."""
     unknowns, dim = sizes(space)[1], space.mesh.topology.dim
-    per_node = max(field.value_size for field in subspaces(space))
+    half = half_of(space)
+    per_node = max(field.value_size for field in subspaces(half or space)) * (2 if half else 1)
     nodes = unknowns / per_node
     fill = 13 * nodes ** (1 / 3) if dim == 3 else 4 * log2(1 + nodes) if dim == 2 else 4
     return float(8 * per_node * unknowns * fill)

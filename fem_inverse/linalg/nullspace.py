@@ -10,6 +10,7 @@ from itertools import combinations
 
 import numpy as np
 import scipy.linalg
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
@@ -122,24 +123,40 @@ class NullSpace:
         """Refuse a load with a resultant. `rest` is the residual that a nonlinear solve leaves."""
         if not CHECKING.get():
             return
-        left = self._kernels(solver)[1]
-        resultant = abs(self._dots(left, load if rest is None else rest))
-        rounding = 1e-9 * np.sqrt(self._dots(left, left).diagonal() * self._dots(load, load))
-        share = (resultant / (self._dots(abs(left), abs(load)) + rounding + 1e-300)).max()
         parts = "forces and moments" if self._kind == "rigid" else "sources and fluxes"
-        if share > _UNBALANCED:
-            raise UnbalancedLoad(
-                f"A floating body cannot balance this load: its {parts} must add up to zero, but "
-                f"{100 * share:.3g} % of them remain. Correct the load, or hold the body. In "
-                "an enclosed flow, as much must leave through the boundary as enters."
-            )
-        if share > _NOTICEABLE:
-            doubt(
-                self._comm,
-                "The %s on the floating body do not quite add up to zero. The rest is spread "
-                "evenly over it.",
-                parts,
-            )
+        require_resultant(self._comm, self._kernels(solver)[1], load, parts, rest)
+
+
+def require_resultant(
+    comm: MPI.Intracomm, modes: Array, load: Array, parts: str, rest: Array | None = None
+) -> None:
+    """That of a load on the free modes must vanish. `parts` says what it consists of."""
+    resultant = abs(comm.allreduce(modes.T @ (load if rest is None else rest)))
+    rounding = 1e-9 * np.sqrt(comm.allreduce((modes**2).sum(axis=0)) * comm.allreduce(load @ load))
+    share = (resultant / (comm.allreduce(abs(modes.T) @ abs(load)) + rounding + 1e-300)).max()
+    if share > _UNBALANCED:
+        raise UnbalancedLoad(
+            f"A floating body cannot balance this load: its {parts} must add up to zero, but "
+            f"{100 * share:.3g} % of them remain. Correct the load, or hold the body. In "
+            "an enclosed flow, as much must leave through the boundary as enters."
+        )
+    if share > _NOTICEABLE:
+        doubt(
+            comm,
+            "The %s on the floating body do not quite add up to zero. The rest is spread evenly "
+            "over it.",
+            parts,
+        )
+
+
+def free_rigid_modes(states: Blocks, fixed: Array) -> Array:
+    """This rank's rows of the rigid motions of the first field that are zero at `fixed`."""
+    dim = states.fields[0].mesh.geometry.dim
+    modes = _candidates(states, rigid=True)[:, : dim * (dim + 1) // 2]
+    modes /= np.sqrt(states.comm.allreduce((modes**2).sum(axis=0)))
+    held = triangle(np.vstack([modes[fixed], np.zeros((modes.shape[1],) * 2)]), states.comm)
+    _, values, mixtures = scipy.linalg.svd(held)
+    return np.asarray(modes @ mixtures[values < 1e-9].T)
 
 
 def _annihilated(matrix: PETSc.Mat, vectors: Array) -> Array:

@@ -112,9 +112,9 @@ class _Coarsening(MeshTransfer):
                 table = table[spatial_order(table[:, :-2])]  # which decides between equally near
                 fixed[new], values[new] = table[KDTree(table[:, :-2]).query(points)[1], -2:].T
         if global_any(self.mesh.comm, inner):
-            within = abs(interpolate(model.function(marks), space).array_r - 1) < 1e-6
+            within = abs(interpolate(model.states.present(marks), space).array_r - 1) < 1e-6
             fixed[within] = 1.0
-            values[within] = interpolate(model.function(known), space).array_r[within]
+            values[within] = interpolate(model.states.present(known), space).array_r[within]
         return [FixedUnknowns(np.flatnonzero(fixed), values[fixed > 0])]
 
 

@@ -97,7 +97,9 @@ class MeshTransfer(ABC):
             new = dict(zip(old.functions, m if old.named else [m], strict=True))
             return self.form(form, {model.states.functions[0]: u, form.arguments()[0]: v, **new})
 
-        start = model.initial_state.norm() and self.function(model.function(model.initial_state))
+        start = model.initial_state.norm() and self.function(
+            model.states.present(model.initial_state)
+        )
         return Model(
             residual,
             state=self.space(model.state_space),

@@ -175,13 +175,12 @@ def require_ingredients(name: str, form: ufl.Form, parameters: Blocks) -> None:
             raise InputError(f"The {name} holds {known}, which has no values. Use DOLFINx's own.")
         if known.dtype != np.float64:
             raise InputError(
-                f"The {name} holds {known} of type {np.dtype(known.dtype)}, but models are real, "
-                "in double precision. Write a complex field as its two parts."
+                f"The {name} holds {known} of type {np.dtype(known.dtype)}, but a Model is real, "
+                "in double precision. For complex values, use ComplexModel."
             )
     if extract_type(form, ufl.classes.ComplexValue):
         raise InputError(
-            f"The {name} holds a complex number, but models are real. Write a complex field as "
-            "its two parts."
+            f"The {name} holds a complex number, but a Model is real. Use ComplexModel."
         )
     domains = {*form.ufl_domains(), *(d for f in form.coefficients() for d in extract_domains(f))}
     if domains - {mesh.ufl_domain()}:

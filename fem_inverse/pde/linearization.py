@@ -160,15 +160,11 @@ class Linearization(Solution):
         reaction = self._reaction(w, dual) if self.values else None
 
         def apply(du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
-            by_state = [second.uu and times(second.uu, du), second.um and times(second.um, dm)]
-            by_m = [
-                second.um and transpose_times(second.um, du),
-                second.mm and times(second.mm, dm),
-            ]
+            by_state, by_m = second.times(du, dm)
             if reaction is not None:
                 with self._operators.at(m=self.parameter):
-                    by_m.append(self.values.curvature(reaction, dm))
-            return total(by_state), total(by_m)
+                    by_m = total([by_m, self.values.curvature(reaction, dm)])
+            return by_state, by_m
 
         return apply
 
@@ -192,11 +188,11 @@ class Adjoint:
         return self._point.pull_back(self.state, self.dual, once=True)
 
     @cached_property
-    def _curvature(self) -> Callable[[PETSc.Vec, PETSc.Vec], Pair]:
+    def curvature(self) -> Callable[[PETSc.Vec, PETSc.Vec], Pair]:
         return self._point.curvature(self.state, self.dual)
 
     def hessian(self, dm: PETSc.Vec, du: PETSc.Vec, dual: PETSc.Vec) -> PETSc.Vec:
         """The Hessian times `dm`, given du = tangent(dm) and dual = G''(u) du. One solve."""
-        by_state, by_parameter = self._curvature(du, dm)
+        by_state, by_parameter = self.curvature(du, dm)
         action = self._point.cotangent(dual if by_state is None else dual + by_state)
         return action if by_parameter is None else action + by_parameter

@@ -22,6 +22,7 @@ from fem_inverse.pde.checks import first_field, weak_form, written
 from fem_inverse.pde.dirichlet_values import DirichletValues, with_parameters
 from fem_inverse.pde.linearization import Linearization
 from fem_inverse.pde.load_table import load_table
+from fem_inverse.pde.material import Material
 from fem_inverse.pde.operators import Loads, Operators
 from fem_inverse.pde.steady import SteadyEquation
 from fem_inverse.pde.weak_form import WeakForm
@@ -71,6 +72,8 @@ class Model:
     >>> model = Model(residual, state=V, parameter=Q, bcs=[domain.dirichlet("all", 0)])
     >>> u = model.solve("1 + x*y")
     """
+
+    material = Material()
 
     def __init__(
         self,

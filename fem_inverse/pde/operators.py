@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
 from fem_inverse.pde.weak_form import WeakForm
+from fem_inverse.petsc.algebra import Pair, times, total, transpose_times
 
 type Loads = Sequence[tuple[fem.Constant | fem.Function, Array]]
 """The values that some constants and functions have in one load case."""
@@ -23,6 +24,11 @@ class Curvature:
     uu: PETSc.Mat | None
     um: PETSc.Mat | None
     mm: PETSc.Mat | None
+
+    def times(self, du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
+        by_state = self.uu and times(self.uu, du), self.um and times(self.um, dm)
+        by_parameter = self.um and transpose_times(self.um, du), self.mm and times(self.mm, dm)
+        return total(by_state), total(by_parameter)
 
 
 class Operators:
@@ -73,6 +79,11 @@ class Operators:
         """(dF/dm)^T w, without the matrix."""
         with self.at(u, m, w):
             return finite(self.forms.gradient.assemble())
+
+    def state_gradient(self, u: PETSc.Vec, m: PETSc.Vec, w: PETSc.Vec) -> PETSc.Vec:
+        """(dF/du)^T w, without the matrix."""
+        with self.at(u, m, w):
+            return self.forms.state_gradient.assemble()
 
     def curvature(self, u: PETSc.Vec, m: PETSc.Vec, w: PETSc.Vec) -> Curvature:
         with self.at(u, m, w):

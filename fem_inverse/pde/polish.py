@@ -34,7 +34,7 @@ class Fields:
             self.count += 1 if numbers else len(components(space))
         self._labels = np.concatenate(labels)
 
-    def _norms(self, vector: PETSc.Vec) -> Array:
+    def norms(self, vector: PETSc.Vec) -> Array:
         squares = np.bincount(self._labels, vector.array_r**2, self.count).astype(float)
         return np.asarray(np.sqrt(vector.comm.tompi4py().allreduce(squares)))
 
@@ -50,13 +50,13 @@ class Fields:
 
         `direction` solves with the Jacobian that was assembled last.
         """
-        least = 1e-12 * self._norms(u)  # for a component on its way to zero
+        least = 1e-12 * self.norms(u)  # for a component on its way to zero
         for _ in range(_LIMIT):
-            sizes = np.maximum(self._norms(u), least)
-            if (self._norms(direction(defect)) <= _STEP * sizes).all():
+            sizes = np.maximum(self.norms(u), least)
+            if (self.norms(direction(defect)) <= _STEP * sizes).all():
                 return u
             terms = times(absolute(assemble(u)), abs(u))  # which cancel in each row of the residual
-            scales = self._norms(terms) + self._norms(defect) + 1e-300
+            scales = self.norms(terms) + self.norms(defect) + 1e-300
             if (error := self._error(defect, scales)) <= _ROUNDING:
                 return u
             trial = partial(self._trial, residual, u, direction(defect), scales, error)
@@ -66,11 +66,11 @@ class Fields:
                     return u
                 break
             u, defect = found
-        worst = int(np.argmax(self._norms(defect) / scales))
+        worst = int(np.argmax(self.norms(defect) / scales))
         raise SolveError(f"Newton's method did not converge in component {worst} of the state.")
 
     def _error(self, defect: PETSc.Vec, scales: Array) -> float:
-        return float(np.linalg.norm(self._norms(defect) / scales))
+        return float(np.linalg.norm(self.norms(defect) / scales))
 
     def _trial(
         self,

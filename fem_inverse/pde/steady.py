@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from fem_inverse.linalg.lagging import LEAST_PRICE, Lag
 from fem_inverse.linalg.nullspace import NullSpace
 from fem_inverse.linalg.solvers import LinearSolver, Strategy
 from fem_inverse.parallel import global_any
+from fem_inverse.pde.load_steps import Eased, in_load_steps
 from fem_inverse.pde.polish import Fields
 from fem_inverse.petsc.algebra import as_vector, times
 from fem_inverse.petsc.options import (
@@ -38,6 +39,7 @@ _NEWTON = {
     "snes_divergence_tolerance": 1e30,
     "ksp_type": "preonly",
 }
+_STEP, _ON_THE_WAY = {"snes_max_it": 15}, {"snes_rtol": 1e-4}  # of a load step, and before the last
 _TOLERANCES = {"snes_rtol", "snes_stol", "snes_atol", "snes_convergence_test"}  # the user's hold
 
 
@@ -174,30 +176,49 @@ class SteadyEquation[Forms: Residual]:
                 self._nullspace.require_balance(solver, load)
 
     def solve(self, m: PETSc.Vec, start: PETSc.Vec, guess: PETSc.Vec | None = None) -> PETSc.Vec:
-        """The state, as a new vector. A nonlinear solve tries `guess` first, and then `start`."""
+        """The state, as a new vector.
+
+        A nonlinear solve tries `guess` first, then `start`, and then steps of the loads from there.
+        """
         boundary = self.constraints.values()
         if self.operators.linear_in_state:
             state = self._newton_step(boundary, boundary, m)
             self._held.point = state
             return state
-        failure = None
-        for state in self._first_iterates(m, boundary, start, guess):
+        failure = ""
+        for first in self._first_iterates(m, boundary, start, guess):
             try:
-                state = self._newton(state, m)
+                state = self._newton(first, m)
+                break
             except SolveError as error:
                 failure = str(error)
-                continue
-            if self._nullspace is not None:
-                load, rest = (
-                    self.constraints.clear(self.operators.residual(x, m)) for x in (boundary, state)
-                )
-                self._nullspace.require_balance(
-                    self.solver_at(state, m), load.array_r, rest.array_r
-                )
-            return state
-        raise SolveError(
-            f"The nonlinear solve failed. {failure} Try another parameter or initial_state."
-        )
+        else:
+            try:
+                state = in_load_steps(partial(self._load_step, m, start, boundary), start)
+            except SolveError as error:
+                raise SolveError(
+                    f"The nonlinear solve failed. {failure} {error} Try another parameter or "
+                    "initial_state."
+                ) from None
+        if self._nullspace is not None:
+            load, rest = (
+                self.constraints.clear(self.operators.residual(x, m)) for x in (boundary, state)
+            )
+            self._nullspace.require_balance(self.solver_at(state, m), load.array_r, rest.array_r)
+        return state
+
+    def _load_step(
+        self, m: PETSc.Vec, start: PETSc.Vec, boundary: PETSc.Vec, u: PETSc.Vec, share: float
+    ) -> PETSc.Vec:
+        """Solve F(u) = (1 - share) F(start), with that share of the way to the Dirichlet values.
+
+        From rest, this scales all loads that do not follow the state.
+        """
+        eased: Any = copy(self)
+        eased.operators = Eased(self.operators, (1 - share) * self.operators.residual(start, m))
+        eased._newton_options = _STEP | self._newton_options | (_ON_THE_WAY if share < 1 else {})
+        values = boundary + (1 - share) * (start - boundary)
+        return eased._newton(eased._newton_step(u, values, m), m)
 
     def _newton_step(self, u: PETSc.Vec, boundary: PETSc.Vec, m: PETSc.Vec) -> PETSc.Vec:
         """A full step from `u`, which carries the Dirichlet values into the interior."""

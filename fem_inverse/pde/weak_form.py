@@ -31,6 +31,10 @@ class WeakForm:
         return self.lagrangian.vector(self.parameters)
 
     @cached_property
+    def state_gradient(self) -> BlockVector:
+        return self.lagrangian.vector(self.states)
+
+    @cached_property
     def curvature(self) -> list[BlockMatrix]:
         u, m = self.states, self.parameters
         return [self.lagrangian.matrix(*pair) for pair in ((u, u), (u, m), (m, m))]

@@ -1,17 +1,26 @@
-"""Isotropic linear elasticity with an unknown shear modulus."""
+"""Isotropic linear elasticity, with an unknown shear modulus or other constants."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import basix.ufl
-from dolfinx import fem
-from ufl import Form, div, dot, grad, inner, split, sym
+from ufl import Form, div, grad, inner, split, sym
 from ufl.core.expr import Expr
 
-from fem_inverse.errors import InputError, require_choice
-from fem_inverse.fem.expressions import Coefficient, FieldLike, expression
+from fem_inverse.errors import InputError
+from fem_inverse.fem.expressions import Coefficient, FieldLike
+from fem_inverse.fem.layout import ByName
 from fem_inverse.mesh.domain import Domain
+from fem_inverse.pde.material import Material
 from fem_inverse.pde.model import Model
-from fem_inverse.physics.setting import element, loads, material_model, require_support, rule
+from fem_inverse.physics.setting import material_model
+from fem_inverse.physics.solid import (
+    POISSON,
+    Constants,
+    let_float,
+    linear_body,
+    require_held,
+    require_plane,
+)
 
 _LOCKS_ABOVE = 0.45  # Poisson's ratio
 
@@ -19,99 +28,127 @@ _LOCKS_ABOVE = 0.45  # Poisson's ratio
 def elasticity(
     domain: Domain,
     *,
+    unknowns: str | Sequence[str] = "mu",
     plane: str | None = None,
+    young: Coefficient | None = None,
     poisson: float | None = None,
     lam: float | None = None,
     body_force: Coefficient | None = None,
     displacements: Mapping[str, FieldLike] | None = None,
     tractions: Mapping[str, Coefficient] | None = None,
+    floating: bool = False,
+    thickness: float | None = None,
+    unit: str = "",
     degree: int | None = None,
     mixed: bool | None = None,
     parameter_degree: int = 1,
-    parameter_space: str = "field",
+    parameter_space: ByName[str] = "field",
 ) -> Model:
-    """The model -div(2 mu eps(u) + lambda div(u) I) = f, whose parameter is the shear modulus mu.
+    """The model -div(2 mu eps(u) + lambda div(u) I) = f, whose parameter is mu or other constants.
 
     Parameters
     ----------
+    unknowns : sequence of "mu", "young", "poisson" and "lam"
+        The names of the parameter; the shear modulus mu alone by default. With the known ones they
+        are young and poisson, mu and poisson, or mu and lam. An unknown poisson stays below 0.5.
     plane : "strain" or "stress"
         In 2D only, where plane strain is the default.
-    poisson, lam : float
-        Either Poisson's ratio, up to 0.5, or Lame's lambda. The one given is known and uniform.
+    young, poisson, lam : float
+        Young's modulus, Poisson's ratio up to 0.5, and Lame's lambda, where they are known.
     body_force : sequence
         f, with a number, formula or UFL expression for each component.
     displacements : mapping from boundary names
         u there, in any form that `Domain.dirichlet` takes.
     tractions : mapping from boundary names
         The force per area there. It is zero on all other boundaries.
+    floating : bool
+        Whether the body may be free to move, under loads that balance. Its data then need
+        ``rigid_motion=True``.
+    thickness : float
+        Of a plate, by which its reactions are multiplied; 1 by default.
+    unit : str
+        Of the moduli, such as "MPa", for the report.
     mixed : bool
-        Whether to solve for p = lambda div(u) too, which avoids locking. That is the default with
-        `lam` or a `poisson` above 0.45, except in plane stress, which does not lock.
+        Whether to solve for a pressure too, which avoids locking. That is the default unless
+        `poisson` is known and at most 0.45, and except in plane stress, which does not lock.
     degree : int
         Of the displacement: by default 2 if mixed (Taylor-Hood), else 1. Degree 1 with a pressure
         is the Q1-Q0 pair, on quadrilaterals and hexahedra.
-    parameter_space : "field", "constant" or "regions"
-        Whether mu is a field, one number, or a number for each region of the domain.
+    parameter_space : "field", "constant" or "regions", or a mapping by name
+        Whether an unknown is a field, one number, or a number for each region of the domain.
     """
-    _check(domain, plane, poisson, lam, mixed)
-    require_support(displacements, "displacement")
+    require_plane(domain, plane, ("strain", "stress"))
+    known = {"mu": None, "young": young, "poisson": poisson, "lam": lam}
+    constants = Constants(domain, known, unknowns, parameter_space, parameter_degree)
+    _check(constants, plane, poisson, lam, mixed)
+    require_held(displacements, floating)
     if mixed is None:
         mixed = plane != "stress" and (poisson is None or poisson > _LOCKS_ABOVE)
-    degree = (2 if mixed else 1) if degree is None else degree
-    mesh, shape = domain.mesh, (domain.dim,)
-    dx = domain.dx(degree=rule(domain, degree, parameter_degree))
-    f = expression(
-        mesh, [0.0] * domain.dim if body_force is None else body_force, "body_force", shape
+        mixed = mixed and not (degree == 1 and "poisson" in constants.unknowns)
+    body = linear_body(
+        domain,
+        (2 if mixed else 1) if degree is None else degree,
+        parameter_degree,
+        displacements=displacements,
+        tractions=tractions,
+        body_force=body_force,
+        thickness=thickness,
     )
-    boundary_loads = loads(domain, tractions, "traction", shape, degree)
-    known = fem.Constant(mesh, float(poisson if lam is None else lam))  # type: ignore[arg-type]
 
-    def work(v: Expr) -> Form:
-        return dot(f, v) * dx + sum(dot(g, v) * ds for g, ds in boundary_loads)
+    def mu(c: Any) -> Expr:
+        return c.mu if "mu" in constants else c.young / (2 * (1 + c.poisson))
 
-    def lame(mu: Expr) -> Expr:
-        if lam is None:
-            return 2 * mu * known / (1 - known if plane == "stress" else 1 - 2 * known)
-        return 2 * mu * known / (known + 2 * mu) if plane == "stress" else known
+    def lame(c: Any) -> Expr:
+        if "lam" in constants:
+            return 2 * mu(c) * c.lam / (c.lam + 2 * mu(c)) if plane == "stress" else c.lam
+        return 2 * mu(c) * c.poisson / (1 - c.poisson if plane == "stress" else 1 - 2 * c.poisson)
 
-    def compliance(mu: Expr) -> Expr:
-        """1 / lambda, which stays finite at a Poisson's ratio of 0.5."""
-        return (1 - 2 * known) / (2 * mu * known) if lam is None else 1 / known
+    def shear(c: Any, u: Expr, v: Expr) -> Expr:
+        return 2 * mu(c) * inner(sym(grad(u)), sym(grad(v)))
 
-    def shear(mu: Expr, u: Expr, v: Expr) -> Expr:
-        return 2 * mu * inner(sym(grad(u)), sym(grad(v)))
+    def displacement_only(u: Expr, c: Any, v: Expr) -> Form:
+        return body.balance(shear(c, u, v) + lame(c) * div(u) * div(v), v)
 
-    def displacement_only(u: Expr, mu: Expr, v: Expr) -> Form:
-        return (shear(mu, u, v) + lame(mu) * div(u) * div(v)) * dx - work(v)
+    def saddle_point(state: Expr, c: Any, test: Expr) -> Form:
+        """p is lambda div(u), or the mean stress if lambda might pass through zero."""
+        (u, p), (v, q), work = split(state), split(test), 0
+        if "lam" in constants:
+            compliance = 1 / c.lam
+        elif "poisson" in constants.unknowns:
+            compliance = 3 * (1 - 2 * c.poisson) / (2 * mu(c) * (1 + c.poisson))
+            work = -2 / 3 * mu(c) * div(u) * div(v)
+        else:
+            compliance = (1 - 2 * c.poisson) / (2 * mu(c) * c.poisson)
+        return body.balance(work + shear(c, u, v) + p * div(v) + q * div(u) - compliance * p * q, v)
 
-    def saddle_point(state: Expr, mu: Expr, test: Expr) -> Form:
-        (u, p), (v, q) = split(state), split(test)
-        return (shear(mu, u, v) + p * div(v) + q * div(u) - compliance(mu) * p * q) * dx - work(v)
-
-    fields = element(domain, degree, shape=shape)
-    if mixed:
-        if degree == 1 and mesh.ufl_cell().is_simplex:
-            raise InputError("With a pressure, degree 1 locks on this mesh. Use degree 2.")
-        fields = basix.ufl.mixed_element([fields, element(domain, degree - 1, lowest=0)])
-    V = fem.functionspace(mesh, fields)
-    bcs = [domain.dirichlet(name, value) for name, value in (displacements or {}).items()]
-    residual = saddle_point if mixed else displacement_only
-    return material_model(
-        residual, domain, "mu", parameter_space, parameter_degree, state=V, bcs=bcs
-    )
+    residual = constants.given_to(saddle_point if mixed else displacement_only)
+    moduli = constants.among(["mu", "young", "lam"])
+    state: dict[str, Any] = {"state": body.space(pressure=mixed), "bcs": body.bcs}
+    if constants.unknowns == ["mu"] and isinstance(parameter_space, str):
+        lone = lambda u, mu, v: residual(u, {"mu": mu}, v)  # noqa: E731
+        model = material_model(lone, domain, "mu", parameter_space, parameter_degree, **state)
+    else:
+        model = Model(residual, parameter=constants.spaces, positive=moduli, **state)
+    model.material = Material(moduli, unit, dict.fromkeys(constants.among(["poisson"]), POISSON))
+    if floating:
+        let_float(model)
+    return model
 
 
 def _check(
-    domain: Domain, plane: str | None, poisson: float | None, lam: float | None, mixed: bool | None
+    constants: Constants,
+    plane: str | None,
+    poisson: float | None,
+    lam: float | None,
+    mixed: bool | None,
 ) -> None:
-    if domain.dim == 1:
-        raise InputError("Elasticity needs a mesh in 2D or 3D.")
-    if plane is not None:
-        require_choice("plane", plane, ("strain", "stress"))
-        if domain.dim == 3:
-            raise InputError("plane is for 2D meshes, but this mesh is 3D. Leave it out.")
-    if (poisson is None) == (lam is None):
+    if ("poisson" in constants) == ("lam" in constants):
         raise InputError("Elasticity needs either Poisson's ratio or lambda, and not both.")
+    if ("mu" in constants) == ("young" in constants) or (
+        "young" in constants and "lam" in constants
+    ):
+        raise InputError("Elasticity needs young and poisson, mu and poisson, or mu and lambda.")
+    constants.require_positive("young")
     if poisson is not None and not -1 < poisson <= 0.5:
         raise InputError(f"Poisson's ratio must lie above -1 and at most at 0.5, not {poisson}.")
     if lam is not None and not 0 < lam < float("inf"):

@@ -37,26 +37,30 @@ def material_model(
     **keywords: Any,
 ) -> Model:
     """The model of one positive coefficient: a "field", a "constant", or one for all "regions"."""
-    require_choice("parameter space", space, ("field", "constant", "regions"))
+    kind = parameter_kind(domain, name, space, degree)
     if space == "constant":
         return Model(
             lambda u, m, v: residual(u, m[name], v),
-            parameter={name: 1},
+            parameter={name: kind},
             name=name,
             positive=True,
             **keywords,
         )
-    if space == "field":
-        kind: Kind = lagrange(domain, degree, lowest=0)
-    else:
-        kind, owned = domain.region_space(), domain.mesh.topology.index_map(domain.dim).size_local
-        if rest := domain.mesh.comm.allreduce(
-            owned - sum((c < owned).sum() for c in kind.cells.values())
-        ):
-            raise InputError(
-                f"{rest} cells lie in no region, so they would have no {name}. Name them too."
-            )
     return Model(residual, parameter=kind, name=name, positive=True, **keywords)
+
+
+def parameter_kind(domain: Domain, name: str, space: str, degree: int) -> Kind:
+    require_choice("parameter space", space, ("field", "constant", "regions"))
+    if space != "regions":
+        return 1 if space == "constant" else lagrange(domain, degree, lowest=0)
+    kind, owned = domain.region_space(), domain.mesh.topology.index_map(domain.dim).size_local
+    if rest := domain.mesh.comm.allreduce(
+        owned - sum((c < owned).sum() for c in kind.cells.values())
+    ):
+        raise InputError(
+            f"{rest} cells lie in no region, so they would have no {name}. Name them too."
+        )
+    return kind
 
 
 def rule(domain: Domain, degree: int, parameter_degree: int) -> int:
@@ -78,9 +82,9 @@ def loads(
     ]
 
 
-def require_support(conditions: Mapping[str, Any] | None, what: str) -> None:
+def require_support(conditions: Mapping[str, Any] | None, what: str, other: str = "") -> None:
     if not conditions:
         raise InputError(
             f"No boundary has a prescribed {what}, so the system is singular. "
-            f"Prescribe the {what} on at least one boundary."
+            f"Prescribe the {what} on at least one boundary.{other}"
         )

@@ -1,6 +1,6 @@
 """Pictures of values at points: data beside their fit, and the residual."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -30,15 +30,8 @@ def fit_figure(
     if len(spread) < 2:
         along = int(extent.argmax())
         return _profiles(points[:, along], "xyz"[along], names, measured, predicted)
-    where = ""
-    if len(spread) == 3:
-        normal = 2 - int(extent[::-1].argmin())
-        spread, slab = np.delete(spread, normal), _slab(points, normal)
-        points, measured, predicted = points[slab], measured[slab], predicted[slab]
-    if points.shape[1] == 3:
-        normal = 3 - int(spread.sum())
-        low, high = points[:, normal].min(), points[:, normal].max()
-        where = f"{'xyz'[normal]} = {low:.3g}" + (f" to {high:.3g}" if high > low else "")
+    slab, spread, where = _plane(points, spread)
+    points, measured, predicted = points[slab], measured[slab], predicted[slab]
     plane, labels = points[:, spread], "".join("xyz"[axis] for axis in spread)
 
     width, height = style.map_size(extent[spread], 3.2, 4.4)
@@ -50,6 +43,8 @@ def fit_figure(
     for row, name, data, fit in zip(panels, names, measured.T, predicted.T, strict=True):
         residual = fit - data
         shared = style.sequential([data, fit], trim=0.2 if len(data) > 1000 else 0)
+        if name.endswith(("_re", "_im")):  # a wave
+            shared = style.diverging([data, fit])
         centred = style.diverging(residual)
         views = ("data", data, shared), ("fit", fit, shared), ("residual", residual, centred)
         for axes, (title, values, scale) in zip(row, views, strict=True):
@@ -62,6 +57,51 @@ def fit_figure(
     if where:
         figure.suptitle(f"Points with {where}", fontsize=11)
     return figure
+
+
+def maps_figure(points: Array, rows: Mapping[str, Mapping[str, Array]]) -> Figure:
+    """Values at points (n, dim) by their titles. A row shares one scale, and has it as its key."""
+    extent = np.ptp(points, axis=0)
+    spread, columns = np.flatnonzero(extent > 1e-9 * extent.max()), max(map(len, rows.values()))
+    if len(spread) < 2:
+        figure, x = style.canvas(5 * len(rows), 3.4), points[:, extent.argmax()]
+        for axes, (label, row) in zip(figure.subplots(1, len(rows)), rows.items(), strict=True):
+            for title, values in row.items():
+                axes.plot(x, values, ".", label=title)
+            style.chart(axes, "xyz"[extent.argmax()], label)
+            axes.legend(frameon=False)
+        return figure
+    slab, spread, where = _plane(points, spread)
+    plane, labels = points[slab][:, spread], "".join("xyz"[axis] for axis in spread)
+    width, height = style.map_size(extent[spread], 4.0, 3.6)
+    shape = (len(rows), columns) if columns > 1 else (1, len(rows))
+    figure = style.canvas(shape[1] * (max(width, 2.2) + 1.3), shape[0] * (height + 0.9))
+    panels = figure.subplots(*shape, squeeze=False).reshape(len(rows), columns)
+    paint, box = _image(plane) or _dots(plane, width * height)
+    for own, (label, row) in zip(panels, rows.items(), strict=True):
+        scale = style.sequential([values[slab] for values in row.values()], trim=1)
+        for axes in own[: -len(row)]:
+            axes.set_axis_off()
+        for axes, (title, values) in zip(own[-len(row) :], row.items(), strict=True):
+            paint(axes, values[slab], scale)
+            style.frame(axes, box[0], box[1], labels, title)
+        style.colour_bar(own[-1], scale, label, extend="both")
+    if where:
+        figure.suptitle(f"Points with {where}", fontsize=11)
+    return figure
+
+
+def _plane(points: Array, spread: Array) -> tuple[Array | slice, Array, str]:
+    """The points to show, their two axes, and words for where they lie in space."""
+    slab: Array | slice = slice(None)
+    if len(spread) == 3:
+        normal = 2 - int(np.ptp(points, axis=0)[::-1].argmin())
+        spread, slab = np.delete(spread, normal), _slab(points, normal)
+    if points.shape[1] < 3:
+        return slab, spread, ""
+    normal = 3 - int(spread.sum())
+    low, high = points[slab, normal].min(), points[slab, normal].max()
+    return slab, spread, f"{'xyz'[normal]} = {low:.3g}" + (f" to {high:.3g}" if high > low else "")
 
 
 def _slab(points: Array, normal: int) -> Array:

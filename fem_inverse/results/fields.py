@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
+from fem_inverse.fem.complex_fields import is_complex
 from fem_inverse.fem.spaces import cell_centres, owned_cells
 from fem_inverse.parallel import gather_rows, global_max, shared_comm
 from fem_inverse.results.contents import Files
@@ -31,7 +32,8 @@ class Fields:
 
     Cells have the highest degree among the fields and the geometry, so that nothing is lost, and
     share no points if a field is discontinuous. Piecewise constants become cell data. Of a mixed
-    function, sub-space 0 keeps the name and sub-space i is called ``{name}_sub{i}``.
+    function, sub-space 0 keeps the name and sub-space i is called ``{name}_sub{i}``. A complex one
+    becomes ``{name}_re`` and ``{name}_im``.
     """
 
     def __init__(self, fields: Mapping[str, fem.Function]) -> None:
@@ -143,6 +145,12 @@ def sorted_nodes(function: fem.Function) -> tuple[Array, Array]:
 
 def _parts(name: str, function: fem.Function) -> Iterator[tuple[str, fem.Function]]:
     element = function.function_space.ufl_element()
+    if is_complex(function):
+        for part, values in ("re", function.x.array.real), ("im", function.x.array.imag):
+            own = fem.Function(function.function_space, dtype=np.float64)
+            own.x.array[:] = values
+            yield from _parts(f"{name}_{part}", own)
+        return
     if not element.is_mixed:
         function.x.scatter_forward()
         yield name, function

@@ -1,7 +1,6 @@
 """The "identify" task: from its tables to models and data, and to one call of `identify`."""
 
 import inspect
-import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +14,7 @@ import fem_inverse as fi
 from fem_inverse.arrays import Array
 from fem_inverse.cases.python_model import load_function, user_code
 from fem_inverse.cases.task import Outcome, Task
+from fem_inverse.cases.tasks.identify_experiments import Experiment
 from fem_inverse.cases.tasks.identify_tables import (
     Boundary,
     Data,
@@ -22,13 +22,12 @@ from fem_inverse.cases.tasks.identify_tables import (
     Loads,
     Model,
     Parameter,
+    Reaction,
     Regularization,
     Solver,
 )
 from fem_inverse.cases.tasks.mesh import Mesh
-from fem_inverse.cases.tasks.model import ModelTable, require_keys
-from fem_inverse.distributed.memory import shared_concatenate
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, require_choice
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import global_box, inform, local_slice
 
@@ -43,21 +42,17 @@ FIGURES = ("objective", "rms_residual", "regularization_weight", "points_used", 
 
 
 @dataclass(frozen=True)
-class Experiment:
-    """A load case, completed from the top level."""
-
-    model: ModelTable
-    boundary: Mapping[str, Boundary]
-    data: Data
-
-
-@dataclass(frozen=True)
 class Setup:
     """The library's objects for a case, with a model and data for each experiment."""
 
     mesh: Mesh
     models: list[Any]
     data: list[Any]
+    reactions: list[list[Any]]
+
+    @property
+    def measurements(self) -> list[Any]:
+        return [[data, *own] for data, own in zip(self.data, self.reactions, strict=True)]
 
 
 class Identify(Task):
@@ -68,30 +63,35 @@ class Identify(Task):
     boundary: dict[str, Boundary] | None = None
     data: Data = Data()
     load_cases: list[LoadCase] | None = None
-    parameter: Parameter
+    reactions: list[Reaction] | None = None
+    parameter: Parameter = Parameter()
     regularization: Regularization = Regularization()
     solver: Solver = Solver()
 
     excludes: ClassVar = {"model.python": ("boundary", "parameter.degree", "parameter.space")}
 
     def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
-        with user_code(self.model.python):
+        if self.solver.method == "helmholtz":
+            return {"points_used": self._helmholtz(comm).figures["points_used"]}
+        with user_code(self._code):
             setup = self.set_up(comm)
             keywords = self._keywords()
             keywords.update(max_iterations=0, continuation=False)
-            result = fi.identify(setup.models, setup.data, **keywords)
+            result = fi.identify(setup.models, setup.measurements, **keywords)
         counts = {"points_used": result.points_used, "points_dropped": result.points_dropped}
         return {key: result.details[key] for key in ("unknowns", "parameters")} | counts
 
     def run(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
+        if self.solver.method == "helmholtz":
+            return self._helmholtz(comm)
         start = time.perf_counter()
-        with user_code(self.model.python):
+        with user_code(self._code):
             setup = self.set_up(comm)
             model, given = setup.models[0], self.data.truth
             truth = None if given is None else model.present(model.vector(given, "data.truth"))
             setup_time = time.perf_counter() - start
             result = fi.identify(
-                setup.models, setup.data, **self._keywords(), checkpoint=checkpoint
+                setup.models, setup.measurements, **self._keywords(), checkpoint=checkpoint
             )
         figures = {name: getattr(result, name) for name in FIGURES}
         if "parameter" in (summary := result.key_figures()):
@@ -111,6 +111,31 @@ class Identify(Task):
         settings["regularization"].setdefault("kind", result.details["regularization"])
         return Outcome(result, figures, settings, setup_time)
 
+    def _helmholtz(self, comm: MPI.Intracomm) -> Outcome:
+        """Measured images need no mesh for it."""
+        start, experiments = time.perf_counter(), list(self.experiments())
+        if self.data.truth is None:
+            data = [each.read(self._shape_of_data(None, []), comm) for each in experiments]
+        else:
+            data = self.set_up(comm).data
+        waves = [each.model.written() for each in experiments]
+        setup_time = time.perf_counter() - start
+        result = fi.helmholtz_inversion(
+            data,
+            frequency=[wave["frequency"] for wave in waves],
+            density=waves[0]["density"],
+            comm=comm,
+            **self.solver.options or {},
+        )
+        result = replace(result, unit=waves[0].get("unit", result.unit))
+        figures = result.key_figures() | {"points_used": len(result.points)}
+        return Outcome(result, figures, self.written(), setup_time)
+
+    @property
+    def _code(self) -> str | None:
+        """The user's Python function, if the case names one."""
+        return self.model.python or self.model.energy  # type: ignore[no-any-return]
+
     def experiments(self) -> Iterator[Experiment]:
         """The load cases, or the one experiment of a case that has none."""
         for index, own in enumerate(self.load_cases or [LoadCase()]):
@@ -120,18 +145,22 @@ class Identify(Task):
             boundary = own.boundary or {}
             inherited = {k: v for k, v in (self.boundary or {}).items() if k not in boundary}
             model = self.model.model_copy(update=own.given(*Loads.annotations()))
-            yield Experiment(model, inherited | boundary, data)
+            reactions = self.reactions if own.reactions is None else own.reactions
+            yield Experiment(model, inherited | boundary, data, reactions or [], self.parameter)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        kind, physics = self.model.name or "python", self.model.physics
+        waves = self.model.name == "harmonic-elasticity"
+        if self.parameter.initial is None and not waves:
+            raise ValueError("parameter.initial is required, and missing. Add it.")
+        if self.solver.method == "helmholtz":
+            if not waves:
+                raise ValueError('solver.method = "helmholtz" is for harmonic-elasticity.')
+            for key in self.solver.options or ():
+                require_choice("key of solver.options", key, ("blur", "curl"))
         for index, experiment in enumerate(self.experiments()):
             try:
-                experiment.model.require_own_keys()
-                for name, condition in experiment.boundary.items():
-                    allowed = [*physics.boundary] if physics else []
-                    require_keys(f"boundary.{name}", condition, kind, allowed)
-                _require_source(experiment)
+                experiment.require_consistent()
             except ValueError as error:
                 place = f"In load_cases.{index}: " if self.load_cases else ""
                 raise ValueError(f"{place}{error}") from None
@@ -143,14 +172,14 @@ class Identify(Task):
         synthetic = self.data.truth is not None
         build, mesh, domain = self._builder(), self.mesh, None
         data: list[Any] = [None] * len(experiments)
-        models = []
+        models, truths = [], []
         if synthetic or mesh.file or mesh.box:
             domain = (mesh := mesh.around(None)).build(comm)
             # The user's own models need no data, and tell whether a plane has a third component.
             models = [build(domain, each, None) for each in experiments if self.model.python]
         if not synthetic:
             shape = self._shape_of_data(domain, models)
-            data = [_read(each.data, shape, comm) for each in experiments]
+            data = [each.read(shape, comm) for each in experiments]
         if domain is None:
             domain = (mesh := mesh.around(_corners(data, comm))).build(comm)
         inform(comm, "Mesh: %s", domain)
@@ -158,21 +187,22 @@ class Identify(Task):
         if synthetic:
             inform(comm, "Simulating the data")
             fine = mesh.build(comm, self._finer) if self._finer else None
-            data = [
-                _simulate(each.data, domain, model, fine and build(fine, each, None))
-                for each, model in zip(experiments, models, strict=True)
-            ]
-        return Setup(mesh, models, data)
+            truths = [fine and build(fine, each, None) for each in experiments]
+            rows = zip(experiments, models, truths, strict=True)
+            data = [each.simulate(domain, model, truth) for each, model, truth in rows]
+        rows = zip(experiments, models, truths or models, strict=True)
+        return Setup(mesh, models, data, [each.forces(true or own) for each, own, true in rows])
 
     def _shape_of_data(self, domain: "fi.Domain | None", models: Sequence[Any]) -> dict[str, Any]:
         """How many coordinates and components the case can use, as far as it says."""
         from fem_inverse.fem.spaces import components, subspaces
 
-        plane = 2 if getattr(self.model, "plane", None) else None
+        plane = 2 if self.model.plane or self.model.name == "orthotropic-plate" else None
         dim = domain.mesh.geometry.dim if domain else len(self.mesh.cells or ()) or plane
         counts = [len(components(subspaces(m.states.fields[0].space)[0])) for m in models]
-        keep_uz = bool(self.model.python) and 2 not in counts
-        return {"dim": dim, "keep_uz": keep_uz, "flatten": True}
+        antiplane = self.model.plane == "antiplane"
+        keep_uz = antiplane or (bool(self.model.python) and 2 not in counts)
+        return {"dim": dim, "keep_uz": keep_uz, "antiplane": antiplane, "flatten": True}
 
     @property
     def _finer(self) -> int:
@@ -186,7 +216,7 @@ class Identify(Task):
             if python is not None:
                 model = python(domain, experiment.model.options or {})
             else:
-                model = _built_in(domain, experiment, data, self.parameter)
+                model = experiment.built_in(domain, data)
             self.solver.configure(model)
             return model
 
@@ -209,7 +239,11 @@ class Identify(Task):
             keywords[physics.load()] = own
         for function, places in keywords.items():
             for word, argument in inspect.signature(function).parameters.items():
-                if word in places and isinstance(argument.default, str | int | float):
+                if (
+                    word in places
+                    and isinstance(argument.default, str | int | float)
+                    and argument.default != ""
+                ):
                     table, key = places[word]
                     document[table].setdefault(key, argument.default)
         if self.data.truth is not None:
@@ -233,79 +267,9 @@ def _true_formulas(model: "fi.Model", truth: Any) -> dict[str, list[str]]:
     return formulas
 
 
-def _require_source(experiment: Experiment) -> None:
-    data = experiment.data
-    if data.file is None and data.truth is None:
-        raise ValueError("There are no data. Give data.file, or data.truth to simulate them.")
-    source = "file" if data.truth is None else "truth"
-    for key in data.written():
-        if key in Data.excludes[source]:
-            raise ValueError(f"data.{key} and data.{source} exclude each other. Remove one.")
-    if data.truth is None:
-        return
-    if isinstance(data.noise, str):
-        raise ValueError("data.noise names a column, but simulated data have none. Give a number.")
-    for name, condition in experiment.boundary.items():
-        if "data" in condition.written().values():
-            raise ValueError(
-                f'boundary.{name} takes its values from "data", but data.truth needs them to '
-                "simulate the data. Give numbers or formulas."
-            )
-
-
-def _read(data: Data, shape: Mapping[str, Any], comm: MPI.Intracomm) -> Any:
-    from fem_inverse.identification.data import read_requested
-
-    assert data.file is not None
-    return read_requested(data.file, data.request(**shape), comm)
-
-
 def _corners(data: Sequence[Any], comm: MPI.Intracomm) -> Array:
     if len({each.points.shape[1] for each in data}) > 1:
         raise InputError("The load cases' files differ in their coordinates. Give each the same.")
     return np.vstack(
         [global_box(comm, each.points[local_slice(comm, len(each.points))]) for each in data]
     )
-
-
-def _built_in(
-    domain: "fi.Domain", experiment: Experiment, data: Any, parameter: Parameter
-) -> "fi.Model":
-    def meaning(value: Any) -> Any:
-        if isinstance(value, list):
-            return [None if entry == "free" else entry for entry in value]
-        return data if value == "data" else value
-
-    physics, keywords = experiment.model.physics, experiment.model.keywords()
-    assert physics is not None
-    for name, key in physics.boundary.items():
-        given = _set(**{side: getattr(own, name) for side, own in experiment.boundary.items()})
-        keywords[key.keyword or name] = {side: meaning(value) for side, value in given.items()}
-    for name, value in parameter.given("degree", "space").items():
-        if f"parameter_{name}" not in inspect.signature(physics.load()).parameters:
-            raise InputError(
-                f"parameter.{name} does not apply to the {experiment.model.name} model."
-            )
-        keywords[f"parameter_{name}"] = value
-    return physics.load()(domain, **keywords)
-
-
-def _simulate(data: Data, domain: "fi.Domain", model: "fi.Model", fine: Any) -> Any:
-    points = None if data.points is None else _pixels(domain, data.points)
-    keywords = data.given("components", "noise", "uniform_noise", "seed")
-    return fi.simulate(model, data.truth, fine=fine, points=points, **keywords)
-
-
-def _pixels(domain: "fi.Domain", counts: Sequence[int]) -> Array:
-    """The centres of a grid of pixels over the bounding box of the mesh, shape (n, dim)."""
-    from fem_inverse.fem.spaces import bounding_box
-
-    low, high = bounding_box(domain.mesh)
-    if len(counts) != len(low):
-        raise InputError(
-            f"data.points needs a count for each axis of the mesh, such as {[32] * len(low)}."
-        )
-    comm = domain.mesh.comm
-    mine = local_slice(comm, math.prod(counts))
-    centres = np.column_stack(np.unravel_index(np.arange(mine.start, mine.stop), counts)) + 0.5
-    return shared_concatenate(comm, low + centres / counts * (high - low))

@@ -33,12 +33,27 @@ from fem_inverse.cases.tasks.mesh import Counts, Refinements
 from fem_inverse.cases.tasks.model import fields, model_table, rivals, rows
 from fem_inverse.cases.tasks.optimizer import Optimizer, Unknown
 from fem_inverse.errors import require_choice
+from fem_inverse.optimize.methods import METHODS
 
 if TYPE_CHECKING:
     from fem_inverse.io.points.reading import Request
 
 MAX_POINTS = 50_000_000
-READING = "columns", "weights", "dialect", "frame", "dim", "axes", "mask", "scale", "flip", "shift"
+READING = (
+    "imaginary",
+    "conjugate",
+    "columns",
+    "weights",
+    "dialect",
+    "frame",
+    "dim",
+    "axes",
+    "mask",
+    "scale",
+    "flip",
+    "shift",
+)
+OFFSETS = "rigid_motion", "slice_offsets"
 
 
 def _dialect(value: Any, info: ValidationInfo) -> Any:
@@ -89,7 +104,20 @@ def _component(value: Any) -> Any:
     return value
 
 
+def _direction(value: Any) -> Any:
+    vector = isinstance(value, list) and all(map(is_number, value)) and any(value)
+    if not (vector or value in ("x", "y", "z")):
+        raise ValueError(f'Expected "x", "y", "z" or a vector such as [1, 1], not {spell(value)}.')
+    return value
+
+
+def _slices(value: Any) -> Any:
+    return value if isinstance(value, bool) else _direction(value)
+
+
 Component = Annotated[Any, AfterValidator(_component)]
+
+Methods: Any = Literal[(*METHODS, "helmholtz")]
 
 _PDES = rows("identify")
 _LOADS = {pde: {n: key for n, key in row.keys.items() if key.load} for pde, row in _PDES.items()}
@@ -156,6 +184,12 @@ class Measurement(Table):
         'The axes to reverse, as "y" or ["y", "z"]'
     )
     shift: list[float] | None = about("Added to the coordinates, after scale and flip")
+    imaginary: File | None = about("A second file like the first, with the imaginary parts")
+    conjugate: bool | None = about("For complex data that follow exp(-i omega t)")
+    rigid_motion: bool | None = about("Fit a translation and a small rotation of the specimen too")
+    slice_offsets: Annotated[Any, AfterValidator(_slices)] | None = about(
+        'Fit an offset for each slice and component too: true, their axis as "z", or their normal'
+    )
     quality: Quality | None = None
     weights: str | None = about("The column with each row's weight")
     components: Annotated[list[Component], Field(min_length=1)] | None = about(
@@ -215,7 +249,19 @@ class Data(Measurement):
         """This table with the keys of a load case in place of its own and of their rivals."""
         rivals = (rival for key in own.written() for rival in self.excludes.get(key, ()))
         cleared = {rival: None for rival in rivals if rival != "truth"}
+        cleared |= {"imaginary": None} if own.file else {}
         return self.model_copy(update=cleared | own.given(*own.written()))
+
+
+class Reaction(Table):
+    """The total force that a grip exerts on the body."""
+
+    boundary: str = Field(description="Its name. It must be held in that direction")
+    component: Annotated[Any, AfterValidator(_direction)] | None = about(
+        '"x", "y", "z" or a direction; none for the flux of a scalar'
+    )
+    value: float | None = about("Positive along that direction. Left out if data are simulated")
+    noise: Positive | None = about("Its standard deviation. Needed if the data have one")
 
 
 class LoadCase(Loads):
@@ -223,24 +269,33 @@ class LoadCase(Loads):
 
     boundary: dict[str, Boundary] | None = None
     data: Measurement = Measurement()
+    reactions: list[Reaction] | None = None
+
+
+def _has_field(space: Any) -> bool:
+    return "field" in (space.values() if isinstance(space, dict) else [space or "field"])
 
 
 class Parameter(Unknown):
     """The unknown."""
 
-    space: Literal["field", "constant", "regions"] | None = about(
-        "Of a built-in model: a field, one number, or a number for each region of the mesh"
+    initial: ByName[ParameterValue | None] = about(
+        "A formula, a list for a few numbers, or a table of those by name. Its names choose the "
+        "unknown constants of a solid. Only waves need none"
+    )
+    space: ByName[Literal["field", "constant", "regions"] | None] = about(
+        "Of a built-in model: a field, one number, or a number for each region. Also by name"
     )
     degree: Annotated[Natural, Field(le=6)] | None = about("Of the field; 1")
 
     @classmethod
     def displaced(cls, key: str, value: object, table: Mapping[str, Any]) -> Sequence[str]:
-        return ("degree",) if key == "space" and value != "field" else ()
+        return ("degree",) if key == "space" and not _has_field(value) else ()
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
-        if self.degree is not None and self.space not in (None, "field"):
-            raise ValueError(f'With space = "{self.space}" there is no degree. Remove it.')
+        if self.degree is not None and not _has_field(self.space):
+            raise ValueError(f"With space = {spell(self.space)} there is no degree. Remove it.")
         return self
 
 
@@ -268,6 +323,7 @@ class Regularization(Table):
 class Solver(Optimizer):
     """The objective, the optimiser and the linear solver."""
 
+    method: Methods | None = about("By default the first. The last inverts waves directly")
     objective: Literal["ols", "mols", "eols", "ee"] | None = about(
         "ols; the others need the whole field, and are biased by noise"
     )

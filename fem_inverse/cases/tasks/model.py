@@ -39,8 +39,6 @@ class ModelTable(Table):
             names = " or ".join(f'"{name}"' for name in self.own_keys if name != "python")
             raise ValueError(f'Give name = {names}, or python = "file.py:f".')
         self.require_own_keys()
-        if (needed := self.physics and self.physics.one_of) and not self.given(*needed):
-            raise ValueError(f"The {self.name} model needs {' or '.join(needed)}. Give one.")
         return self
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from fem_inverse.errors import InputError
 from fem_inverse.io import units
-from fem_inverse.io.points.roles import Roles
+from fem_inverse.io.points.roles import Roles, stem_and_part
 from fem_inverse.io.tables import Table
 
 
@@ -20,7 +20,9 @@ def conversions(
     first = next(iter(stated.values()), unit or "")
     above, slash, below = first.partition("/")
     other = stated and not units.is_length(above) and (slash or units.is_unit(first))
-    if [*roles.values] == ["u"] or (other and len(set(stated.values())) == 1):
+    if {stem_and_part(key)[0] for key in roles.values} == {"u"} or (
+        other and len(set(stated.values())) == 1
+    ):
         return [one] * len(names), None
     if not unit and stated:
         sentence = f"The coordinates have no unit, and are taken to be in {above} like the values."

@@ -15,8 +15,11 @@ from fem_inverse.io.images.grids import MASKS, Choice, as_image, bare
 from fem_inverse.io.images.image import Image
 from fem_inverse.io.images.masks import Segmentation
 from fem_inverse.io.points import fields
+from fem_inverse.io.points.pairs import joined_parts
+from fem_inverse.io.points.roles import in_parts
 from fem_inverse.io.points.series import one_frame, one_unit
 from fem_inverse.io.tables import Table, open_table
+from fem_inverse.io.tables.complex_columns import pairs_among
 from fem_inverse.io.tables.reading import columns_of
 from fem_inverse.io.tables.rows import split_part
 from fem_inverse.io.text import file_and_part, require_file, suffix_of
@@ -50,7 +53,7 @@ def open_points(
     elif suffix in volumes.SUFFIXES:
         image, frame = volumes.read_volume(file, frame, axes), None
     elif suffix in variables.SUFFIXES:
-        every = variables.read_variables(file)
+        every = joined_parts(variables.read_variables(file), [*wanted, *reserved, name or ""])
         arrays, field = variables.with_field(every, name)
         if any(array.squeeze().ndim > 1 for array in arrays.values()):
             arrays, columns = _with_named_axes(arrays, columns)
@@ -79,7 +82,8 @@ def open_points(
     if not columns:
         _doubt_title(table)
     table = one_unit(one_frame(table, frame, [*named.values(), *reserved]), named.values())
-    if (image or suffix in fields.SUFFIXES) and wanted and wanted[0] not in (*table.names, *VECTOR):
+    known = (*table.names, *pairs_among(table.names), *VECTOR, *in_parts(VECTOR))
+    if (image or suffix in fields.SUFFIXES) and wanted and wanted[0] not in known:
         columns = {key: text for key, text in columns.items() if text != wanted[0] or text in table}
     return table, columns, segmentation if keep is None else None
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from fem_inverse.arrays import Array, describe_box
 from fem_inverse.errors import InputError, unknown
@@ -15,8 +16,15 @@ from fem_inverse.io.dialects import VECTOR
 from fem_inverse.io.failures import naming
 from fem_inverse.io.points.conversion import conversions, units_text
 from fem_inverse.io.points.opening import OUTSIDE, File, open_points
+from fem_inverse.io.points.pairs import PairedRoles
 from fem_inverse.io.points.placing import Placement
-from fem_inverse.io.points.roles import Roles, component_index, component_names, find_roles
+from fem_inverse.io.points.roles import (
+    Roles,
+    component_index,
+    component_names,
+    in_parts,
+    stem_and_part,
+)
 from fem_inverse.io.points.screening import (
     complete,
     doubt_depth,
@@ -34,7 +42,10 @@ from fem_inverse.io.tables.rows import without_invalid
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Finite rows. `noise` and `weights` are None unless columns hold them."""
+    """Finite rows. `noise` and `weights` are None unless columns hold them.
+
+    `unit` is that of the coordinates, if the file states it and they are not scaled.
+    """
 
     points: Array
     values: Array
@@ -42,14 +53,15 @@ class Points:
     noise: Array | None
     weights: Array | None
     account: Account
+    unit: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The keywords of `read_points`, and two that a case sets.
+    """The keywords of `read_points`, and three that a case sets.
 
     With `flatten` and no `dim`, a z that never changes is left out. With `keep_uz`, uz stays when z
-    does not.
+    does not, and with `antiplane` it is the only component by default.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -67,13 +79,27 @@ class Request:
     flip: str | Sequence[str] = ()
     flatten: bool = False
     keep_uz: bool = False
+    antiplane: bool = False
+    imaginary: File | None = None
+    conjugate: bool = False
 
     def read(self, path: File) -> Points:
         dialect = dialects.named(self.dialect)
         with naming(path):
-            return self._read(path, dialect)
+            rows = self._read(path, dialect, real=self.imaginary is not None)
+        if self.imaginary is not None:
+            with naming(self.imaginary):
+                rows = _with_imaginary(rows, self._read(self.imaginary, dialect, real=True))
+        if self.conjugate:
+            if not stem_and_part(rows.components[0])[1]:
+                raise InputError(
+                    f"{path}: its values are real, so conjugate has no use. Remove it."
+                )
+            rows.values[:, 1::2] *= -1
+            rows.account.notes.append("The values are conjugated.")
+        return rows
 
-    def _read(self, path: File, dialect: dialects.Dialect | None) -> Points:
+    def _read(self, path: File, dialect: dialects.Dialect | None, *, real: bool) -> Points:
         if self.dim not in (None, 1, 2, 3):
             raise InputError(f"dim must be 1, 2 or 3, not {self.dim!r}.")
         spread, emphasis = _names(self.noise), _names(self.weights)
@@ -89,9 +115,9 @@ class Request:
             mask=self.mask,
             axes=self.axes,
         )
-        roles, account = find_roles(table, columns, reserved), table.account
-        table = without_invalid(table, roles.columns.values())
-        beyond = self._narrow(roles, table)
+        paired, account = PairedRoles(table, columns, reserved), table.account
+        table = without_invalid(table, paired.columns)
+        beyond, roles = self._narrow(paired.roles, table), paired.expanded(lone=real)
         omitted = [name for key, name in roles.omitted.items() if key[1] in roles.axes]
         if omitted and not self.components:
             account.doubts.append(
@@ -137,7 +163,8 @@ class Request:
         if table.dialect.note:
             account.notes.append(table.dialect.note)
         weights = np.column_stack([*map(table.numbers, emphasis)]) if emphasis else None
-        return Points(points, values, tuple(roles.values), noise, weights, account)
+        unit = None if self.scale is not None else unit
+        return Points(points, values, tuple(roles.values), noise, weights, account, unit)
 
     def _narrow(self, roles: Roles, table: Table) -> list[str]:
         """Keep the wanted components and coordinates. Returns the columns of the other axes."""
@@ -146,10 +173,11 @@ class Request:
             depths = table.measured(roles.axes["z"])
             dim -= len(np.unique(depths[np.isfinite(depths)])) == 1
         left = [*roles.axes][dim:]
-        asked = {key.lower() for key in self.columns}
+        asked = {stem_and_part(key.lower())[0] for key in self.columns}
         unwanted = {f"u{axis}" for axis in left if not self.keep_uz} - asked
         usual = [key for key in roles.values if key not in unwanted] or [*roles.values]
-        wanted = component_names(self.components or usual, 0)
+        usual = ["uz"] if self.antiplane and "uz" in roles.values else usual
+        wanted = [stem_and_part(n)[0] for n in component_names(self.components or usual, 0)]
         for name in wanted:
             if name not in roles.values:
                 raise unknown("component", name, roles.values)
@@ -169,7 +197,8 @@ class Request:
 
         names = [*roles.values.values(), *spread]
         factors, to = conversions(table, roles, names, unit)
-        axes = [VECTOR.index(key) if key in VECTOR else None for key in roles.values]
+        stems = [stem_and_part(key)[0] for key in roles.values]
+        axes = [VECTOR.index(stem) if stem in VECTOR else None for stem in stems]
         sizes = np.array([1.0 if k is None or to is None else placement.scale[k] for k in axes])
         signs = signs[dim:] * [1.0 if k is None else placement.signs[k] for k in axes]
         both = np.empty((len(table), len(names)))
@@ -181,9 +210,9 @@ class Request:
         if (signs * sizes != 1).any():
             values *= signs * sizes
         if spread:
-            if len(spread) not in (1, count):
+            if len(spread) not in (1, count, len({*stems})):
                 raise InputError(f"noise names {len(spread)} columns, for {count} components.")
-            noise = both[:, count:] * sizes
+            noise = both[:, count:].repeat(count // len(spread), axis=1) * sizes
 
         account = table.account
         account.facts["units"] = units_text(unit, to, roles)
@@ -196,6 +225,32 @@ class Request:
                 + (", and then scaled." if moved else ". For another length, give scale.")
             )
         return values, noise
+
+
+def _with_imaginary(real: Points, other: Points) -> Points:
+    """Of the points that both have, since each may have lost some."""
+    names = real.components
+    if other.components != names or stem_and_part(names[0])[1]:
+        raise InputError(
+            f"As the imaginary part of {listed(names)}, it must hold the same real components, "
+            f"but it holds {listed(other.components)}."
+        )
+    distance, match = np.full(len(real.points), np.inf), np.zeros(len(real.points), dtype=int)
+    if other.points.shape[1] == real.points.shape[1]:
+        distance, match = KDTree(other.points).query(real.points)
+    both = distance <= 1e-6 * np.ptp(real.points, axis=0).max()
+    if 2 * both.sum() <= len(both):
+        raise InputError(f"Its points are not those of the real part, {real.account.path}.")
+    real.account.drop("no imaginary part", np.count_nonzero(~both))
+    real.account.facts["imaginary"] = other.account.path
+    real.account.doubts += [s for s in other.account.doubts if s not in real.account.doubts]
+    values = (real.values[both] + 1j * other.values[match[both]]).astype(complex, order="C")
+    noise, weights = (
+        own if own is None else own[both].repeat(1 + (own.shape[1] > 1), axis=1)
+        for own in (real.noise, real.weights)
+    )
+    rows = real.points[both], values.view(float), in_parts(names)
+    return Points(*rows, noise, weights, real.account, real.unit)
 
 
 def _names(given: Any) -> list[str]:

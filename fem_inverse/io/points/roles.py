@@ -10,6 +10,7 @@ from fem_inverse.errors import InputError, unknown
 from fem_inverse.io import units
 from fem_inverse.io.accounts import listed
 from fem_inverse.io.dialects import AXES, VECTOR
+from fem_inverse.io.tables.complex_columns import PARTS
 from fem_inverse.io.tables.table import Table, plain
 
 # Names in small letters, without their unit and anything but letters and digits. In them {a} is
@@ -24,8 +25,19 @@ _COMPONENTS = (
 )  # fmt: skip
 
 
+def stem_and_part(name: str) -> tuple[str, str]:
+    """Such as ("ux", "_re"). The part of a real component is empty."""
+    return (name[:-3], name[-3:]) if name.endswith(PARTS) else (name, "")
+
+
+def in_parts(names: Sequence[str]) -> tuple[str, ...]:
+    """The names of the real and the imaginary part of each component."""
+    return tuple(dict.fromkeys(stem_and_part(name)[0] + part for name in names for part in PARTS))
+
+
 def component_index(name: str) -> int:
-    """The place of a named component in the flattened state."""
+    """The place of a named component in the flattened state, or in its real or imaginary part."""
+    name = stem_and_part(name)[0]
     if name in ("u", *VECTOR):
         return VECTOR.index(name) if name in VECTOR else 0
     if re.fullmatch(r"u\d+", name):
@@ -39,8 +51,15 @@ def component_names(given: Sequence[str | int] | str | None, count: int) -> tupl
         given = ("u",) if count == 1 else VECTOR[:count] if count <= 3 else range(count)
     given = [given] if isinstance(given, str) else given
     names = tuple(name.lower() if isinstance(name, str) else f"u{name}" for name in given)
-    if not names or len({component_index(name) for name in names}) < len(names):
+    if not names or len({(component_index(n), stem_and_part(n)[1]) for n in names}) < len(names):
         raise InputError(f"components must name each component once, not {list(names)}.")
+    if any(stem_and_part(name)[1] for name in names):
+        for name in in_parts(names):
+            if name not in names:
+                raise InputError(
+                    f"Complex data need the real and the imaginary part of each component, but "
+                    f"{name} is missing from {listed(names)}."
+                )
     return names
 
 

@@ -28,13 +28,13 @@ def from_vectors(
     for column, (name, vector) in enumerate(vectors.items()):
         if vector.shape != (count,):
             raise InputError(f"Column '{name}' has the shape {vector.shape}, not {count} rows.")
-        if vector.dtype.kind in "biuf":
+        if vector.dtype.kind in "biufc":
             numbers[column] = vector
         elif vector.dtype.kind in "SU":
             text = np.char.decode(vector, errors="replace") if vector.dtype.kind == "S" else vector
             cells[column] = [cell.strip() for cell in text.tolist()]
         else:
-            raise InputError(f"Column '{name}' holds {vector.dtype}. Save real numbers or text.")
+            raise InputError(f"Column '{name}' holds {vector.dtype}. Save numbers or text.")
     return Columns(
         headers=tuple(vectors),
         units=(None,) * len(vectors),

@@ -33,6 +33,18 @@ def number(cell: str) -> float | None:
     return float(cell.replace(",", "."))
 
 
+def complex_number(cell: str) -> complex | None:
+    """The number in a trimmed cell such as 1.5-2i or (1.5-2j), or None if it has no i or j."""
+    if len(cell) > _LONGEST or not cell.rstrip(")").endswith(("i", "j")):
+        return None
+    text = cell.lower().translate(_TYPOGRAPHY).replace(" ", "").replace(",", ".").strip("()")
+    text = text[:-1].removesuffix("*").replace("+-", "-")
+    try:
+        return complex(text + "j") if text[-1:].isdigit() or text.endswith(("nan", ".")) else None
+    except ValueError:
+        return None
+
+
 def doubtful_mark(cell: str) -> str | None:
     """The mark in a cell such as 1,234, which could stand before decimals or after thousands."""
     match = _EITHER.fullmatch(cell.translate(_TYPOGRAPHY))

@@ -48,10 +48,7 @@ def from_export(text: str, dialect: Dialect) -> Columns:
 
     layout = bare_layout(lines)
     if layout is None:
-        raise InputError(
-            "It has no rows of real numbers below its header. Export it again, with the real and "
-            "imaginary parts of a complex value in columns of their own."
-        )
+        raise InputError("It has no rows of numbers below its header. Export it again.")
     names = _names(_names_in(headers[0]), dialect, len(layout.units), layout.separator)
     columns = from_lines(lines, replace(layout, headers=tuple(names), start=starts[0]))
     block = np.searchsorted(starts, columns.lines - 1, "right") - 1

@@ -9,7 +9,7 @@ from itertools import islice
 from statistics import mode, multimode
 
 from fem_inverse.errors import InputError
-from fem_inverse.io.tables.cells import is_missing, number
+from fem_inverse.io.tables.cells import complex_number, is_missing, number
 from fem_inverse.io.tables.columns import MAX_COLUMNS
 from fem_inverse.io.units import is_unit
 
@@ -21,6 +21,7 @@ _SAMPLE_CHARACTERS = 100_000
 _LINE_CHARACTERS = 100 * MAX_COLUMNS
 _CELL_LINES = 20
 _OPENING_QUOTE = re.compile(r'(^|[\t;,| ])"')
+_PART = re.compile(r"(re|real|im|imag)\([a-z]\w*\)|\w+ ?\((re|real|im|imag)\)", re.I)  # and no unit
 _BRACKETS = re.compile(r"(.*?)(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))", re.S)
 _WIDE = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 NO_UNIT = ("", "-", "1")
@@ -46,7 +47,7 @@ class _Line:
 
     @cached_property
     def numbers(self) -> list[str]:
-        return [cell for cell in self.cells if number(cell) is not None]
+        return [c for c in self.cells if number(c) is not None or complex_number(c) is not None]
 
     @property
     def values(self) -> int:
@@ -222,6 +223,10 @@ def name_and_unit(cell: str) -> tuple[str, str]:
     if len(cell) > 2 and cell[0] == cell[-1] == '"':  # as after a spreadsheet has saved it again
         cell = cell[1:-1]
     name, at, frame = cell.translate(_WIDE).partition(" @ ")
-    if len(name) < 1000 and (match := _BRACKETS.fullmatch(name.strip())):
+    if (
+        len(name) < 1000
+        and not _PART.fullmatch(name.strip())
+        and (match := _BRACKETS.fullmatch(name.strip()))
+    ):
         return match[1].strip() + at + frame, (match[2] or match[3] or "").strip()
     return cell, ""

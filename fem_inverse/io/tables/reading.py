@@ -14,6 +14,7 @@ from fem_inverse.io.failures import naming
 from fem_inverse.io.tables import recordings
 from fem_inverse.io.tables.arrays import from_variables
 from fem_inverse.io.tables.columns import Columns
+from fem_inverse.io.tables.complex_columns import split_complex
 from fem_inverse.io.tables.delimited import from_lines
 from fem_inverse.io.tables.exports import from_export
 from fem_inverse.io.tables.layout import find_layout
@@ -59,7 +60,7 @@ def read_table(path: File, *, unnamed: Namer | None = None) -> Table:
         Names the columns of a file that has no header, given their number. Without it, or if
         it gives no names, such a file is refused.
     """
-    return _read(path, unnamed, None, None)
+    return _read(path, unnamed, None, None, measured=False)
 
 
 def open_table(
@@ -74,13 +75,18 @@ def open_table(
 
     `columns` are those of the file, if they have been read already.
     """
-    table = _read(path, unnamed, dialect, columns)
+    table = _read(path, unnamed, dialect, columns, measured=True)
     table.verbatim = False
     return table if dialect is dialects.PLAIN else without_totals(table)
 
 
 def _read(
-    path: File, unnamed: Namer | None, dialect: dialects.Dialect | None, columns: Columns | None
+    path: File,
+    unnamed: Namer | None,
+    dialect: dialects.Dialect | None,
+    columns: Columns | None,
+    *,
+    measured: bool,
 ) -> Table:
     file, part = file_and_part(path)
     name, choices = split_part(part)
@@ -97,6 +103,7 @@ def _read(
             columns.headers = tuple(names) if len(names) == len(columns.units) else columns.headers
         if not columns.headers:
             _name(columns, unnamed, index=numbered and bool(np.isnan(columns.numbers[0][0])))
+        columns = split_complex(columns, text=measured)
         table = Table(Path(path), columns, dialect, dialect.units(head) if dialect else None)
         table.dialect.require_fit(table.names, head)
         counted = re.search(table.dialect.rows, head, re.M) if table.dialect.rows else None

@@ -1,0 +1,129 @@
+"""Doubts about the fitted constants of a solid, its forces and its motion. All are collective."""
+
+from typing import Any
+
+import numpy as np
+
+from fem_inverse.control.equilibria import doubt_equilibrium, is_from_rest
+from fem_inverse.doubts import doubt
+from fem_inverse.identification.observation import Rows
+from fem_inverse.identification.offsets import RigidMotion
+from fem_inverse.identification.problem import ProblemPoint
+from fem_inverse.io.accounts import listed
+from fem_inverse.optimize.bounds import Bounds
+from fem_inverse.parallel import global_any, global_box, global_sum
+
+_BLIND = 1e-16  # of the misfit's scale
+_FAR, _OFF = 4.0, 0.1  # for a force: times its noise, or else of the largest force
+_FEIGNED = 0.01  # of the deformation
+
+
+def judge_solid(point: ProblemPoint, bounds: Bounds) -> None:
+    _judge_scale(point)
+    _judge_limits(point, bounds)
+    _judge_forces(point)
+    for each in point.problem.observations:
+        if isinstance(each, Rows) and isinstance(each.offsets, RigidMotion):
+            _judge_rotation(point, each, each.offsets)
+
+
+def judge_equilibria(point: ProblemPoint) -> None:
+    models = point.problem.experiments.models
+    cases = enumerate(zip(models, point.states, strict=True))
+    if other := [k for k, (own, u) in cases if not is_from_rest(own, point.parameter, u)]:
+        doubt_equilibrium(models[0], f" of load case {listed(other)}" * (len(models) > 1))
+
+
+def _judge_scale(point: ProblemPoint) -> None:
+    problem, material = point.problem, point.problem.model.material
+    moduli = [block for block in problem.blocks if block.name in material.moduli]
+    lone = not problem.blocks.named and problem.blocks.fields  # which has a check of its own
+    held = any(global_any(problem.comm, problem.held[problem.blocks.slices[b]]) for b in moduli)
+    if not moduli or material.wave or lone or held or problem.objective != "ols":
+        return
+    if 0 < point.response_to_factor(moduli) < _BLIND * point.misfit_scale:
+        doubt(
+            problem.comm,
+            "The scale of %s is not determined: displacements alone fix only ratios of moduli. "
+            "Give a measured force, as a reaction or a traction.",
+            listed(block.name for block in moduli),
+        )
+
+
+def _judge_limits(point: ProblemPoint, bounds: Bounds) -> None:
+    problem, m = point.problem, point.m.array_r
+    low, high = bounds.arrays
+    for name in problem.model.material.limits:
+        own = problem.blocks.spread(block.name == name for block in problem.blocks) & ~problem.held
+        for side, bound in ("lower", low), ("upper", high):
+            if global_any(problem.comm, own & (m == bound)):
+                doubt(
+                    problem.comm,
+                    "Poisson's ratio, %s, is at its %s bound%s. Unless the material is like that, "
+                    "the model does not suit the data: check plane, the boundary conditions and "
+                    "rigid_motion. Points at an edge are often wrong.",
+                    name,
+                    side,
+                    " in places" * (problem.blocks[name] in problem.blocks.fields),
+                )
+
+
+def forces(point: ProblemPoint) -> list[dict[str, Any]]:
+    """For each reaction its load case, boundary and direction, and both of its values."""
+    rows = []
+    for each in point.problem.observations:
+        if each.reaction and isinstance(each, Rows):
+            fitted = global_sum(each.comm, each.predict(point.states[each.case], point.parameter))
+            noise = {} if each.given.noise is None else {"noise": float(each.given.noise[0])}
+            own = {"measured": each.given.value, "fitted": fitted, **noise}
+            rows.append({"case": each.case, "reaction": each.given.label, **own})
+    return rows
+
+
+def _judge_forces(point: ProblemPoint) -> None:
+    rows = forces(point)
+    largest = max((abs(row["measured"]) for row in rows), default=0.0)
+    for row in rows:
+        allowed = _FAR * row["noise"] if "noise" in row else _OFF * largest
+        if abs(row["fitted"] - row["measured"]) > allowed:
+            doubt(
+                point.problem.comm,
+                "The fit misses the reaction on %s%s: it gives %.4g for the measured %.4g. Check "
+                "the law, the thickness and the sign, which is that of the force on the body.",
+                row["reaction"],
+                f" in load case {row['case']}" * (len(point.states) > 1),
+                row["fitted"],
+                row["measured"],
+            )
+            return
+
+
+def _judge_rotation(point: ProblemPoint, observation: Rows, motion: RigidMotion) -> None:
+    """A true rotation by a has the further terms a^2 x / 2 and a u, which the fit leaves out."""
+    at, comm = (point.states[observation.case], point.parameter), observation.comm
+    dim = observation.points.shape[1]
+    angle = float(np.linalg.norm(observation.fitted_offsets(*at)[dim:]))
+    size, deformation = (
+        np.ptp(global_box(comm, rows), axis=0).max()
+        for rows in (observation.points, observation.at(*at).values)
+    )
+    if angle**2 / 2 * size + angle * deformation > _FEIGNED * deformation > 0:
+        doubt(
+            comm,
+            "The specimen has turned by %.3g degrees, but rigid_motion takes the rotation as "
+            "small. A true one of that size would feign %.2g %% of the deformation. Turn the data "
+            "back first.",
+            np.degrees(angle),
+            100 * (angle**2 / 2 * size / deformation + angle),
+        )
+
+
+def offsets(point: ProblemPoint) -> dict[str, list[Any]]:
+    """The summary's entries for rigid motions and slice offsets, with one for each set of data."""
+    found: dict[str, list[Any]] = {}
+    for each in point.problem.observations:
+        if isinstance(each, Rows) and each.offsets:
+            numbers = each.fitted_offsets(point.states[each.case], point.parameter)
+            for key, value in each.offsets.described(numbers).items():
+                found.setdefault(key, []).append(value)
+    return found
