@@ -1,10 +1,12 @@
 """What the benchmarks share: measurements in fresh processes, the peers' environment, tables."""
 
+import io
 import json
 import os
 import resource
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 from time import process_time
 
@@ -73,6 +75,14 @@ def peer(name, packages, *, on_ours=False):
         subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
         ready.write_text(recipe)
     return python
+
+
+def first_release(folder):
+    """The command of our Python with version 0.1.0, which is unpacked into `folder`."""
+    archive = subprocess.check_output(["git", "archive", "359096c"], cwd=HERE.parent)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(f"{folder}/first", filter="data")
+    return ["env", f"PYTHONPATH={folder}/first", sys.executable]
 
 
 def dolfinx_adjoint():

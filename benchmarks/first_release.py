@@ -1,19 +1,14 @@
 """Images, 3D and reports, beside the first release. See docs/benchmarks.md."""
 
-import io
 import os
-import subprocess
-import sys
-import tarfile
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import process_time
 
 import numpy as np
-from common import HERE, main, measure, row
+from common import first_release, main, measure, row
 
-RELEASE = "359096c"
 DISCS = "1 + 1.5*((x-0.65)^2 + (y-0.66)^2 < 0.12^2) - 0.6*((x-0.3)^2 + (y-0.35)^2 < 0.13^2)"
 BALL = "1 + 2*exp(-((x - 0.5)**2 + (y - 0.5)**2 + (z - 0.55)**2) / 0.2**2)"
 PLATE = """SetFactory("OpenCASCADE");
@@ -90,10 +85,7 @@ def children():
 
 def compare(rows):
     with TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parent)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(f"{folder}/first", filter="data")
-        first = ["env", f"PYTHONPATH={folder}/first", sys.executable]
+        first = first_release(folder)
         for name, target, job, subject, *arguments in rows:
             if job == "invert" and not (Path(folder) / f"{subject}.npz").exists():
                 measure(__file__, "make_data", folder, subject)

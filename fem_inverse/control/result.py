@@ -121,7 +121,8 @@ class Shown:
 
     A lone parameter's field, table and picture are called `word`. Of named ones, the fields have
     their own names, and the tables and pictures are ``{word}_{name}``; all their numbers share the
-    table `word`, and without numbers so do scalar fields of one element. What is too large to gather is among the `files`.
+    table `word`, and without numbers so do scalar fields of one element. What is too large to
+    gather is among the `files`.
     """
 
     def __init__(

@@ -32,7 +32,7 @@ from fem_inverse.identification.readings import (
 )
 from fem_inverse.identification.slices import Sliced, reaches_the_boundary
 from fem_inverse.parallel import global_any
-from fem_inverse.pde.load_cases import LoadCases, sharing_a_matrix
+from fem_inverse.pde.load_cases import LoadCases, sharing_a_matrix, sharing_forms
 from fem_inverse.pde.model import Model
 
 type Data = Measured | Change | Reaction | fem.Function | Term | Callable[..., Any]
@@ -65,7 +65,8 @@ class Experiments:
     """
 
     def __init__(self, model: Any, data: Any, objective: str, width: float) -> None:
-        self.models, self.data = paired(model, data)
+        models, self.data = paired(model, data)
+        self.models = sharing_forms(models)
         self.comm = self.models[0].comm
         self.variance: float | None = None
         searches: dict[Any, Any] = {}

@@ -27,6 +27,7 @@ from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.result import Identification
 from fem_inverse.identification.solids import forces, offsets
 from fem_inverse.identification.waves import (
+    better_start,
     direct_inversion,
     first_moduli,
     judge_waves,
@@ -115,7 +116,8 @@ def identify(
         Stop once the objective is estimated to be within this fraction of its minimum.
     continuation : bool
         Whether coarser meshes give the start, a first weight and a preconditioner. That is done
-        for "ols", if the mesh fills its bounding box or is a plane one of triangles.
+        for "ols", if the mesh fills its bounding box or is a plane one of triangles. Waves also
+        start from their Helmholtz inversion, if that fits better than a uniform `initial`.
     callback : callable
         Gets each row of the history on the model's own mesh. Returning True ends the run.
     checkpoint : path
@@ -171,6 +173,8 @@ def identify(
             lambda w, m: problem.with_weight(w).at(m),
         )
         weight = None if rule else problem.weight
+        if direct and continuation and descent.limit and not (guess or restart.resumed):
+            start = better_start(problem, start, direct, lower, upper)
         if coarse:
             with ignoring_doubts():
                 levels = Continuation(problem, start)

@@ -1,19 +1,21 @@
 """What `identify` does for shear waves: it finds its own start, and judges the mesh."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from math import inf, sqrt
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from fem_inverse.distributed.order import global_median
 from fem_inverse.doubts import doubt
-from fem_inverse.errors import InputError
+from fem_inverse.errors import FemInverseError, InputError
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.spaces import cell_chunks, cell_geometry, components
 from fem_inverse.identification.data import PointData
 from fem_inverse.identification.helmholtz.inversion import helmholtz_inversion
-from fem_inverse.identification.problem import ProblemPoint
+from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.pde.model import Model
 
 if TYPE_CHECKING:
@@ -75,6 +77,22 @@ def first_moduli(
         least, most = blocks.part(low, block).max()[1], blocks.part(high, block).min()[1]
         found[block.name] = min(max(value, least), most)
     return found | dict(initial or {})
+
+
+def better_start(
+    problem: InverseProblem, start: PETSc.Vec, direct: "HelmholtzInversion", lower: Any, upper: Any
+) -> PETSc.Vec:
+    """The medians of a direct inversion in place of a uniform start, if they fit better.
+
+    From a modulus that is off by half, the first steps make wild fields and take most of the time.
+    """
+    parts = [problem.blocks.part(start, block) for block in problem.blocks]
+    if all(part.min()[1] == part.max()[1] for part in parts):
+        with suppress(FemInverseError):
+            other = problem.vector(first_moduli(problem.blocks, direct, None, lower, upper))
+            if problem.at(start).misfit > problem._ahead(other).misfit:
+                return other
+    return start
 
 
 def judge_waves(point: ProblemPoint, direct: "HelmholtzInversion | None") -> None:

@@ -1,10 +1,12 @@
 """Load cases with one matrix, as one model whose state is theirs side by side."""
 
 from collections.abc import Callable, Hashable, Sequence
+from copy import copy
 from hashlib import blake2b
 
 import numpy as np
 import scipy.linalg
+import ufl
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
@@ -21,28 +23,61 @@ def sharing_a_matrix(models: Sequence[Model]) -> list[list[int]]:
     """The indices of the models, in groups that have the same Jacobian. Collective."""
     if len(models) == 1:
         return [[0]]
-    keys = [_fingerprint(model) or index for index, model in enumerate(models)]
+    return _alike(models, _matrix_fingerprint)
+
+
+def sharing_forms(models: Sequence[Model]) -> list[Model]:
+    """Nonlinear models that differ only in their Dirichlet values get one set of forms. Collective.
+
+    Deriving those anew for each load case takes a quarter of a small hyperelastic fit's time.
+    """
+    shared = [*models]
+    for first, *others in _alike(models, _form_fingerprint) if len(models) > 1 else ():
+        for k in others:
+            shared[k] = twin = copy(models[k])
+            twin.states, twin.parameters = models[first].states, models[first].parameters
+            twin.operators = models[first].operators
+            twin.equation = twin.equation.with_operators(twin.operators)
+    return shared
+
+
+def _alike(models: Sequence[Model], key: Callable[[Model], bytes | None]) -> list[list[int]]:
+    keys = [key(model) or index for index, model in enumerate(models)]
     groups: dict[Hashable, list[int]] = {}
-    for index, key in enumerate(
+    for index, own in enumerate(
         zip(*models[0].comm.allgather([*map(keys.index, keys)]), strict=True)
     ):
-        groups.setdefault(key, []).append(index)
+        groups.setdefault(own, []).append(index)
     return [*groups.values()]
 
 
-def _fingerprint(model: Model) -> bytes | None:
-    """Of all that the matrix of a linear model is made from on this rank."""
-    forms = model.operators.forms
-    if not forms.linear_in_state:
+def _matrix_fingerprint(model: Model) -> bytes | None:
+    if not model.operators.linear_in_state:
         return None
-    digest = blake2b(repr((model.solver, model.petsc_options, model.nullspace)).encode())
-    digest.update(model.constraints.fixed.tobytes())
+    settings = repr((model.solver, model.petsc_options, model.nullspace)).encode()
+    rest = settings + model.constraints.fixed.tobytes()
+    return _fingerprint(model, model.operators.forms.jacobian.forms, [], rest)
+
+
+def _form_fingerprint(model: Model) -> bytes | None:
+    forms = model.operators.forms
+    if forms.linear_in_state or model.dirichlet_values or model.operators.loads:
+        return None
+    unknowns = [*model.states.functions, *forms.adjoint]
+    return _fingerprint(model, [forms.lagrangian.form], unknowns, repr(model.states.names).encode())
+
+
+def _fingerprint(
+    model: Model, forms: Sequence[ufl.Form], unknowns: Sequence[object], rest: bytes
+) -> bytes:
+    """Of all that some forms are made from on this rank, but the values of the unknowns."""
+    digest = blake2b(rest)
     for block in model.states:
         digest.update(repr(block.space.ufl_element()).encode())
         digest.update(global_indices(block.space).tobytes())
-    blocks = {f: number for number, f in enumerate(model.parameters.functions)}
+    blocks = {f: number for number, f in enumerate([*model.parameters.functions, *unknowns])}
     with model.operators.at():
-        for form in forms.jacobian.forms:
+        for form in forms:
             tags = [id(integral.subdomain_data()) for integral in form.integrals()]
             digest.update(repr((form.empty() or form.signature(), tags)).encode())
             for known in (*form.coefficients(), *form.constants()):

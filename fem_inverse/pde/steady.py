@@ -1,7 +1,7 @@
 """The steady state equation F(u, m; v) = 0: its solution, and solves with its Jacobian."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -19,6 +19,7 @@ from fem_inverse.linalg.lagging import LEAST_PRICE, Lag
 from fem_inverse.linalg.nullspace import NullSpace
 from fem_inverse.linalg.solvers import LinearSolver, Strategy
 from fem_inverse.parallel import global_any
+from fem_inverse.pde.chords import by_chords
 from fem_inverse.pde.load_steps import Eased, in_load_steps
 from fem_inverse.pde.polish import Fields
 from fem_inverse.petsc.algebra import as_vector, times
@@ -186,9 +187,9 @@ class SteadyEquation[Forms: Residual]:
             self._held.point = state
             return state
         failure = ""
-        for first in self._first_iterates(m, boundary, start, guess):
+        for first, factored in self._first_iterates(m, boundary, start, guess):
             try:
-                state = self._newton(first, m)
+                state = (factored and self._by_chords(first, m)) or self._newton(first, m)
                 break
             except SolveError as error:
                 failure = str(error)
@@ -206,6 +207,23 @@ class SteadyEquation[Forms: Residual]:
             )
             self._nullspace.require_balance(self.solver_at(state, m), load.array_r, rest.array_r)
         return state
+
+    def _by_chords(self, u: PETSc.Vec, m: PETSc.Vec) -> PETSc.Vec | None:
+        """With the last factor, for as long as that serves. None if that fails."""
+        held = self._held
+        plain = not (held.lag or self._nullspace or self._newton_options)
+        if not (plain and held.solver and held.solver.has_factor):
+            return None
+        with suppress(SolveError):
+            held.point = by_chords(
+                u,
+                lambda x: self._defect(x, m),
+                lambda x: self._assemble(x, m),
+                self.newton_direction,
+                self._fields.norms,
+            )
+            return held.point
+        return None
 
     def _load_step(
         self, m: PETSc.Vec, start: PETSc.Vec, boundary: PETSc.Vec, u: PETSc.Vec, share: float
@@ -239,9 +257,10 @@ class SteadyEquation[Forms: Residual]:
 
     def _first_iterates(
         self, m: PETSc.Vec, boundary: PETSc.Vec, start: PETSc.Vec, guess: PETSc.Vec | None
-    ) -> Iterator[PETSc.Vec]:
+    ) -> Iterator[tuple[PETSc.Vec, bool]]:
+        """Each with whether the last factor is of a state near it."""
         if guess is not None:
-            yield self.constraints.impose(guess.copy(), boundary)
+            yield self.constraints.impose(guess.copy(), boundary), self._held.point is guess
         plain = self.constraints.impose(start.copy(), boundary)
         if not plain.equal(start):
             try:
@@ -249,8 +268,8 @@ class SteadyEquation[Forms: Residual]:
             except SolveError:
                 pass
             else:
-                yield lifted
-        yield plain
+                yield lifted, True
+        yield plain, False
 
     def _newton(self, u: PETSc.Vec, m: PETSc.Vec) -> PETSc.Vec:
         """PETSc's SNES from `u`, which it overwrites, with our own solver for its steps."""
