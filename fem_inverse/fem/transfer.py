@@ -70,7 +70,8 @@ def interpolate(
     if not global_any(space.mesh.comm, function.x.array):
         return vector
     near = share_mesh(source, space)
-    if near and whole and (source.ufl_element() == space.ufl_element() or not targets[0].nodal):
+    alike = source.ufl_element() == space.ufl_element() and not space.ufl_element().is_mixed
+    if near and whole and (alike or not targets[0].nodal):
         result, given = fem.Function(space), new_vector(source, function.x.array)
         result.interpolate(load(function.copy(), given))
         return new_vector(space, result.x.array)

@@ -22,7 +22,14 @@ from fem_inverse.identification.coarse_hessian import (
 from fem_inverse.identification.data import FieldData, PointData
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.slices import reaches_the_boundary
-from fem_inverse.identification.weight_path import DECADE, MET, predicted, tangent, weight_step
+from fem_inverse.identification.weight_path import (
+    DECADE,
+    LEVEL,
+    MET,
+    predicted,
+    tangent,
+    weight_step,
+)
 from fem_inverse.identification.weight_rules import first_weight, rms_residual
 from fem_inverse.multilevel.coarsening import can_coarsen, coarsen
 from fem_inverse.multilevel.prolongation import prolongation
@@ -43,9 +50,6 @@ _COARSEST, _BETWEEN, _SOUGHT = Stopping(1e-4), Stopping(1e-4, 0.03), Stopping(3e
 # of waves that the mesh does not resolve, or of data that are more exact than it.
 _FAITHFUL = 0.15
 _TRIALS = 10  # of a weight on one mesh
-# Where the residual's logarithm falls more slowly than this with the weight's, a coarse mesh is
-# near the best that it can do. A smaller weight would fit its own error.
-_LEVEL = 0.02
 
 
 class _Level(NamedTuple):
@@ -168,7 +172,7 @@ def _meet_noise(
         gap = log(max(rms_residual(point, in_noise=True), 1e-100)) + correction
         step, steepest = weight_step(gap, slope), max(steepest, slope)
         if gap > 0 and slope < steepest:  # and falls on, by about as much as the weight
-            step = max(step, DECADE / 4 * round(4 * log10(_LEVEL / max(slope, _LEVEL))))
+            step = max(step, DECADE / 4 * round(4 * log10(LEVEL / max(slope, LEVEL))))
         near = abs(step) < 0.3 or abs(gap) < 5 * MET or -gap > 5 * DECADE * slope
         if near or not remaining or interrupts.requested(problem.comm):
             break

@@ -173,23 +173,33 @@ def identify(
             lambda w, m: problem.with_weight(w).at(m),
         )
         weight = None if rule else problem.weight
+        # The boundary values of a wave come from its noisy data, and their error spreads far.
+        levelled = rule == "discrepancy" and problem.model.material.wave and not problem.robust
         if direct and continuation and descent.limit and not (guess or restart.resumed):
             start = better_start(problem, start, direct, lower, upper)
         if coarse:
             with ignoring_doubts():
                 levels = Continuation(problem, start)
-                if (rule == "discrepancy" and not problem.robust) or not (rule or restart.resumed):
+                if (rule == "discrepancy" and not (problem.robust or levelled)) or not (
+                    rule or restart.resumed
+                ):
                     start, weight = levels.start(roughly, weight)
                 del levels
         if rule is None:
             minimum = solve(problem.weight, start, descent.tolerance)
         else:
             search = WeightSearch(
-                solve, problem, given, descent.tolerance, restart, descent.usual_limit
+                solve,
+                problem,
+                start if direct else given,
+                descent.tolerance,
+                restart,
+                descent.usual_limit,
             )
-            minimum = (
-                search.discrepancy(start, weight) if rule == "discrepancy" else search.l_curve()
-            )
+            if rule == "l-curve":
+                minimum = search.l_curve()
+            else:
+                minimum = search.levelled() if levelled else search.discrepancy(start, weight)
             trials = pd.DataFrame(search.trials).sort_values("weight", ignore_index=True)
         restart.save(now=not minimum.converged)
         ending = minimum.reason

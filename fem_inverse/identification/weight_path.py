@@ -11,6 +11,9 @@ from fem_inverse.optimize.krylov import RecyclingCG
 
 MET = 1e-3  # how near the residual must come to the noise
 DECADE = log(10)
+# Where the residual's logarithm falls more slowly than this with the weight's, a model is near the
+# best that it can do. A smaller weight would fit its own error.
+LEVEL = 0.02
 _FLAT = 1e-8  # a slope that comes from rounding errors
 _POWER = 0.5  # of the weight, in which the residual's logarithm is about linear near the noise
 

@@ -18,7 +18,14 @@ from fem_inverse.distributed.order import global_median
 from fem_inverse.errors import SolveError
 from fem_inverse.identification.observation import Rows
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
-from fem_inverse.identification.weight_path import DECADE, MET, predicted, tangent, weight_step
+from fem_inverse.identification.weight_path import (
+    DECADE,
+    LEVEL,
+    MET,
+    predicted,
+    tangent,
+    weight_step,
+)
 from fem_inverse.optimize.progress import STALLED, exhausted
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import concatenate, inform
@@ -264,6 +271,32 @@ class WeightSearch:
             "within its bounds"
         )
         return self._last(converged=False, reason=note)
+
+    def levelled(self) -> Minimum[ProblemPoint]:
+        """The discrepancy principle, for a model whose own error may keep it above the noise.
+
+        The weight falls until the residual meets the noise or levels off. If it has then gained no
+        more than a fit of noise would, the first weight is taken.
+        """
+        weight, steepest, gaps = self._first, 0.0, []
+        for _ in range(_DECADES):
+            result = self._sloped(weight, _APPROACH / 10, last=False)
+            if not result.converged:
+                return self._last()
+            gaps.append(log(max(result.in_noise, 1e-100)) + result.correction)
+            steepest = max(steepest, result.slope)
+            if gaps[-1] < result.slope:  # the noise is near
+                return self.discrepancy(self._starts.get(weight, self._start), weight)
+            falling = result.slope < 0.7 * steepest
+            if (falling and result.slope < 1.25 * LEVEL) or (steepest < LEVEL and len(gaps) > 4):
+                break
+            weight /= 10 if result.slope > 5 * LEVEL or not falling else sqrt(10)
+        values = sum(o.used * len(o.names) for o in self._problem.observations)
+        if steepest < LEVEL and gaps[0] - gaps[-1] < self._start.size / values / 2:
+            weight = self._first
+        found = self._minimize(weight, self._tolerance)
+        ratio = rms_residual(found.point, in_noise=True)
+        return self._last(reason=f"the residual levels off at {ratio:.3g} times the noise")
 
     def _meet(self, target: float) -> tuple[_Outcome, list[float]]:
         """By decades until the target is passed, and then by Brent's method."""

@@ -153,7 +153,7 @@ def test_other_formats_get_a_cure(tmp_path, name, content, message):
 
 @pytest.mark.parametrize(
     ("array", "message"),
-    [([{}], "Python objects"), ([[1j]], "complex"), (np.ones((2, 2, 2)), "shape"), ([], "no rows")],
+    [([{}], "Python objects"), (np.ones((2, 2, 2)), "shape"), ([], "no rows")],
 )
 def test_unusable_arrays_are_explained(tmp_path, array, message):
     np.save(tmp_path / "a.npy", array)

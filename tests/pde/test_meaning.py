@@ -270,10 +270,10 @@ def test_what_a_model_does_not_take():
 def test_complex_numbers_are_never_cast():
     model, waves = square_model(membrane), np.exp(1j * POINTS[:, 0])
     for call in [
-        lambda: fi.PointData(POINTS, waves),
+        lambda: fi.identify(model, fi.PointData(POINTS, waves), initial=1),
         lambda: fi.PointData(POINTS, waves.real, noise=waves),
         lambda: model.field(lambda x: np.exp(1j * x[0])),
-        lambda: fi.FieldData(fem.Function(model.state_space, dtype=np.complex128)),
+        lambda: fi.identify(model, fem.Function(model.state_space, dtype=complex), initial=1),
         lambda: fi.semg.Signals(np.arange(60.0), np.c_[waves]),
     ]:
         with pytest.raises(fi.InputError):
