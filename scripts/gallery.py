@@ -38,9 +38,12 @@ FIGURES = {
     "reach": ["out/moments.png"],
     "recorded-trials": ["reach.png"],
     "regularisers": ["regularisers.png"],
+    "rubber-sheet": ["out/reactions.png"],
     "sensor-window": ["sensor/mesh.png"],
     "sensors": ["out/sensors.png"],
+    "shear-waves": ["out/helmholtz.png"],
     "tank": ["tank.png"],
+    "tensile-test": ["out/parameter_young.png"],
     "topology": ["heat-sink/control.png"],
     "worker-pool": ["worker-pool.png"],
 }

@@ -111,9 +111,6 @@ def test_the_two_discs_at_two_per_cent_damping_need_no_start(plane, frequencies)
             fi.harmonic_elasticity(domain, frequency=f, displacements={"all": data[-1]}, **law)
         )
     result = fi.identify(models, data, transform="log", weight=1e-14, tolerance=1e-6)
-    print(
-        result, storage_error(result), np.median(result.parameter["loss"].x.array), result.warnings
-    )
     assert result.converged and storage_error(result) < 0.15
     assert np.median(result.parameter["loss"].x.array) == pytest.approx(50, rel=0.3)
 
@@ -126,7 +123,6 @@ def test_a_slab_of_a_brain():
     plain = fi.run(CASES / "mre-brain.toml")
     assert plain.parameter == pytest.approx({"storage": 1422, "loss": 726}, rel=1e-3)
     sliced = fi.run(CASES / "mre-brain.toml", {"data.slice_offsets": True})
-    print(sliced.parameter, sliced.rms_residual / plain.rms_residual, sliced.warnings)
     assert sliced.parameter == pytest.approx({"storage": 1503, "loss": 634}, rel=0.07)
     assert sliced.rms_residual < 0.92 * plain.rms_residual
 
