@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from math import inf, sqrt
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,12 +14,9 @@ from fem_inverse.errors import FemInverseError, InputError
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.spaces import cell_chunks, cell_geometry, components
 from fem_inverse.identification.data import PointData
-from fem_inverse.identification.helmholtz.inversion import helmholtz_inversion
+from fem_inverse.identification.helmholtz.inversion import HelmholtzInversion, helmholtz_inversion
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.pde.model import Model
-
-if TYPE_CHECKING:
-    from fem_inverse.identification.helmholtz.result import HelmholtzInversion
 
 _DAMPING = 0.01, 1.0  # the range of a start's loss over its storage
 _CELLS = {1: 10.0, 2: 3.0}  # to a wavelength, by degree. With fewer, storage is off by over 3 %.
@@ -28,7 +25,7 @@ _VANISHED = 1e-3  # loss over storage
 
 def direct_inversion(
     models: Sequence[Model], data: Sequence[Sequence[Any]], *, needed: bool
-) -> "HelmholtzInversion | None":
+) -> HelmholtzInversion | None:
     """That of all load cases' images, if they are waves and have one. Collective."""
     images = [
         (wave, each)
@@ -61,7 +58,7 @@ def lacks_start(model: Model, initial: Any) -> bool:
 
 
 def first_moduli(
-    blocks: Blocks, direct: "HelmholtzInversion", initial: Any, lower: Any, upper: Any
+    blocks: Blocks, direct: HelmholtzInversion, initial: Any, lower: Any, upper: Any
 ) -> dict[str, Any]:
     """The medians of a direct inversion within the bounds, where `initial` has no value."""
     if not (storage := direct.median.real) > 0:
@@ -80,7 +77,7 @@ def first_moduli(
 
 
 def better_start(
-    problem: InverseProblem, start: PETSc.Vec, direct: "HelmholtzInversion", lower: Any, upper: Any
+    problem: InverseProblem, start: PETSc.Vec, direct: HelmholtzInversion, lower: Any, upper: Any
 ) -> PETSc.Vec:
     """The medians of a direct inversion in place of a uniform start, if they fit better.
 
@@ -95,7 +92,7 @@ def better_start(
     return start
 
 
-def judge_waves(point: ProblemPoint, direct: "HelmholtzInversion | None") -> None:
+def judge_waves(point: ProblemPoint, direct: HelmholtzInversion | None) -> None:
     """Doubt a mesh that cannot carry the shortest wave, and a loss that has vanished."""
     problem, blocks, model = point.problem, point.problem.blocks, point.problem.model
     waves = [own.material.wave for own in problem.experiments.models if own.material.wave]

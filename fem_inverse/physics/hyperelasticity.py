@@ -95,7 +95,7 @@ def hyperelasticity(
     spring = fem.Constant(domain.mesh, 0.0) if floating else 0
 
     def stored(state: Expr, c: Any) -> Expr:
-        u, p = split(state) if mixed else (state, None)
+        u, p = split(state) if mixed else (state, 0)
         F = _deformation(u, plane)
         J = 1 if plane == "stress" else det(F)
         W = _polynomial(F, J, c, constants) if energy is None else _checked(energy(F, c))

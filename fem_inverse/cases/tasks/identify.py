@@ -134,7 +134,7 @@ class Identify(Task):
     @property
     def _code(self) -> str | None:
         """The user's Python function, if the case names one."""
-        return self.model.python or self.model.energy  # type: ignore[no-any-return]
+        return self.model.python or self.model.energy
 
     def experiments(self) -> Iterator[Experiment]:
         """The load cases, or the one experiment of a case that has none."""
@@ -187,7 +187,7 @@ class Identify(Task):
         if synthetic:
             inform(comm, "Simulating the data")
             fine = mesh.build(comm, self._finer) if self._finer else None
-            truths = [fine and build(fine, each, None) for each in experiments]
+            truths = [build(fine, each, None) if fine else None for each in experiments]
             rows = zip(experiments, models, truths, strict=True)
             data = [each.simulate(domain, model, truth) for each, model, truth in rows]
         rows = zip(experiments, models, truths or models, strict=True)

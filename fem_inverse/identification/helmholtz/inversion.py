@@ -26,6 +26,8 @@ from fem_inverse.io.units import canonical
 from fem_inverse.parallel import from_root
 from fem_inverse.pde.material import Wave
 
+__all__ = ["HelmholtzInversion", "helmholtz_inversion"]
+
 _BLURS = 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0  # pixels
 # Noise in lap q lowers |G| by about the part of lap q that q does not explain.
 _COHERENT = 0.99

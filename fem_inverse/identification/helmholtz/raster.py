@@ -33,7 +33,7 @@ class Raster:
         grid = cls._covering(points, first[0], spacing)
         if grid._holds(first) and np.prod(grid.shape, dtype=float) <= _SPARSEST * len(first):
             return grid
-        sample, dim = first[:: 1 + len(first) // 1000], np.count_nonzero(~flat)
+        sample, dim = first[:: 1 + len(first) // 1000], int(np.count_nonzero(~flat))
         count = min(len(first) - 1, 4**dim)
         radius = np.median(KDTree(first).query(sample, k=[count + 1])[0])
         step = radius * ([2, np.pi, 4.19][dim - 1] / max(count, 1)) ** (1 / dim)
