@@ -162,7 +162,7 @@ mesh = { cells = [10, 10, 10], cell = "hexahedron" }
 boundary.all.displacement = "data"
 data = { file = "waves.nii.gz", scale = 0.001, noise = 3e-7 }
 parameter.transform = "log"
-regularization.weight = 1e-13
+regularization.kind = "tv"
 solver.tolerance = 1e-4
 """
 

@@ -1,13 +1,11 @@
 """`identify`: from a model and measurements to the parameter."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
 import pandas as pd
-from petsc4py import PETSc
 
 from fem_inverse import interrupts
 from fem_inverse.control.descent import Callback, Descent, work_done
@@ -15,16 +13,15 @@ from fem_inverse.control.floating import FloatingLoads
 from fem_inverse.control.integrals import Functional
 from fem_inverse.control.restart import Restart
 from fem_inverse.control.terms import Term
-from fem_inverse.doubts import doubt, doubting, ignoring_doubts, record_doubt
-from fem_inverse.errors import InputError
+from fem_inverse.doubts import doubt, doubting, record_doubt
 from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.layout import ByName
-from fem_inverse.identification.continuation import Continuation
 from fem_inverse.identification.diagnosis import diagnose, remarks_on
 from fem_inverse.identification.experiments import Data, paired
 from fem_inverse.identification.jacobian import few_readings
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.result import Identification
+from fem_inverse.identification.search import Search
 from fem_inverse.identification.solids import forces, offsets
 from fem_inverse.identification.waves import (
     better_start,
@@ -33,10 +30,10 @@ from fem_inverse.identification.waves import (
     judge_waves,
     lacks_start,
 )
-from fem_inverse.identification.weight_rules import WeightSearch, rms_residual
+from fem_inverse.identification.weight_rules import rms_residual
 from fem_inverse.io.accounts import warnings_of
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
-from fem_inverse.optimize.protocol import Minimum, Stopping
+from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.pde.model import Model
 from fem_inverse.progress import in_progress
 
@@ -144,63 +141,24 @@ def identify(
         transform=transform,
         _start={"initial": initial, "upper": upper, "lower": lower},
     )
-    rule = _weight_rule(problem)
+    search = Search(problem, descent, newton=method == "newton-cg")
     problem.exact_steps = method == "newton-cg" and few_readings(problem.experiments)
     start, bounds = problem.start_and_bounds(initial, lower, upper, keep_positive=objective != "ee")
     for observation in problem.observations:
         if observation.outside:
             doubt(problem.comm, _OUTSIDE, observation.outside)
-    before = work_done(models)
-    loads = FloatingLoads(models)
-
-    def solve(weight: float, start: PETSc.Vec, tolerance: float) -> Minimum[ProblemPoint]:
-        return descent.run(problem.with_weight(weight), start, bounds, tolerance)
-
-    def roughly(other: InverseProblem, start: PETSc.Vec, rough: Stopping) -> Minimum[ProblemPoint]:
-        limit = min(descent.limit, descent.usual_limit // 5)
-        stopping = Stopping(max(tolerance, rough.tolerance), rough.gradient_tolerance, limit)
-        with _lagging(other, lag):
-            return descent.method(other, start, bounds=other.bounds, stopping=stopping)
-
-    prepared, trials, given = perf_counter(), None, start
-    coarse = continuation and objective == "ols" and not descent.flow and descent.limit
-    lag = method == "newton-cg" and objective == "ols"
-    with interrupts.deferred(), loads.free(problem.parameter(start)), _lagging(problem, lag):
+    before, loads = work_done(models), FloatingLoads(models)
+    prepared, given = perf_counter(), start
+    with interrupts.deferred(), loads.free(problem.parameter(start)), search.lagging(problem):
         descent.restart = restart = Restart(
             "identify",
             problem.blocks,
             Checkpoint.of(checkpoint),
             lambda w, m: problem.with_weight(w).at(m),
         )
-        weight = None if rule else problem.weight
-        # The boundary values of a wave come from its noisy data, and their error spreads far.
-        levelled = rule == "discrepancy" and problem.model.material.wave and not problem.robust
-        if direct and continuation and descent.limit and not (guess or restart.resumed):
+        if direct and continuation and descent.limit and not guess:
             start = better_start(problem, start, direct, lower, upper)
-        if coarse:
-            with ignoring_doubts():
-                levels = Continuation(problem, start)
-                if (rule == "discrepancy" and not (problem.robust or levelled)) or not (
-                    rule or restart.resumed
-                ):
-                    start, weight = levels.start(roughly, weight)
-                del levels
-        if rule is None:
-            minimum = solve(problem.weight, start, descent.tolerance)
-        else:
-            search = WeightSearch(
-                solve,
-                problem,
-                start if direct else given,
-                descent.tolerance,
-                restart,
-                descent.usual_limit,
-            )
-            if rule == "l-curve":
-                minimum = search.l_curve()
-            else:
-                minimum = search.levelled() if levelled else search.discrepancy(start, weight)
-            trials = pd.DataFrame(search.trials).sort_values("weight", ignore_index=True)
+        minimum, trials = search.run(start, continuation=continuation)
         restart.save(now=not minimum.converged)
         ending = minimum.reason
         if descent.limit and minimum.reason != interrupts.REASON:
@@ -211,30 +169,6 @@ def identify(
     timings = {"setup": prepared - began, "solve": perf_counter() - prepared}
     result = _result(minimum, method, descent, trials, timings, counts)
     return replace(result, helmholtz=direct, _remarks=remarks_on(minimum, ending, bounds))
-
-
-def _lagging(problem: InverseProblem, wanted: bool) -> ExitStack:
-    """A few numbers need their exact Hessian, which says whether the data determine them."""
-    stack = ExitStack()
-    if (
-        wanted
-        and not (problem.blocks.numbers or problem.exact_steps)
-        and len(problem.experiments.models) == 1
-    ):
-        stack.enter_context(problem.model.equation.lagging())
-    return stack
-
-
-def _weight_rule(problem: InverseProblem) -> str | None:
-    rule, noisy = problem.penalties.rule, problem.experiments.noisy
-    if rule == "default":
-        return "discrepancy" if noisy else "l-curve"
-    if rule == "discrepancy" and not noisy:
-        raise InputError(
-            "The discrepancy principle needs the noise of the data. Give noise, their standard "
-            "deviation, or choose weight = 'l-curve'."
-        )
-    return rule
 
 
 def _result(

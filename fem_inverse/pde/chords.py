@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 
 _FAST = 0.15  # the ratio of two steps up to which the factor is kept
-_SETTLED = 1e-9  # a last step, relative to its component
+_EXACT, _SETTLED = 1e-12, 1e-10  # a step relative to its component: the aim, and enough
 _LIMIT = 40
 
 
@@ -34,11 +34,11 @@ def by_chords(
     before = newton = inf
     for _ in range(_LIMIT):
         step = direction(defect := residual(u))
-        if not _SETTLED < size(step) <= min(_FAST * before, 1.0):
+        if not _EXACT < size(step) <= min(_FAST * before, 1.0):
             assemble(u)
             step = direction(defect)
             if size(step) <= _SETTLED:
-                return u - step
+                return u
             if not size(step) < min(newton / 2, 1.0):
                 return None
             newton = size(step)

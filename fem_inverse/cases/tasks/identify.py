@@ -152,7 +152,7 @@ class Identify(Task):
     def _consistent(self) -> Self:
         waves = self.model.name == "harmonic-elasticity"
         if self.parameter.initial is None and not waves:
-            raise ValueError("parameter.initial is required, and missing. Add it.")
+            raise ValueError("parameter.initial: This is required, and missing. Add it.")
         if self.solver.method == "helmholtz":
             if not waves:
                 raise ValueError('solver.method = "helmholtz" is for harmonic-elasticity.')
