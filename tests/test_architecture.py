@@ -66,7 +66,7 @@ from fem_inverse.cases.physics import PHYSICS, Key, Physics, Value
 from fem_inverse.cases.schema import Positive
 
 boundary = {"held": Key(Value, "u", "ends")}
-PHYSICS["fin"] = Physics("identify", "fin:fin", {"loss": Key(Positive, "k")}, boundary=boundary)
+PHYSICS["fin"] = Physics("identify", "fin:fin", {"cooling": Key(Positive, "k")}, boundary=boundary)
 import fem_inverse.cases.case
 
 assert not {"dolfinx", "petsc4py.PETSc"} & set(sys.modules), "the command would start slowly"
@@ -78,10 +78,10 @@ from dolfinx import fem
 from ufl import dx
 import fem_inverse as fi
 
-def fin(domain, *, ends, loss=1.0):
+def fin(domain, *, ends, cooling=1.0):
     V = fem.functionspace(domain.mesh, ("P", 2))
     bcs = [domain.dirichlet(*end) for end in ends.items()]
-    residual = lambda u, a, v: (a[0] * u.dx(0) * v.dx(0) + loss * u * v) * dx
+    residual = lambda u, a, v: (a[0] * u.dx(0) * v.dx(0) + cooling * u * v) * dx
     return fi.Model(residual, state=V, parameter=1, bcs=bcs)
 ''')
 from math import cosh
@@ -89,7 +89,7 @@ from math import cosh
 rows = "".join(f"{x / 8},{cosh(2 * (1 - x / 8)) / cosh(2)}\\n" for x in range(9))
 Path("u.csv").write_text("x,u\\n" + rows)
 Path("fin.toml").write_text('''
-model = { name = "fin", loss = 12 }
+model = { name = "fin", cooling = 12 }
 boundary.left.held = 1
 data.file = "u.csv"
 parameter.initial = 1.0
