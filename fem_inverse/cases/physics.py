@@ -8,8 +8,9 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field
 
 from fem_inverse.cases.python_model import PythonFunction
-from fem_inverse.cases.schema import Count, Expression, NonNegative, Positive, formula_or
+from fem_inverse.cases.schema import Count, Expression, NonNegative, Positive, formula, formula_or
 from fem_inverse.cases.source import spell
+from fem_inverse.errors import require_choice
 
 
 @dataclass(frozen=True)
@@ -50,14 +51,23 @@ class Physics:
         return resolve_name(f"fem_inverse.physics.{self.function}")
 
 
+def _component(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return formula_or("free")(value)
+    for key in value:
+        require_choice("part of a complex value", key, ("real", "imaginary"))
+    return {key: formula(part) for key, part in value.items()}
+
+
 def _displacement(value: Any) -> Any:
     if value == "data":
         return value
     if not isinstance(value, list) or not value or "data" in value:
         raise ValueError(
-            f'Expected "data", or a list of components such as [0, "free"], not {spell(value)}.'
+            f'Expected "data", or a list of components such as [0, "free"], not {spell(value)}. '
+            "An antiplane wave has a list of one."
         )
-    return list(map(formula_or("free"), value))
+    return list(map(_component, value))
 
 
 def _holes(control: Mapping[str, Any]) -> None:

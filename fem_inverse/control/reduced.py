@@ -75,6 +75,18 @@ class Solved:
         dual, explicit = self._filled(self.expansion.gauss_newton(self.point.tangent(dm), dm))
         return self.point.cotangent(dual) + explicit
 
+    def gauss_newton_columns(self, directions: Array) -> Array:
+        """`gauss_newton` for this rank's rows of several directions, by two block solves."""
+        duals, explicit = self.point.tangents(directions), np.zeros(directions.shape, order="F")
+        du, dm = self.state.duplicate(), self.point.parameter.duplicate()
+        for j in range(directions.shape[1]):
+            du.array[:], dm.array[:] = duals[:, j], directions[:, j]
+            by_state, by_parameter = self.expansion.gauss_newton(du, dm)
+            duals[:, j] = 0.0 if by_state is None else by_state.array_r
+            explicit[:, j] = 0.0 if by_parameter is None else by_parameter.array_r
+        PETSc.garbage_cleanup(dm.comm)
+        return self.point.cotangents(duals) + explicit
+
     def gauss_newton_matrix(self) -> Array:
         """The whole of it on every rank, for a term of the state alone. One solve a column."""
         m = self.point.parameter

@@ -77,7 +77,10 @@ def components(space: fem.FunctionSpace) -> list[Component]:
     """The scalar components of a space, in the order of its flattened value."""
     if space.num_sub_spaces == 0 or space.ufl_element().is_real:
         return [Component(space, entry) for entry in range(space.value_size)]
-    return [part for i in range(space.num_sub_spaces) for part in components(space.sub(i))]
+    if "_components" not in (kept := vars(space)):  # a sub-space on hexahedra takes 2 ms to make
+        subs = map(space.sub, range(space.num_sub_spaces))
+        kept["_components"] = [part for sub in subs for part in components(sub)]
+    return [*kept["_components"]]
 
 
 def component_labels(space: fem.FunctionSpace) -> Array:

@@ -20,7 +20,7 @@ from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import global_any
 
-_FAR = 3.0  # times the noise
+_FAR, _CLOSE = 3.0, 0.1  # times the noise
 _SINGULAR = 1e-10  # an eigenvalue of the Hessian with unit diagonal that counts as zero
 _BLIND = 1e-16  # of the misfit's scale: a change of the fit by 1e-8, which no data show
 _SMOOTH_STEP = (
@@ -35,12 +35,12 @@ def diagnose(
     """Raise the doubts about a last iterate. The reason gains what the data do not determine."""
     point = minimum.point
     problem, blocks = point.problem, point.problem.blocks
+    judge_solid(point, bounds)  # first, as it names the causes of the others
     for block in filter(problem.model.is_positive, blocks):
         _positivity(point, block, start)
     check_between_nodes(point, bounds)
     poor = _poor_fit(point)
     judge_equilibria(point)
-    judge_solid(point, bounds)
     remarks = [_blind_field(point, field, poor) for field in blocks.fields]
     if blocks.numbers:
         remarks.append(_blind_numbers(point, start, bounds))
@@ -100,6 +100,7 @@ def _poor_fit(point: ProblemPoint) -> bool:
     else:
         poor = (ratio := rms_residual(point, in_noise=True)) > _FAR
         finding = f"The fit misses the data by {ratio:.3g} times their stated noise"
+        _doubt_noise(point, ratio)
     if poor:
         doubt(
             problem.comm,
@@ -108,6 +109,20 @@ def _poor_fit(point: ProblemPoint) -> bool:
             finding,
         )
     return poor
+
+
+def _doubt_noise(point: ProblemPoint, ratio: float) -> None:
+    """A few numbers cannot fit the noise of many points. Data without any are simulated."""
+    problem = point.problem
+    spare = sum(each.used for each in problem.observations) - len(problem.blocks.labels)
+    inexact = point.misfit > 1e-8 * point.misfit_scale
+    if ratio < _CLOSE and spare >= 10 and inexact and not problem.blocks.fields:
+        doubt(
+            problem.comm,
+            "The residual is only %.2g times the stated noise. Give the noise in the unit that "
+            "the data have after any scale.",
+            ratio,
+        )
 
 
 def _blind_field(point: ProblemPoint, field: Field, poor: bool) -> str | None:

@@ -25,7 +25,7 @@ from fem_inverse.io.formulas import Formula
 from fem_inverse.io.points.roles import component_index, in_parts
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import collective_errors, global_any, global_box, global_sum, local_slice
-from fem_inverse.pde.complex_model import ComplexModel
+from fem_inverse.pde.complex_model import ComplexModel, lacks_imaginary
 from fem_inverse.pde.model import Model
 
 _FEWEST = 4  # points, from which their extent tells of their unit
@@ -44,12 +44,7 @@ class OfField(Observation):
         if data.complex:
             self.names, self.which = _complex_names(self.space, data)
         elif isinstance(model, ComplexModel):
-            name = data.components[0]
-            raise InputError(
-                f"The model is complex, but {getattr(data, 'source', 'the measured field')} holds "
-                f"the real {name} without an imaginary part. Give complex values, or the columns "
-                f"{name}_re and {name}_im."
-            )
+            raise lacks_imaginary(data)
         else:
             self.names = _names(self.space, data.components, data.by_position)
             self.which = [component_index(name) for name in self.names]

@@ -36,7 +36,7 @@ from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import Operator, as_vector, dense, matrix_sum, total
 
 _FACTORABLE = {1: 10**7, 2: 10**6, 3: 40_000}  # unknowns, by dimension, for `factored_hessian`
-_LARGEST_DENSE = 10_000
+_LARGEST_DENSE, _BLOCK = 10_000, 32
 _FEW_HELD = 0.02  # of the unknowns at their bounds, beyond which a coarse Hessian misleads
 _PEAK = 3.0  # of a field, over the uniform value that has as much effect
 
@@ -182,6 +182,24 @@ class ProblemPoint(ReducedPoint):
         if not self.problem.exact_steps:
             return super().smoothing(dm)
         return as_vector(self._rows @ self.problem.comm.allreduce(dm.array_r @ self._rows), dm)
+
+    def smoothing_columns(self, directions: Array) -> Array:
+        """`smoothing` for this rank's rows of several directions, by block solves."""
+        if self.problem.exact_steps:
+            return np.asarray(self._rows @ self.problem.comm.allreduce(self._rows.T @ directions))
+        slope, found = self._slope.array_r[:, None], np.zeros(directions.shape, order="F")
+        for start in range(0, directions.shape[1], _BLOCK):
+            own = np.s_[:, start : start + _BLOCK]
+            for term in self.terms:
+                found[own] += slope * term.gauss_newton_columns(slope * directions[own])
+        return found
+
+    @cached_property
+    def _columns(self) -> list[PETSc.Vec]:
+        if self.problem.objective != "ols" or not self._units:
+            return [*map(self.smoothing, self._units)]
+        units = np.column_stack([unit.array_r for unit in self._units])
+        return [as_vector(column, self.m) for column in self.smoothing_columns(units).T]
 
     def gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
         return total(

@@ -186,6 +186,8 @@ class Identification(Result):
         if self.reactions is not None:
             tables["reactions"], titles["reactions"] = self.reactions, "Reactions"
             pictures.insert(place, figures.reactions_picture(self.reactions))
+            if material.thickness:
+                answer += f" The forces act on a thickness of {material.thickness:g}."
         if self.helmholtz is not None:
             tables["helmholtz"], answer = (
                 self.helmholtz.table,

@@ -1,10 +1,12 @@
 """Doubts about the fitted constants of a solid, its forces and its motion. All are collective."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fem_inverse.control.equilibria import doubt_equilibrium, is_from_rest
+from fem_inverse.distributed.order import global_median
 from fem_inverse.doubts import doubt
 from fem_inverse.identification.observation import Rows
 from fem_inverse.identification.offsets import RigidMotion
@@ -15,16 +17,18 @@ from fem_inverse.parallel import global_any, global_box, global_sum
 
 _BLIND = 1e-16  # of the misfit's scale
 _FAR, _OFF = 4.0, 0.1  # for a force: times its noise, or else of the largest force
-_FEIGNED = 0.01  # of the deformation
+_FEIGNED, _RIGID = 0.01, 1e-3  # of the deformation
 
 
 def judge_solid(point: ProblemPoint, bounds: Bounds) -> None:
-    _judge_scale(point)
-    _judge_limits(point, bounds)
-    _judge_forces(point)
     for each in point.problem.observations:
         if isinstance(each, Rows) and isinstance(each.offsets, RigidMotion):
-            _judge_rotation(point, each, each.offsets)
+            _judge_rotation(point, each)
+    _judge_forces(point)
+    if not _judge_stiffening(point):
+        _judge_scale(point)
+    _judge_limits(point, bounds)
+    _judge_shear(point)
 
 
 def judge_equilibria(point: ProblemPoint) -> None:
@@ -34,12 +38,49 @@ def judge_equilibria(point: ProblemPoint) -> None:
         doubt_equilibrium(models[0], f" of load case {listed(other)}" * (len(models) > 1))
 
 
+def _ranges(point: ProblemPoint, observation: Rows) -> tuple[float, float]:
+    """Those of the fitted and of the measured deformation."""
+    at = point.states[observation.case], point.parameter
+    fitted = observation.at(*at).values
+    both = fitted, fitted - observation.residual(*at)
+    return (*(np.ptp(global_box(observation.comm, own), axis=0).max() for own in both),)
+
+
+def _judge_stiffening(point: ProblemPoint) -> bool:
+    """No positive modulus fits a body that moves against its load, and the best is infinite."""
+    problem = point.problem
+    fields = [each for each in problem.experiments.main if isinstance(each, Rows)]
+    if not (problem.model.material.moduli and fields and problem.objective == "ols"):
+        return False
+    if rigid := all(own < _RIGID * data for own, data in map(partial(_ranges, point), fields)):
+        doubt(
+            problem.comm,
+            "The fitted body is so stiff that it hardly deforms. Check that the loads act in the "
+            "direction in which the data move, and the units of both.",
+        )
+    return rigid
+
+
+def _judge_shear(point: ProblemPoint) -> None:
+    blocks, names = point.problem.blocks, ("c10", "c01")
+    if {*names} <= {*point.problem.model.material.moduli}:
+        parts = (point.parameter.array_r[blocks.slices[blocks[name]]] for name in names)
+        c10, c01 = (global_median(blocks.comm, own) for own in parts)
+        if c10 + c01 < 0.02 * abs(c10):
+            doubt(
+                blocks.comm,
+                "The shear modulus at rest, 2 (c10 + c01), is almost zero or negative. The model "
+                'may not suit the data: a thin sheet needs plane = "stress".',
+            )
+
+
 def _judge_scale(point: ProblemPoint) -> None:
     problem, material = point.problem, point.problem.model.material
     moduli = [block for block in problem.blocks if block.name in material.moduli]
     lone = not problem.blocks.named and problem.blocks.fields  # which has a check of its own
     held = any(global_any(problem.comm, problem.held[problem.blocks.slices[b]]) for b in moduli)
-    if not moduli or material.wave or lone or held or problem.objective != "ols":
+    forced = any(each.reaction for each in problem.observations)
+    if not moduli or material.wave or lone or held or forced or problem.objective != "ols":
         return
     if 0 < point.response_to_factor(moduli) < _BLIND * point.misfit_scale:
         doubt(
@@ -86,32 +127,32 @@ def _judge_forces(point: ProblemPoint) -> None:
     for row in rows:
         allowed = _FAR * row["noise"] if "noise" in row else _OFF * largest
         if abs(row["fitted"] - row["measured"]) > allowed:
+            opposed = row["fitted"] * row["measured"] < 0
             doubt(
                 point.problem.comm,
                 "The fit misses the reaction on %s%s: it gives %.4g for the measured %.4g. Check "
-                "the law, the thickness and the sign, which is that of the force on the body.",
+                "%s sign, which is that of the force on the body.",
                 row["reaction"],
                 f" in load case {row['case']}" * (len(point.states) > 1),
                 row["fitted"],
                 row["measured"],
+                "its" if opposed else "the law, the thickness and the",
             )
             return
 
 
-def _judge_rotation(point: ProblemPoint, observation: Rows, motion: RigidMotion) -> None:
+def _judge_rotation(point: ProblemPoint, observation: Rows) -> None:
     """A true rotation by a has the further terms a^2 x / 2 and a u, which the fit leaves out."""
     at, comm = (point.states[observation.case], point.parameter), observation.comm
     dim = observation.points.shape[1]
     angle = float(np.linalg.norm(observation.fitted_offsets(*at)[dim:]))
-    size, deformation = (
-        np.ptp(global_box(comm, rows), axis=0).max()
-        for rows in (observation.points, observation.at(*at).values)
-    )
+    size = np.ptp(global_box(comm, observation.points), axis=0).max()
+    deformation = max(_ranges(point, observation))
     if angle**2 / 2 * size + angle * deformation > _FEIGNED * deformation > 0:
         doubt(
             comm,
             "The specimen has turned by %.3g degrees, but rigid_motion takes the rotation as "
-            "small. A true one of that size would feign %.2g %% of the deformation. Turn the data "
+            "small. A true one of that size would feign %.0f %% of the deformation. Turn the data "
             "back first.",
             np.degrees(angle),
             100 * (angle**2 / 2 * size / deformation + angle),

@@ -87,8 +87,9 @@ def better_start(
     if all(part.min()[1] == part.max()[1] for part in parts):
         with suppress(FemInverseError):
             other = problem.vector(first_moduli(problem.blocks, direct, None, lower, upper))
-            if problem.at(start).misfit > problem._ahead(other).misfit:
-                return other
+            best = min(problem.at(start), problem.at(other), key=lambda point: point.misfit)
+            problem._judged[:] = [best]
+            return best.m
     return start
 
 

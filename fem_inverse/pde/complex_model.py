@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, require_choice
 from fem_inverse.fem.complex_fields import as_complex, is_complex, paired
 from fem_inverse.fem.complex_forms import Splitter
 from fem_inverse.fem.dirichlet import Dirichlet
@@ -43,7 +43,8 @@ class ComplexModel(Model):
     state : FunctionSpace
         Scalar, vector or mixed.
     bcs : sequence, or callable of m that returns one
-        From ``Domain.dirichlet``, with values that may be complex. Formulas are real.
+        From ``Domain.dirichlet``, with values that may be complex. Formulas are real, so give two
+        for a complex one, as in ``{"real": "cos(x)", "imaginary": "sin(x)"}``.
 
     Examples
     --------
@@ -126,13 +127,17 @@ class ComplexModel(Model):
         if is_sequence(value):
             real, imaginary = zip(*map(self._parts, value), strict=True)
             return [*real], [*imaginary]
+        if isinstance(value, Mapping):
+            for key in value:
+                require_choice("part of a complex value", key, ("real", "imaginary"))
+            return value.get("real", 0.0), value.get("imaginary", 0.0)
         if isinstance(value, Expr):
             return self._splitter.expression(value)
         if isinstance(value, Number):
             return complex(value).real, complex(value).imag  # type: ignore[call-overload]
         if callable(value):
             if getattr(value, "complex", True) is False:
-                raise InputError(f"A complex model needs complex boundary values, not {value!r}.")
+                raise lacks_imaginary(value)
             return Part(value, imaginary=False), Part(value, imaginary=True)
         return value, None if value is None else 0.0
 
@@ -166,6 +171,15 @@ class ComplexModel(Model):
 
     def function(self, state: PETSc.Vec) -> fem.Function:
         return as_complex(self.states.present(state), self._space)
+
+
+def lacks_imaginary(data: Any) -> InputError:
+    name = data.components[0]
+    return InputError(
+        f"The model is complex, but {getattr(data, 'source', 'the measured field')} holds the real "
+        f"{name} without an imaginary part. Give complex values, or the columns {name}_re and "
+        f"{name}_im. If that part is in a file of its own, give it as data.imaginary."
+    )
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,10 @@ class Solution(ABC):
     def tangents(self, directions: Array) -> Array:
         """This rank's rows of `sensitivities`, from its rows of the directions."""
 
+    @abstractmethod
+    def cotangents(self, duals: Array) -> Array:
+        """The transpose of `tangents`."""
+
     def sensitivities(self, directions: PETSc.Mat) -> PETSc.Mat:
         """`tangent` for each column of a dense matrix, by one block solve."""
         return dense_matrix(self.tangents(directions.getDenseArray(True)), self.state.comm)
@@ -175,6 +179,9 @@ class Linearization(Solution):
         G, K = self._lifting
         lifts = column_products(G, directions)
         return np.asarray(self.solve_columns(loads + column_products(K, lifts)) + lifts)
+
+    def cotangents(self, duals: Array) -> Array:
+        return self.pull_back_columns(self.solve_columns(duals, transpose=True), duals)
 
 
 class Adjoint:

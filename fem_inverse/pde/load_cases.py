@@ -190,6 +190,10 @@ class StackedSolution(Solution):
     def tangents(self, directions: Array) -> Array:
         return np.vstack([point.tangents(directions) for point in self.points])
 
+    def cotangents(self, duals: Array) -> Array:
+        parts = zip(self.points, np.vsplit(duals, len(self.points)), strict=True)
+        return np.asarray(sum(point.cotangents(own) for point, own in parts))
+
     def forcing(self, dm: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec | None]:
         loads, lifts = zip(*(point.forcing(dm) for point in self.points), strict=True)
         return join(loads), self._joined(lifts)

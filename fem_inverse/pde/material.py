@@ -32,9 +32,12 @@ class Material:
         The bounds of Poisson's ratios, which no bounds of the user widen.
     wave : Wave or None
         If the state is one, and the moduli are storage and loss.
+    thickness : float or None
+        Of a plane body, on which its reactions act.
     """
 
     moduli: Sequence[str] = ()
     unit: str = ""
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     wave: Wave | None = None
+    thickness: float | None = None

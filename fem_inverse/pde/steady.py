@@ -18,7 +18,7 @@ from fem_inverse.linalg.iterative import Iterative
 from fem_inverse.linalg.lagging import LEAST_PRICE, Lag
 from fem_inverse.linalg.nullspace import NullSpace
 from fem_inverse.linalg.solvers import LinearSolver, Strategy
-from fem_inverse.parallel import global_any
+from fem_inverse.parallel import global_any, logger
 from fem_inverse.pde.chords import by_chords
 from fem_inverse.pde.load_steps import Eased, in_load_steps
 from fem_inverse.pde.polish import Fields
@@ -232,6 +232,8 @@ class SteadyEquation[Forms: Residual]:
 
         From rest, this scales all loads that do not follow the state.
         """
+        if m.comm.rank == 0:
+            logger.debug("Load step to %.3g %% of the loads", 100 * share)
         eased: Any = copy(self)
         eased.operators = Eased(self.operators, (1 - share) * self.operators.residual(start, m))
         eased._newton_options = _STEP | self._newton_options | (_ON_THE_WAY if share < 1 else {})

@@ -129,7 +129,8 @@ def elasticity(
         model = material_model(lone, domain, "mu", parameter_space, parameter_degree, **state)
     else:
         model = Model(residual, parameter=constants.spaces, positive=moduli, **state)
-    model.material = Material(moduli, unit, dict.fromkeys(constants.among(["poisson"]), POISSON))
+    limits = dict.fromkeys(constants.among(["poisson"]), POISSON)
+    model.material = Material(moduli, unit, limits, thickness=body.thickness)
     if floating:
         let_float(model)
     return model

@@ -119,7 +119,8 @@ def hyperelasticity(
         bcs=body.bcs,
         positive=constants.among(["bulk", *signed * (energy is None)]),
     )
-    model.material = Material(constants.unknowns if energy is None else (), unit)
+    moduli = constants.unknowns if energy is None else ()
+    model.material = Material(moduli, unit, thickness=body.thickness)
     if floating:
         spring.value = _tether(model, thickness or 1.0)  # type: ignore[union-attr]
     return model

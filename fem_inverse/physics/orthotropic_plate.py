@@ -87,7 +87,7 @@ def orthotropic_plate(
         bcs=body.bcs,
         positive=moduli,
     )
-    model.material = Material(moduli, unit)
+    model.material = Material(moduli, unit, thickness=body.thickness)
     if floating:
         let_float(model)
     return model

@@ -96,6 +96,7 @@ class Body:
             if thickness is None
             else fem.Constant(domain.mesh, require_number("thickness", thickness))
         )
+        self.thickness = (thickness or 1.0) if domain.dim == 2 else None
         self._dx = domain.dx(degree=quadrature)
         nothing = [0.0] * domain.dim if self._shape else 0.0
         force = nothing if body_force is None else body_force

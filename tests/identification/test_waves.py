@@ -113,3 +113,36 @@ def test_bad_waves_are_refused_by_name():
         fi.identify(gel(data), few)
     with pytest.raises(fi.InputError, match="do not lie in slices"):
         fi.identify(gel(data), fi.PointData(PIXELS, waves(PIXELS), slice_offsets=[1, np.pi]))
+
+
+def test_zeros_outside_the_body_ask_for_a_mask():
+    data = fi.PointData(PIXELS, waves(PIXELS) * (PIXELS[:, 0] < 0.03))
+    assert "exactly zero" in fi.helmholtz_inversion(data, **LAW).warnings[0]
+
+
+def test_real_boundary_values_name_their_file(tmp_path):
+    rows = np.c_[PIXELS, waves(PIXELS).real]
+    np.savetxt(tmp_path / "real.csv", rows, delimiter=",", header="x,y,uz", comments="")
+    with pytest.raises(fi.InputError, match=r"real\.csv holds the real uz.*data\.imaginary"):
+        gel(fi.read_points(tmp_path / "real.csv"))
+
+
+def test_a_case_gives_a_displacement_its_phase(tmp_path):
+    """A plane wave along x, with free sides, is known from its two ends."""
+    k = 2 * np.pi * 60 * np.sqrt(1000 / G)
+    u, end = np.exp(-1j * k * PIXELS[:, 0]), np.exp(-1j * k * SIZE)
+    rows = np.c_[PIXELS, u.real, u.imag]
+    np.savetxt(tmp_path / "u.csv", rows, delimiter=",", header="x,y,uz_re,uz_im", comments="")
+    (case := tmp_path / "case.toml").write_text(f"""
+        mesh = {{ cells = [12, 2], cell = "quadrilateral" }}
+        boundary.left.displacement = [1]
+        boundary.right.displacement = [{{ real = {end.real}, imaginary = "{end.imag} + 0 * y" }}]
+        data.file = "u.csv"
+        parameter.space = "constant"
+        [model]
+        name = "harmonic-elasticity"
+        plane = "antiplane"
+        frequency = 60
+        density = 1000
+    """)
+    assert modulus(fi.run(case)) == pytest.approx(G, rel=2e-3)

@@ -94,3 +94,10 @@ def test_a_part_without_the_other_is_named(tmp_path):
     with pytest.raises(fi.InputError, match="'uy_re' is the real part of uy.*uy_im is missing"):
         fi.read_points(path)
     check(path, ["ux"], ROWS[:, :1], components=["ux"])
+
+
+def test_an_amplitude_and_a_phase_are_refused_by_name(tmp_path):
+    columns = {"uz_amp": abs(ROWS[:, 0]), "uz_phase": np.angle(ROWS[:, 0])}
+    pd.DataFrame(PLACES | columns).to_csv(tmp_path / "u.csv", index=False)
+    with pytest.raises(fi.InputError, match="an amplitude A and a phase p"):
+        fi.read_points(tmp_path / "u.csv")

@@ -227,3 +227,35 @@ def test_bad_solids_are_refused_by_name():
     }.items():
         with pytest.raises(fi.InputError, match=message):
             call()
+
+
+def wobble(size):
+    return size * np.random.default_rng(0).normal(size=GRID.shape)
+
+
+def test_a_load_of_the_wrong_sign_is_named_first():
+    start, field = {"young": 1e4, "poisson": 0.3}, GRID * [1e-3, -3e-4] + wobble(1e-6)
+    held = plate(strip(), displacements=rollers(0.002))
+    data = [fi.PointData(GRID, field, noise=1e-6), fi.Reaction("right", "x", -70, noise=0.1)]
+    assert "Check its sign" in fi.identify(held, data, initial=start).warnings[0]
+    pushed = plate(strip(), tractions={"left": [70, 0], "right": [-70, 0]}, floating=True)
+    data = fi.PointData(GRID, field, rigid_motion=True)
+    warnings = fi.identify(pushed, data, initial=start, transform={"young": "log"}).warnings
+    assert "hardly deforms" in warnings[0] and "Give a measured force" not in " ".join(warnings)
+
+
+def test_a_noise_in_another_unit_is_doubted_and_the_thickness_is_stated():
+    model = plate(strip(), displacements=rollers(0.002))
+    field = fi.PointData(GRID, GRID * [1e-3, -3e-4] + wobble(1e-6), noise=1e-4)
+    data = [field, fi.Reaction("right", "x", 70, noise=0.1)]
+    result = fi.identify(model, data, initial={"young": 1e4, "poisson": 0.2})
+    assert "times the stated noise. Give the noise in the unit" in result.warnings[0]
+    assert "a thickness of 1." in result.gather().answer
+
+
+def test_a_shear_modulus_of_zero_is_doubted():
+    model = fi.hyperelasticity(strip(), unknowns=["c10", "c01"], displacements=rollers(0.2))
+    held = {"c10": 1.0, "c01": -0.99}
+    data = fi.PointData(GRID, GRID * [0.1, 1 / 1.1 - 1])
+    result = fi.identify(model, data, initial=held, lower=held, upper=held)
+    assert any('plane = "stress"' in warning for warning in result.warnings)

@@ -37,6 +37,9 @@ class Experiment:
             require_keys(
                 f"boundary.{name}", condition, kind, [*physics.boundary] if physics else []
             )
+            parts = [type(own) for own in getattr(condition, "displacement", None) or ()]
+            if dict in parts and kind != "harmonic-elasticity":
+                raise ValueError(f"boundary.{name} is complex, but the {kind} model is real.")
         given = self.model.written()
         for key in (key for key in (physics.needs if physics else ()) if key not in given):
             raise ValueError(f"The {kind} model needs {key}. Give model.{key}.")

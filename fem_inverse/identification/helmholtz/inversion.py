@@ -31,10 +31,9 @@ __all__ = ["HelmholtzInversion", "helmholtz_inversion"]
 _BLURS = 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0  # pixels
 # Noise in lap q lowers |G| by about the part of lap q that q does not explain.
 _COHERENT = 0.99
-_NEGATIVE = (
-    0.004,
-    0.1,
-)  # loss over storage that no noise explains: in clean images, and in poor ones
+# The loss over storage that no noise explains: in clean images, and in poor ones.
+_NEGATIVE = 0.004, 0.1
+_BLANK = 0.1  # of the points, which is more than a held boundary has
 
 
 class _Maps(NamedTuple):
@@ -94,8 +93,21 @@ def helmholtz_inversion(
         timings={"setup": 0.0, "solve": perf_counter() - began},
         inputs=tuple({id(each.account): each.account for each in sets if each.account}.values()),
     )
+    _doubt_zeros(comm, sets)
     _doubt_sign(result)
     return replace(result, unit="") if doubt_lengths(comm, sets, waves[0]) else result
+
+
+def _doubt_zeros(comm: MPI.Intracomm, sets: Sequence[PointData]) -> None:
+    for each in sets:
+        if (share := np.mean(~each.values.any(axis=1) & each.weights.any(axis=1))) > _BLANK:
+            doubt(
+                comm,
+                "%.0f %% of the points of %s are exactly zero, as scanners write them outside the "
+                "body. Leave them out, with a mask.",
+                100 * share,
+                each.source,
+            )
 
 
 def _doubt_sign(result: HelmholtzInversion) -> None:

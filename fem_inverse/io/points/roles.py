@@ -23,6 +23,7 @@ _COMPONENTS = (
     "u{a}", "displacement{a}", "disp{a}", "{a}displacement", "{a}disp", "displacement{u}",
     "{u}displacement", "displacement{n}", "velocity{a}", "velocity{u}", "{a}velocity", "v{a}",
 )  # fmt: skip
+_PHASE = re.compile(r"(?<![a-z])(phase|phs|arg)(?![a-z])", re.I)
 
 
 def stem_and_part(name: str) -> tuple[str, str]:
@@ -119,6 +120,12 @@ def find_roles(table: Table, columns: Mapping[str, str], reserved: Collection[st
     else:
         values = {k: n for k, n in own.items() if k not in AXES} or _values(table, free, axes["x"])
     values = {key: name for key, name in (values | mapped).items() if name}
+    if not values and any(_PHASE.search(name) for name in free):
+        raise InputError(
+            f"Its columns {listed(free, 20)} seem to hold an amplitude A and a phase p. Give the "
+            "real and the imaginary part, A cos(p) and A sin(p), in columns such as ux_re and "
+            'ux_im. For one real column, name it with columns: u = "NAME".'
+        )
     if not values:
         raise InputError(
             f"It has no column of measured values (ux, uy, uz, u or value), only "
