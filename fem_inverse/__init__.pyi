@@ -25,6 +25,7 @@ from .identification.data import (
 from .identification.helmholtz.inversion import helmholtz_inversion as helmholtz_inversion
 from .identification.helmholtz.result import HelmholtzInversion as HelmholtzInversion
 from .identification.identify import identify as identify
+from .identification.priors.prior import Prior as Prior, gaussian as gaussian, matern as matern
 from .identification.problem import InverseProblem as InverseProblem
 from .identification.reactions import Reaction as Reaction
 from .identification.readings import (
@@ -58,7 +59,10 @@ from .sensors.sensitivities import (
     read_sensitivities as read_sensitivities,
     sensitivities as sensitivities,
 )
+from .standard_errors import StandardErrors as StandardErrors
 from .sweeps.result import Sweep as Sweep
 from .sweeps.run import sweep as sweep
+from .uncertainty.posterior import posterior as posterior
+from .uncertainty.result import Posterior as Posterior
 
 __version__: str

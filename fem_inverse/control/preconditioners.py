@@ -137,7 +137,9 @@ def _shifted(unknowns: Unknowns, stiffness: PETSc.Mat | None, shifts: Array) -> 
     PETSc.garbage_cleanup(unknowns.comm)  # the last preconditioner makes room for this one
     whole = [block.space for block in unknowns.blocks.fields if block.embedding is None]
     if unknowns.model.iterative or not all(map(is_worth_a_factor, whole)):
-        return LinearSolver(matrix, algebraic)
+        if own := unknowns.shifted_solver(shifts):
+            own.matrix = matrix
+        return own or LinearSolver(matrix, algebraic)
     return LinearSolver(matrix, Direct(whole[0], "Use") if whole else direct)
 
 

@@ -15,7 +15,7 @@ from fem_inverse.fem.blocks import Block, BoundaryField, Numbers, RegionNumbers
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.parallel import gather_rows, global_box, global_sum, on_root
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents, Files, Picture, rounded, span
+from fem_inverse.results.contents import Contents, Files, Picture, rounded, span, with_error
 from fem_inverse.results.fields import Fields, sorted_nodes
 from fem_inverse.results.large_files import MOST_ROWS, write_tables
 
@@ -122,7 +122,8 @@ class Shown:
     A lone parameter's field, table and picture are called `word`. Of named ones, the fields have
     their own names, and the tables and pictures are ``{word}_{name}``; all their numbers share the
     table `word`, and without numbers so do scalar fields of one element. What is too large to
-    gather is among the `files`.
+    gather is among the `files`. `beside` has further values like the parameter, such as "std",
+    which become columns and fields.
     """
 
     def __init__(
@@ -133,12 +134,16 @@ class Shown:
         states: Sequence[Any],
         truth: Any = None,
         units: Mapping[str, str] | None = None,
+        beside: Mapping[str, Any] | None = None,
     ) -> None:
         self._word, self._blocks = word, blocks
         self._units = {block: (units or {}).get(block.name, "") for block in blocks}
         self._values, self._truths = (self._by_block(given) for given in (parameter, truth))
         fields = {self._key(b): _function(b, value) for b, value in self._values.items()}
         fields |= {self._key(b, "truth"): _function(b, true) for b, true in self._truths.items()}
+        self._beside = {kind: self._by_block(own) for kind, own in (beside or {}).items()}
+        for kind, own in self._beside.items():
+            fields |= {self._key(b, kind): _function(b, value) for b, value in own.items()}
         rows = []
         for case, state in enumerate(states):
             suffix = f"_case{case}" if case else ""
@@ -154,12 +159,15 @@ class Shown:
             points, values = _nodes(block, self._values[block])
             ends = global_box(comm, values.reshape(-1, 1))[:, 0]
             self._ranges[block] = np.where(abs(ends) < 1e-9 * abs(ends).max(), 0.0, ends)
+            columns = {"value": values} | {
+                k: _nodes(block, v[block])[1] for k, v in self._beside.items()
+            }
             if global_sum(comm, len(points)) > MOST_ROWS:
-                write = partial(write_tables, tables=[_node_table(points, values)], comm=comm)
+                write = partial(write_tables, tables=[_node_table(points, columns)], comm=comm)
                 self.files[f"{self._file(block)}.csv"] = write
             else:
-                gathered = (gather_rows(comm, own) for own in (points, values))
-                self._tables[self._file(block)] = _node_table(*gathered)
+                gathered = {kind: gather_rows(comm, own) for kind, own in columns.items()}
+                self._tables[self._file(block)] = _node_table(gather_rows(comm, points), gathered)
             if isinstance(block, BoundaryField):
                 true = [_nodes(block, self._truths[block])[1]] if self._truths else []
                 step = slice(None, None, 1 + int(global_sum(comm, len(points))) // MOST_ROWS)
@@ -211,15 +219,19 @@ class Shown:
             )
             true = {"true": self._numbers(self._truths)} if self._truths and self._labelled else {}
             units = {"unit": self._number_units} if any(self._number_units) else {}
-            tables[self._word] = pd.DataFrame({**first, "value": values, **true, **units})
+            more = {kind: self._numbers(own) for kind, own in self._beside.items()}
+            tables[self._word] = pd.DataFrame({**first, "value": values, **more, **true, **units})
         elif self._blocks.named and self._side_by_side:
             both = {b.name: tables[self._file(b)]["value"] for b in self._blocks}
             first_table = tables[self._file(self._blocks.blocks[0])]
-            tables[self._word] = first_table.drop(columns="value").assign(**both)
+            tables[self._word] = first_table.drop(columns=["value", *self._beside]).assign(**both)
         return tables | ({"state": self._state_numbers} if len(self._state_numbers) else {})
 
     @property
     def sentence(self) -> str:
+        return self.described()
+
+    def described(self, errors: Array | None = None) -> str:
         """What was found: the range of each field, and the numbers if they are few."""
         parts = [
             f"{block.name} ranges from {span(*ends)} {self._units[block]}".strip()
@@ -229,8 +241,11 @@ class Shown:
         if len(values) > _FEW:
             parts.append(f"{len(values)} numbers lie from {span(values.min(), values.max())}")
         else:
-            pairs = zip(self._blocks.labels, values, self._number_units, strict=True)
-            parts += [f"{name} = {rounded(x, 4)} {unit}".strip() for name, x, unit in pairs]
+            errors = 0 * values if errors is None else errors
+            rows = zip(self._blocks.labels, values, errors, self._number_units, strict=True)
+            for name, x, error, unit in rows:
+                told = with_error(x, error) if 1e-6 * abs(x) < error < np.inf else rounded(x, 4)
+                parts.append(f"{name} = {told} {unit}".strip())
         return "; ".join(parts)
 
     @property
@@ -287,7 +302,8 @@ def _nodes(block: Block, function: Function) -> tuple[Array, Array]:
     return points[on_it], values[on_it]
 
 
-def _node_table(points: Array, values: Array) -> pd.DataFrame:
-    count = values.shape[1]
-    names = ["value"] if count == 1 else [f"value_{i}" for i in range(count)]
-    return pd.DataFrame(np.hstack([points, values]), columns=[*"xyz"[: points.shape[1]], *names])
+def _node_table(points: Array, columns: Mapping[str, Array]) -> pd.DataFrame:
+    count = columns["value"].shape[1]
+    names = [kind if count == 1 else f"{kind}_{i}" for kind in columns for i in range(count)]
+    axes = "xyz"[: points.shape[1]]
+    return pd.DataFrame(np.hstack([points, *columns.values()]), columns=[*axes, *names])

@@ -145,6 +145,10 @@ class Unknowns:
     def _mass_solver(self) -> LinearSolver:
         return LinearSolver(self.mass, lambda *_: _MASS_SOLVER)
 
+    def shifted_solver(self, shifts: Array) -> Any:
+        """An own one for the regulariser plus shifts times the mass, if a factor is too dear."""
+        return None
+
     def metric(self, dm: PETSc.Vec) -> PETSc.Vec:
         return times(self.mass, dm)
 

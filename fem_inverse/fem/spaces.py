@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.distributed.order import global_median
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import global_box, shared_comm
 from fem_inverse.petsc.algebra import zeros
@@ -161,6 +162,12 @@ def inverse(jacobians: Array) -> Array:
 def bounding_box(mesh: Mesh) -> Array:
     """The lowest and the highest corner around the nodes, shape (2, gdim). Collective."""
     return global_box(mesh.comm, mesh.geometry.x[:, : mesh.geometry.dim])
+
+
+def cell_size(mesh: Mesh) -> float:
+    """The median of the cells' extents, along the axis where that is largest. Collective."""
+    extents = np.vstack([np.ptp(cell_geometry(mesh, own), axis=1) for own in cell_chunks(mesh)])
+    return max(global_median(shared_comm(mesh.comm), own) for own in extents.T)
 
 
 def owned_cells(mesh: Mesh) -> Array:

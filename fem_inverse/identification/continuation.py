@@ -199,7 +199,8 @@ def _portable(problem: InverseProblem) -> bool:
         getattr(each.given, "where", None) or reaches_the_boundary(each)
         for each in problem.observations
     )
-    built_in = all(isinstance(kind, str) for kind in problem.penalties.kinds.values())
+    kinds = problem.penalties.kinds.values()
+    built_in = problem.prior is not None or all(isinstance(kind, str) for kind in kinds)
     return plain and whole and built_in and all(map(can_coarsen, experiments.models))
 
 

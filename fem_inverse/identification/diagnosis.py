@@ -12,6 +12,7 @@ from fem_inverse.control.overshoot import check_between_nodes
 from fem_inverse.control.unknowns import FLOOR
 from fem_inverse.doubts import doubt
 from fem_inverse.fem.blocks import Block, Field
+from fem_inverse.fem.spaces import cell_size
 from fem_inverse.identification.problem import ProblemPoint
 from fem_inverse.identification.solids import judge_equilibria, judge_solid
 from fem_inverse.identification.weight_rules import rms_residual
@@ -19,9 +20,10 @@ from fem_inverse.io.accounts import listed
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import global_any
+from fem_inverse.standard_errors import inverted
 
 _FAR, _CLOSE = 3.0, 0.1  # times the noise
-_SINGULAR = 1e-10  # an eigenvalue of the Hessian with unit diagonal that counts as zero
+_CELLS = 2.0  # to a prior's length
 _BLIND = 1e-16  # of the misfit's scale: a change of the fit by 1e-8, which no data show
 _SMOOTH_STEP = (
     " A number in the condition of a conditional has no derivative: use a smooth step, such as "
@@ -39,12 +41,20 @@ def diagnose(
     for block in filter(problem.model.is_positive, blocks):
         _positivity(point, block, start)
     check_between_nodes(point, bounds)
+    for part in problem.prior.materns if problem.prior else ():
+        if part.length < _CELLS * (size := cell_size(part.block.mesh)):
+            doubt(
+                problem.comm,
+                "The prior's length for %s, %.3g, is under %g cells of %.3g, so its deviation is "
+                "not the stated one. Use a finer mesh, or check the unit of the length.",
+                *(part.block.name, part.length, _CELLS, size),
+            )
     poor = _poor_fit(point)
     judge_equilibria(point)
     remarks = [_blind_field(point, field, poor) for field in blocks.fields]
     if blocks.numbers:
         remarks.append(_blind_numbers(point, start, bounds))
-    if blocks.fields and len(blocks) > 1 and not any(remarks):
+    if blocks.fields and len(blocks) > 1 and not (any(remarks) or problem.prior):
         remarks.append(_common_factor(point))
     remark = ", and ".join(filter(None, remarks))
     link = "but" if minimum.converged else "and"
@@ -137,7 +147,8 @@ def _blind_field(point: ProblemPoint, field: Field, poor: bool) -> str | None:
     drowned = 0 if poor else 4 * (problem.experiments.variance or 0)
     if not 0 < point.response_to_factor([field]) < max(_BLIND * point.misfit_scale, drowned):
         return None
-    if field not in problem.logarithms:  # whose regulariser leaves the factor where it was
+    # A prior holds the factor, and the regulariser of a logarithm leaves it where it was.
+    if field not in problem.logarithms and not problem.prior:
         doubt(
             problem.comm,
             "The data determine %s only up to a factor, which the regulariser then shrinks. Its "
@@ -180,7 +191,9 @@ def _blind_numbers(point: ProblemPoint, start: PETSc.Vec, bounds: Bounds) -> str
     inside = problem.blocks.gather_numbers((low < m) & (m < high))
     hessian = point.information
     blind = (point.insensitive | (hessian.diagonal() <= 0)) & ~held
-    tied, loose = _unresolved(hessian, inside & ~blind, point, start)
+    if problem.prior:  # which is knowledge too
+        hessian = hessian + point.among_numbers(map(point.penalty_curvature, point._units))
+    tied, loose, combination = _unresolved(hessian, inside & ~blind, point, start)
 
     def names(which: Array) -> str:
         *first, last = (problem.blocks.labels[i] for i in np.flatnonzero(which))
@@ -203,8 +216,9 @@ def _blind_numbers(point: ProblemPoint, start: PETSc.Vec, bounds: Bounds) -> str
         doubt(
             model.comm,
             "The data do not determine %s separately, but only in combination. Hold one by equal "
-            "bounds, or add another kind of data.",
+            "bounds, or add another kind of data. The fit stays as it is if they change by %s.",
             names(tied),
+            " : ".join(f"{share:.3g}" for share in combination[tied][:9]),
         )
     if loose.any():
         doubt(
@@ -219,23 +233,25 @@ def _blind_numbers(point: ProblemPoint, start: PETSc.Vec, bounds: Bounds) -> str
 
 def _unresolved(
     hessian: Array, free: Array, point: ProblemPoint, start: PETSc.Vec
-) -> tuple[Array, Array]:
-    """The numbers in combinations that the data do not see, and those that noise drowns."""
+) -> tuple[Array, Array, Array]:
+    """The numbers in combinations that the data miss, those that noise drowns, and the first."""
     problem, tied, loose = point.problem, np.zeros_like(free), np.zeros_like(free)
-    root = np.sqrt(hessian.diagonal()[free])
-    values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)] / np.outer(root, root))
-    seen = values > _SINGULAR
-    tied[free] = np.linalg.norm(vectors[:, ~seen], axis=1) > 0.01
+    inverse, combination = inverted(hessian[np.ix_(free, free)]), np.zeros(len(free))
+    tied[free] = np.linalg.norm(inverse.flat, axis=1) > 0.01
     blocks, stiffness = problem.blocks, point.stiffness
+    slopes = blocks.gather_numbers(point._slope)
+    if tied.any():
+        combination[free] = inverse.flat[:, 0] / inverse.sizes * slopes[free]
+        combination /= combination[tied & (abs(combination) > 1e-6 * abs(combination[tied]).max())][
+            0
+        ]
     # A regulariser stands for other knowledge.
     regularised = stiffness is not None and blocks.gather_numbers(stiffness.getDiagonal()).any()
     if problem.experiments.variance and not regularised:
-        errors = sqrt(problem.experiments.variance) * np.sqrt(
-            vectors[:, seen] ** 2 @ (1 / values[seen])
-        )
+        errors = sqrt(problem.experiments.variance) * np.linalg.norm(inverse.root, axis=1)
         # A number that starts at zero has no size to compare with.
         first, last = (abs(blocks.gather_numbers(m)) for m in (start, point.m))
         sizes = np.where(first > 0, np.maximum(first, last), np.inf)
         sizes[blocks.gather_numbers(problem.in_logarithm)] = 1.0
-        loose[free] = errors / root > sizes[free]
-    return tied, loose & ~tied
+        loose[free] = errors > sizes[free]
+    return tied, loose & ~tied, combination

@@ -62,9 +62,14 @@ class Experiments:
         The load cases that share a matrix. Each group has one of the `misfits`.
     variance : float or None
         What turns the misfits' inverse Hessian into a covariance, if that is known.
+    noise_factor : float or None
+        A factor on the noise, which is taken as 1 where the data state none. With one, the misfits
+        must make a likelihood, and their sum is a mean over all points.
     """
 
-    def __init__(self, model: Any, data: Any, objective: str, width: float) -> None:
+    def __init__(
+        self, model: Any, data: Any, objective: str, width: float, noise_factor: float | None = None
+    ) -> None:
         models, self.data = paired(model, data)
         self.models = sharing_forms(models)
         self.comm = self.models[0].comm
@@ -77,7 +82,15 @@ class Experiments:
             if isinstance(each, _KINDS)
         ]
         self.main = [each for each in self.observations if not each.reaction] or self.observations
-        noise = self._typical_noise()
+        self.objective, self.noise_factor = objective, noise_factor
+        self.states_noise = any(each.noise is not None for each in self.observations)
+        if noise_factor is not None:
+            self.require_likelihood("A prior")
+            for each in self.observations:
+                if not (self.states_noise or each.reaction):
+                    each.noise = np.ones(each.weights.shape)
+                each.noise = None if each.noise is None else noise_factor * each.noise
+        self.typical_noise = noise = self._typical_noise()
         if objective != "ols":
             if any(each.offsets for each in self.observations):
                 raise InputError("rigid_motion and slice_offsets need the objective 'ols'.")
@@ -116,6 +129,35 @@ class Experiments:
         measured = len(self.observations) == sum(map(len, self.data))
         return measured and self.observations[0].noise is not None
 
+    @property
+    def no_likelihood(self) -> str | None:
+        """Why the misfits give the data no probability, with the cure."""
+        if self.objective != "ols":
+            return f"the objective '{self.objective}' has none. Use 'ols'."
+        if len(self.observations) < sum(map(len, self.data)):
+            return "a misfit of your own has none. Give its values as FunctionalData."
+        if not all(isinstance(each, Rows) and each.scattered for each in self.observations):
+            return (
+                "a whole field has none, since it does not say how many values were measured. "
+                "Give them as PointData; or simulate them with points."
+            )
+        return None
+
+    def require_likelihood(self, subject: str) -> None:
+        if self.no_likelihood:
+            raise InputError(f"{subject} needs a likelihood, but {self.no_likelihood}")
+
+    def scale_noise(self, factor: float) -> None:
+        """The misfits keep their values, since each value counts against the typical noise."""
+        assert self.noise_factor and self.variance
+        for each in self.observations:
+            each.noise = None if each.noise is None else factor * each.noise
+        self.noise_factor, self.typical_noise = (
+            factor * self.noise_factor,
+            factor * self.typical_noise,
+        )
+        self.variance *= factor**2
+
     def _typical_noise(self) -> float:
         """The noise level at which a value keeps its weight, so that the mean weight is 1."""
         if all(each.noise is None for each in self.observations):
@@ -133,7 +175,8 @@ class Experiments:
         rows = [each for each in self.observations if isinstance(each, Rows)]
         sets = [each for each in rows if each.scattered and each.noise is not None]
         counted = [each for each in sets if each in self.main]
-        share = len(counted) / sum(each.used for each in counted) if counted else 1.0
+        means = len(counted) if self.noise_factor is None else 1
+        share = means / sum(each.used for each in counted) if counted else 1.0
         for each in sets:
             each.measure[:] = share
         if any(len(kinds) > 1 for kinds in self.data):  # so that no unit of length weighs the kinds

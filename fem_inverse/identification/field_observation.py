@@ -151,6 +151,7 @@ class FieldObservation(OfField, LinearObservation):
             for rows in (points, data.values[mine], data.weights[mine])
         )
         self.noise = None if data.noise is None else self.route.send(data.noise[mine][self.found])
+        self.order = self.route.send(np.arange(mine.start, mine.stop)[self.found])
         self.measure = np.full((len(self.points), 1), 1 / self.used)
         self._require_weights()
         self.offsets = offsets_of(self.comm, data, self.points)

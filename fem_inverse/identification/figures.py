@@ -12,8 +12,10 @@ from fem_inverse.arrays import Array
 from fem_inverse.control.figures import history_pictures
 from fem_inverse.identification.observation import Fit
 from fem_inverse.plot import style
+from fem_inverse.plot.pairs import paired, pairs_figure
 from fem_inverse.plot.points import fit_figure
 from fem_inverse.results.contents import Picture
+from fem_inverse.standard_errors import StandardErrors
 
 _MOST_MAPS = 3  # load cases with one matrix, each of which gets its own figure
 _MOST_MARKS = 20_000
@@ -46,6 +48,15 @@ def weight_figure(search: pd.DataFrame, chosen: float) -> Figure:
         style.chart(axes, x, label)
         axes.legend(frameon=False)
     return figure
+
+
+def pair_pictures(errors: StandardErrors | None) -> Iterator[Picture]:
+    if errors is not None and len(paired(errors)) > 1:
+        shown = "The regions of 68 and 95 %" if errors._draws is None else "The chains' draws"
+        caption = f"{shown}. In a narrow, slanted one, the data fix a combination of two numbers."
+        yield Picture(
+            "pairs", "How the numbers vary together", caption, partial(pairs_figure, errors)
+        )
 
 
 def reactions_picture(table: pd.DataFrame) -> Picture:

@@ -14,11 +14,16 @@ from fem_inverse.control.integrals import Functional
 from fem_inverse.control.restart import Restart
 from fem_inverse.control.terms import Term
 from fem_inverse.doubts import doubt, doubting, record_doubt
+from fem_inverse.errors import InputError
 from fem_inverse.fem.expressions import FieldLike
-from fem_inverse.fem.layout import ByName
+from fem_inverse.fem.layout import Blocks, ByName
 from fem_inverse.identification.diagnosis import diagnose, remarks_on
+from fem_inverse.identification.evidence import by_evidence
 from fem_inverse.identification.experiments import Data, paired
 from fem_inverse.identification.jacobian import few_readings
+from fem_inverse.identification.likelihood import NumberSpread, active_bounds
+from fem_inverse.identification.priors.covariances import EVIDENCE
+from fem_inverse.identification.priors.prior import Prior
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.result import Identification
 from fem_inverse.identification.search import Search
@@ -58,6 +63,8 @@ def identify(
     reference: ByName[FieldLike] | None = None,
     tv_epsilon: ByName[float] | None = None,
     scale: ByName[float | Sequence[float]] | None = None,
+    prior: ByName[Prior] | None = None,
+    noise: str | None = None,
     method: str = "newton-cg",
     hessian: str = "auto",
     tolerance: float = 1e-10,
@@ -105,6 +112,11 @@ def identify(
         The typical size of each component, if they differ in units. Each is then regularised as
         if it had the size of the largest. Where a rule finds the weight, the default is the size
         of `initial`, or of the bounds; and named parameters are weighed by their sizes too.
+    prior : Prior, or a mapping of them by name
+        From `matern` or `gaussian`, in place of a regulariser. The result is then the most probable
+        parameter, and `initial` is the prior's mean by default.
+    noise : None or "evidence"
+        With a prior, "evidence" estimates the noise; or a common factor on it, if data state it.
     method : "newton-cg", "lbfgs", "tao", or a continuous method
         The latter are "gradient-flow", "newton-flow", "blended-flow", "heavy-ball" and "ptc".
         `options` are further keywords of the method.
@@ -123,6 +135,10 @@ def identify(
     began = perf_counter()
     descent = Descent(method, hessian, options, tolerance, max_iterations, callback)
     models, sets = paired(model, data)
+    if noise is not None:
+        _require_evidence(noise, prior, loss)
+    if prior is not None and not models[0].material.wave:
+        initial = _with_means(models[0].parameters, initial, prior)
     guess = lacks_start(models[0], initial)
     direct = direct_inversion(models, sets, needed=guess)
     if guess and direct:
@@ -139,7 +155,9 @@ def identify(
         tv_epsilon=tv_epsilon,
         scale=scale,
         transform=transform,
+        prior=prior,
         _start={"initial": initial, "upper": upper, "lower": lower},
+        _noise=None if noise is None else 1.0,
     )
     search = Search(problem, descent, newton=method == "newton-cg")
     problem.exact_steps = method == "newton-cg" and few_readings(problem.experiments)
@@ -150,6 +168,10 @@ def identify(
     before, loads = work_done(models), FloatingLoads(models)
     prepared, given = perf_counter(), start
     with interrupts.deferred(), loads.free(problem.parameter(start)), search.lagging(problem):
+        if problem.prior and descent.limit and (noise or any(p.open for p in problem.prior.parts)):
+            problem, start = by_evidence(problem, start, search.roughly, noise=bool(noise))
+            search = Search(problem, descent, newton=method == "newton-cg")
+            checkpoint = None if interrupts.requested(problem.comm) else checkpoint
         descent.restart = restart = Restart(
             "identify",
             problem.blocks,
@@ -160,15 +182,45 @@ def identify(
             start = better_start(problem, start, direct, lower, upper)
         minimum, trials = search.run(start, continuation=continuation)
         restart.save(now=not minimum.converged)
-        ending = minimum.reason
+        ending, spread = minimum.reason, None
         if descent.limit and minimum.reason != interrupts.REASON:
             minimum = diagnose(minimum, given, bounds)
+            if problem.blocks.numbers and not problem.experiments.no_likelihood:
+                spread = NumberSpread(minimum.point)
         judge_waves(minimum.point, direct)
     loads.judge(minimum.point.parameter)
     counts = {name: count - before[name] for name, count in work_done(models).items()}
     timings = {"setup": prepared - began, "solve": perf_counter() - prepared}
     result = _result(minimum, method, descent, trials, timings, counts)
-    return replace(result, helmholtz=direct, _remarks=remarks_on(minimum, ending, bounds))
+    result = replace(result, helmholtz=direct, _remarks=remarks_on(minimum, ending, bounds))
+    if spread:
+        for sentence in active_bounds(minimum.point, fields=False):
+            doubt(problem.comm, "%s", sentence)
+        result = replace(result, standard_errors=spread.standard_errors(), noise=spread.noise.level)
+    return replace(result, noise=problem.experiments.typical_noise) if noise else result
+
+
+def _require_evidence(noise: object, prior: object, loss: str) -> None:
+    if not (isinstance(noise, str) and noise == EVIDENCE):
+        raise InputError(f'Here noise can only be "evidence". Give {noise!r} to the data.')
+    if prior is None:
+        raise InputError(
+            'noise = "evidence" needs a prior. Without one, leave it out: a few numbers then get '
+            "their noise from the residuals."
+        )
+    if loss == "huber":
+        raise InputError("The evidence takes the noise as normal. With the Huber loss, state it.")
+
+
+def _with_means(blocks: Blocks, initial: Any, prior: Any) -> Any:
+    """The start, with the priors' means where it has no value."""
+    priors, starts = blocks.by_name(prior, "prior"), blocks.by_name(initial, "initial")
+    for block, own in priors.items():
+        if starts[block] is None and not (
+            own is prior and blocks.fields and block in blocks.numbers
+        ):
+            starts[block] = own.mean if isinstance(own, Prior) else None if own is None else 1.0
+    return {block.name: own for block, own in starts.items() if own is not None} or None
 
 
 def _result(
@@ -181,6 +233,7 @@ def _result(
 ) -> Identification:
     point, history = minimum.point, descent.history
     problem, model = point.problem, point.problem.model
+    priors = problem.stated_priors()
     cases = zip(problem.experiments.models, point.states, strict=True)
     accounts = [own for o in problem.observations if (own := getattr(o.given, "account", None))]
     for sentence in (sentence for own in accounts for sentence in warnings_of(own)):
@@ -201,6 +254,8 @@ def _result(
         points_used=sum(observation.used for observation in problem.experiments.main),
         points_dropped=sum(observation.dropped for observation in problem.observations),
         history=history,
+        prior=(priors if problem.blocks.named else priors.get(model.name)) or None,
+        _solved=(problem, point.m),
         weight_search=trials,
         reactions=pd.DataFrame(rows) if (rows := forces(point)) else None,
         _material=model.material,

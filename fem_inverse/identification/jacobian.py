@@ -24,30 +24,35 @@ _ENTRIES = 40_000_000  # on each rank
 
 def few_readings(experiments: Experiments) -> bool:
     """Whether the Jacobian is cheaper than the iterations of CG that it spares."""
-    observations, parameters = experiments.observations, experiments.models[0].parameters
-    if any(model.iterative for model in experiments.models):  # each column then costs a whole solve
+    parameters, (solves, rows, loads) = experiments.models[0].parameters, _counts(experiments)
+    # With an iterative solver, each column costs a whole solve.
+    if any(model.iterative for model in experiments.models) or not (rows and parameters.fields):
         return False
-    if any(each.offsets for each in observations):
-        return False
-    linear = [
-        each for each in observations if isinstance(each, LinearObservation) and each.scattered
-    ]
-    if len(linear) < sum(map(len, experiments.data)) or not parameters.fields:
-        return False
+    fits = rows * parameters.sizes[1] <= _ENTRIES * parameters.comm.size
+    return solves <= _SOLVES * loads and rows <= _ROWS and fits
+
+
+def row_count(experiments: Experiments) -> int:
+    """That of `weighted_rows`, or 0 for data that have none."""
+    return _counts(experiments)[1]
+
+
+def _counts(experiments: Experiments) -> tuple[int, int, int]:
+    """The solves that the Jacobian takes, its rows, and the independent loads."""
+    observations = experiments.observations
+    linear = [o for o in observations if isinstance(o, LinearObservation) and o.scattered]
+    plain = all(isinstance(misfit, Reduced) for misfit in experiments.misfits)
+    if not plain or len(linear) < sum(map(len, experiments.data)) or any(o.offsets for o in linear):
+        return 0, 0, 0
     solves = rows = loads = 0
     for group, misfit in zip(experiments.groups, experiments.misfits, strict=True):
-        if not isinstance(misfit, Reduced):
-            return False
         mixing = _mixing(misfit)
         loads += mixing.shape[1]
         for alike in _by_matrix([each for each in linear if each.case in group]):
-            count = alike[0].matrix.size[0]
+            count, cases = alike[0].matrix.size[0], [group.index(each.case) for each in alike]
             solves += count
-            rows += count * int(
-                mixing[[group.index(each.case) for each in alike]].any(axis=0).sum()
-            )
-    fits = rows * parameters.sizes[1] <= _ENTRIES * parameters.comm.size
-    return solves <= _SOLVES * loads and rows <= _ROWS and fits
+            rows += count * int(mixing[cases].any(axis=0).sum())
+    return solves, rows, loads
 
 
 def _mixing(misfit: Any) -> Array:

@@ -147,11 +147,14 @@ class Rows(Observation):
         What each point stands for: 1/N, or its quadrature weight.
     baseline : ndarray or float
         The model's values at a baseline, if a change is measured.
+    order : ndarray
+        For scattered data, the number of each row in the user's table.
     """
 
     points: Array
     measured: Array
     measure: Array
+    order: Array
     baseline: Array | float = 0.0
 
     @abstractmethod

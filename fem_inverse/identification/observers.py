@@ -90,6 +90,7 @@ class _Listed(Rows):
                 f"There are {len(data.values)} values for a load case, but {source} {count}."
             )
         self.mine, self.names = local_slice(self.comm, count), (name,)
+        self.order = np.arange(count)[self.mine]
         self.measured = np.nan_to_num(data.values[self.mine, None], nan=0.0)
         self.weights, self.points = data.weights[self.mine, None], np.zeros((len(self.measured), 0))
         self.noise = None if data.noise is None else data.noise[self.mine, None]

@@ -14,6 +14,7 @@ from fem_inverse.errors import InputError, real_array, require_choice, require_n
 from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.spaces import bounding_box, components, subspaces
+from fem_inverse.identification.priors.covariances import Covariance
 from fem_inverse.identification.regularization import Part, Quadratic, Regularizer, TotalVariation
 from fem_inverse.parallel import global_max
 from fem_inverse.pde.checks import written
@@ -188,6 +189,8 @@ class Penalties:
 
     def _term(self, block: Block) -> Term:
         kind = self.kinds[block]
+        if isinstance(kind, Covariance):
+            return kind
         if not isinstance(kind, str):
             return _own(kind, Blocks("parameter", [block], named=False))
         if kind == "l2":
@@ -224,7 +227,10 @@ class Penalties:
 
     def described(self) -> dict[str, Any]:
         """The summary's entries."""
-        kinds = {b.name: k if isinstance(k, str) else "own" for b, k in self.kinds.items()}
+        kinds = {
+            b.name: k if isinstance(k, str) else "prior" if isinstance(k, Covariance) else "own"
+            for b, k in self.kinds.items()
+        }
         scales = {b.name: list(sizes) for b, sizes in self.scale.items() if sizes is not None}
         found: dict[str, Any] = {"regularization": kinds, "scale": scales}
         return {

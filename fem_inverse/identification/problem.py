@@ -29,9 +29,12 @@ from fem_inverse.identification.direct import direct_derivative, hybrid_hessian
 from fem_inverse.identification.experiments import OBJECTIVES, Data, Experiments
 from fem_inverse.identification.jacobian import weighted_rows
 from fem_inverse.identification.penalties import Penalties
+from fem_inverse.identification.priors.covariances import Covariances, ShiftedPrior
+from fem_inverse.identification.priors.prior import Prior, priors_of
 from fem_inverse.identification.regularization import Regularization
 from fem_inverse.optimize.protocol import Point
 from fem_inverse.parallel import global_any, global_sum
+from fem_inverse.pde.linearization import Linearization
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import Operator, as_vector, dense, matrix_sum, total
 
@@ -72,7 +75,9 @@ class InverseProblem(Unknowns):
         tv_epsilon: ByName[float] | None = None,
         scale: ByName[float | Sequence[float]] | None = None,
         transform: ByName[str | None] = None,
+        prior: ByName[Prior] | None = None,
         _start: Mapping[str, Any] | None = None,
+        _noise: float | None = None,
     ) -> None:
         require_choice("objective", objective, OBJECTIVES)
         require_choice("loss", loss, ("squared", "huber"))
@@ -86,15 +91,25 @@ class InverseProblem(Unknowns):
         width = inf if huber_width is None else require_number("huber_width", huber_width)
         if self.robust and objective != "ols":
             raise InputError(f"The Huber loss is for the objective 'ols', not '{objective}'.")
-        self.experiments = experiments = Experiments(model, data, objective, width)
+        factor = None if prior is None else _noise or 1.0
+        self.experiments = experiments = Experiments(model, data, objective, width, factor)
         super().__init__(experiments.models[0], transform)
         self.observations, self.misfits = experiments.observations, experiments.misfits
         start = _start and self.vector(_start["initial"], "initial")
-        self.penalties = Penalties(
-            self, regularization, weight, reference, tv_epsilon, scale, _start
-        )
-        self.weight, self.regularizer = self.penalties.weight, self.penalties.weighted
-        self.regularization = self.penalties.described()["regularization"]
+        self.prior: Covariances | None = None
+        if prior is None:
+            self._penalise(
+                Penalties(self, regularization, weight, reference, tv_epsilon, scale, _start)
+            )
+        else:
+            rivals = {"regularization": regularization, "weight": weight or None, "scale": scale}
+            _refuse_beside_a_prior(rivals | {"reference": reference, "tv_epsilon": tv_epsilon})
+            if not (experiments.states_noise or _noise):
+                raise InputError(
+                    "A prior is weighed against the noise, but the data state none. Give their "
+                    'noise, or have it estimated by noise = "evidence".'
+                )
+            self._adopt(priors_of(self, prior))
         self._settings: dict[str, Any] = {
             "objective": objective,
             "loss": loss,
@@ -102,6 +117,37 @@ class InverseProblem(Unknowns):
             "transform": transform,
         }
         self.penalties.balance(partial(self._natural_size, start))
+
+    def _penalise(self, penalties: Penalties) -> None:
+        self.penalties, self.weight = penalties, penalties.weight
+        self.regularizer = penalties.weighted
+        self.regularization = penalties.described()["regularization"]
+
+    def _adopt(self, prior: Covariances) -> None:
+        """A prior is the regulariser whose weight makes the objective a multiple of -log p."""
+        self.prior, terms = prior, {part.block.name: part for part in prior.parts}
+        weights = dict.fromkeys(terms, self.experiments.variance)
+        mean = self.blocks.values(self.parameter(self.blocks.filled(prior.mean)))
+        self._penalise(Penalties(self, terms, weights, mean, None, None))
+
+    def with_prior(self, prior: Covariances, noise_factor: float) -> "InverseProblem":
+        """The same problem with another prior. The noise changes for this one too."""
+        self.experiments.scale_noise(noise_factor)
+        other = copy(self)
+        other._adopt(prior)
+        return other
+
+    def stated_priors(self, means: Mapping[str, Any] | None = None) -> dict[str, Prior]:
+        """By name, with the values that are in effect."""
+        parts = {part.block.name: part for part in self.prior.parts} if self.prior else {}
+        return {
+            name: Prior(means[name] if means else part.given, part.std, part.length)
+            for name, part in parts.items()
+        }
+
+    def shifted_solver(self, shifts: Array) -> Any:
+        """Multigrid fails on a prior's matrix of fourth order, so that is taken in two factors."""
+        return self.prior and ShiftedPrior(self.prior, self.weight, shifts)
 
     def _natural_size(self, start: PETSc.Vec, block: Block) -> float:
         """The size of a smooth change in one block that moves the fit by as much as it misses."""
@@ -111,11 +157,14 @@ class InverseProblem(Unknowns):
 
     def on(self, models: Sequence[Model], data: Sequence[Sequence[Data]] = ()) -> "InverseProblem":
         """The same problem for the same load cases on another mesh."""
+        models, data = list(models), list(data or self.experiments.data)
         settings = self._settings | self.penalties.settings()
+        if self.prior:
+            priors, noise = self.stated_priors(settings["reference"]), self.experiments.noise_factor
+            other = InverseProblem(models, data, prior=priors, _noise=noise, **self._settings)
+            return other.with_weight(self.weight)
         weight = self.penalties.weights(self.weight)
-        return InverseProblem(
-            list(models), list(data or self.experiments.data), weight=weight, **settings
-        )
+        return InverseProblem(models, data, weight=weight, **settings)
 
     def with_weight(self, weight: float) -> "InverseProblem":
         """The same problem with another weight of the regulariser."""
@@ -133,6 +182,14 @@ class InverseProblem(Unknowns):
         """`at`, for a start that is being judged. The next call gets it for nothing."""
         self._judged[:] = [self.at(m)]
         return self._judged[0]
+
+
+def _refuse_beside_a_prior(keywords: Mapping[str, Any]) -> None:
+    if given := [name for name, value in keywords.items() if value is not None]:
+        raise InputError(
+            f"A prior takes the place of the regulariser and its weight. Leave out either the "
+            f"prior, or {' and '.join(given)}."
+        )
 
 
 class ProblemPoint(ReducedPoint):
@@ -168,6 +225,17 @@ class ProblemPoint(ReducedPoint):
         """Of each load case."""
         return self.problem.experiments.states([term.state for term in self.terms])
 
+    def by_case(self) -> list[tuple[Linearization, list[Any]]]:
+        """For each load case its solution, and the expansions of its misfits."""
+        experiments, parts = self.problem.experiments, dict[int, list[Any]]()
+        for group, term in zip(experiments.groups, self.terms, strict=True):
+            cases = term.expansion.parts if len(group) > 1 else [term.expansion]
+            parts |= {k: getattr(own, "parts", [own]) for k, own in zip(group, cases, strict=True)}
+        return [
+            (Linearization(model.equation, model.dirichlet_values, self.parameter, state), parts[k])
+            for k, (model, state) in enumerate(zip(experiments.models, self.states, strict=True))
+        ]
+
     @property
     def stiffness(self) -> PETSc.Mat | None:
         """Not kept, since only the making of a preconditioner needs it."""
@@ -201,10 +269,11 @@ class ProblemPoint(ReducedPoint):
         units = np.column_stack([unit.array_r for unit in self._units])
         return [as_vector(column, self.m) for column in self.smoothing_columns(units).T]
 
+    def penalty_curvature(self, dm: PETSc.Vec) -> PETSc.Vec:
+        return total(c * each.gauss_newton(dm) for c, each in self._weighted) or 0.0 * dm
+
     def gauss_newton(self, dm: PETSc.Vec) -> PETSc.Vec:
-        return total(
-            [self.smoothing(dm), *(c * each.gauss_newton(dm) for c, each in self._weighted)]
-        )
+        return self.smoothing(dm) + self.penalty_curvature(dm)
 
     def response_to_factor(self, blocks: Sequence[Block]) -> float:
         """The misfit's curvature along a common factor on some blocks of the parameter."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from dolfinx.fem import Function
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.control.result import Shown, numbers_in
@@ -16,6 +17,7 @@ from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.points import evaluation
 from fem_inverse.identification.helmholtz.result import HelmholtzInversion
 from fem_inverse.identification.observation import Fit
+from fem_inverse.identification.problem import InverseProblem
 from fem_inverse.identification.regions import by_region
 from fem_inverse.io.accounts import Account
 from fem_inverse.parallel import global_sum, on_root, shared_comm
@@ -25,6 +27,10 @@ from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents, Files, rounded
 from fem_inverse.results.large_files import MOST_ROWS, in_spatial_order, write_tables
 from fem_inverse.results.thinning import thinned_rows
+from fem_inverse.standard_errors import StandardErrors
+
+_FEW = 12  # numbers, whose correlations the summary and the report list
+_FIRST = "parameter", "pairs"  # pictures
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -35,6 +41,12 @@ class Identification(Result):
     ----------
     parameter : Function, ndarray or dict
         The recovered field or numbers, or several by name: never a logarithm.
+    standard_errors : StandardErrors or None
+        Those of the few numbers, with their correlations. A whole field as data gives none.
+    noise : float or None
+        That of the data, if it was estimated: from the residuals, or by the evidence.
+    prior : Prior, dict or None
+        With the values that the evidence has chosen.
     states, fits : tuple
         The state of each load case, and the `Fit` of each measurement.
     converged, reason, iterations
@@ -66,6 +78,9 @@ class Identification(Result):
 
     comm: MPI.Intracomm
     parameter: Any
+    standard_errors: StandardErrors | None = None
+    noise: float | None = None
+    prior: Any = None
     states: tuple[Any, ...]
     fits: tuple[Fit, ...]
     converged: bool
@@ -93,6 +108,9 @@ class Identification(Result):
     _groups: Sequence[Sequence[int]] = ()
     _remarks: Sequence[str] = ()
     _material: Material = field(default_factory=Material)
+    _solved: tuple[InverseProblem, PETSc.Vec] | None = None
+    _beside: Mapping[str, Any] = field(default_factory=dict)
+    _level: float = 0.95
 
     @property
     def state(self) -> Any:
@@ -109,6 +127,7 @@ class Identification(Result):
         return {
             "reason": self.reason,
             **numbers_in("parameter", self.parameter),
+            **self._error_figures(),
             "objective": self.objective,
             "misfit": self.misfit,
             "rms_residual": self.rms_residual,
@@ -121,13 +140,27 @@ class Identification(Result):
             **({"helmholtz": self.helmholtz.key_figures()} if self.helmholtz else {}),
         }
 
+    def _error_figures(self) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        if (errors := self.standard_errors) is not None:
+            listed = isinstance(self.parameter, np.ndarray)
+            found["standard_errors"] = errors.std if listed else dict(errors)
+            found |= {"correlation": errors.correlation} if 1 < len(errors.names) <= _FEW else {}
+        if isinstance(self.prior, Mapping):
+            found["prior"] = {name: _stated(own) for name, own in self.prior.items()}
+        elif self.prior:
+            found["prior"] = _stated(self.prior)
+        return found | ({} if self.noise is None else {"noise": self.noise})
+
     def gather(self) -> Contents | None:
         return self._gather_for_saving()[0]
 
     def _gather_for_saving(self) -> tuple[Contents | None, Files]:
         blocks, comm = self._blocks or _lone(self.parameter, self.state), shared_comm(self.comm)
         units = dict.fromkeys(self._material.moduli, self._material.unit)
-        shown = Shown("parameter", blocks, self.parameter, self.states, self.truth, units)
+        shown = Shown(
+            "parameter", blocks, self.parameter, self.states, self.truth, units, self._beside
+        )
         fits = tuple(fit for fit in self.fits if not fit.reaction)
         files, several = dict(shown.files), len(self.states) > 1
         if not self._groups:  # the result was not made by `identify`, and has one fit a load case
@@ -177,7 +210,7 @@ class Identification(Result):
 
         pictures, tables, titles = [*contents.pictures], {**contents.tables}, {**contents.shown}
         material, answer = self._material, contents.answer
-        place = next((k for k, p in enumerate(pictures) if not p.name.startswith("parameter")), 0)
+        place = next((k for k, p in enumerate(pictures) if not p.name.startswith(_FIRST)), 0)
         if len(regions):
             tables["regions"] = regions
             titles["regions"] = "By region" + f", with moduli in {material.unit}" * bool(
@@ -197,7 +230,7 @@ class Identification(Result):
         if material.moduli and not material.unit and isinstance(self.parameter, dict):
             unit = "density times (length / time) squared" if material.wave else "force over area"
             answer += f" The moduli are in your unit of {unit}."
-        leading = "regions" if "regions" in titles else "reactions"
+        leading = next((k for k in ("standard_errors", "regions") if k in titles), "reactions")
         return replace(
             contents, pictures=pictures, tables=tables, shown=titles, answer=answer, leading=leading
         )
@@ -216,6 +249,7 @@ class Identification(Result):
         weight = self.history.weight.iloc[-1] if blocks.named else self.regularization_weight
         pictures = [
             *shown.pictures(heading, found, logarithms, formulas or None),
+            *figures.pair_pictures(errors := self.standard_errors),
             *figures.fit_pictures(fits, self._groups),
             *figures.search_pictures(self.history, self.weight_search, weight),
         ]
@@ -225,12 +259,31 @@ class Identification(Result):
                 tables[name] = _fit_table(chosen, several=len(self.states) > 1)
         if self.weight_search is not None:
             tables["weight_search"], titles["weight_search"] = self.weight_search, "Weights tried"
+        if errors is not None:
+            table = tables["standard_errors"] = errors.table(self._level)
+            for extra in ("true", "unit"):
+                if extra in tables["parameter"]:
+                    table[extra] = tables["parameter"][extra]
+            title = f"Numbers, with standard errors and intervals of {rounded(100 * self._level)} %"
+            titles = {"standard_errors": title}
+            if len(errors.names) > 1:
+                matrix = pd.DataFrame(errors.correlation, columns=[*errors.names])
+                matrix.insert(0, "", errors.names)
+                tables["correlation"] = matrix.rename(columns={"": "correlation of"})
+                titles |= {"correlation": "Correlations"} if len(errors.names) <= _FEW else {}
         start = "The best fit" if self.converged else "At the last iterate"
-        sentences = [f"{start}: {shown.sentence}.", *self._remarks]
+        told = shown.described(None if errors is None else errors.std)
+        sentences = [f"{start}: {told}.", *self._remarks]
         if not sentences[-1].startswith("The residual"):
             sentences.append(f"The residual is {rounded(self.rms_residual)} (root mean square).")
-        answer = " ".join(sentences)
+        if self.noise is not None and np.isfinite(self.noise):
+            sentences.append(f"The noise is estimated as {rounded(self.noise)}.")
+        answer = " ".join([*sentences, *(() if errors is None else errors.caveats)])
         return Contents(pictures, tables, shown.grid, titles, answer=answer)
+
+
+def _stated(prior: Any) -> dict[str, Any]:
+    return {"std": prior.std} | ({} if prior.length is None else {"length": prior.length})
 
 
 def _lone(parameter: Function | Array, state: Function) -> Blocks:

@@ -52,6 +52,10 @@ class Search:
             minimum = search.levelled() if rule == "levelled" else search.l_curve()
         return minimum, pd.DataFrame(search.trials).sort_values("weight", ignore_index=True)
 
+    def roughly(self, problem: InverseProblem, start: PETSc.Vec) -> ProblemPoint:
+        """Near the minimum of a problem like this one, without a history."""
+        return self._roughly(problem, start, Stopping(1e-6)).point
+
     def _solve(self, weight: float, start: PETSc.Vec, tolerance: float) -> Minimum[ProblemPoint]:
         problem = self._problem.with_weight(weight)
         return self._descent.run(problem, start, problem.bounds, tolerance)

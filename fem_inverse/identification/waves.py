@@ -12,7 +12,7 @@ from fem_inverse.distributed.order import global_median
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import FemInverseError, InputError
 from fem_inverse.fem.layout import Blocks
-from fem_inverse.fem.spaces import cell_chunks, cell_geometry, components
+from fem_inverse.fem.spaces import cell_size, components
 from fem_inverse.identification.data import PointData
 from fem_inverse.identification.helmholtz.inversion import HelmholtzInversion, helmholtz_inversion
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
@@ -109,7 +109,7 @@ def judge_waves(point: ProblemPoint, direct: HelmholtzInversion | None) -> None:
     wave = max(waves, key=lambda each: each.frequency**2 * each.density)
     length = sqrt(abs(min(moduli, default=inf)) / wave.density) / wave.frequency
     degree = components(model.state_space)[0].element.embedded_subdegree
-    if (cells := length / _cell_size(model)) < (wanted := _CELLS.get(degree, 6 / degree)):
+    if (cells := length / cell_size(model.mesh)) < (wanted := _CELLS.get(degree, 6 / degree)):
         doubt(
             model.comm,
             "The mesh is too coarse for the wavelength: at %g Hz a wave is %.3g long, which is "
@@ -123,10 +123,3 @@ def judge_waves(point: ProblemPoint, direct: HelmholtzInversion | None) -> None:
             "follow the other sign convention, exp(-i omega t): conjugate them. Or the model may "
             "not suit them, as a plane one does not suit a slice through a solid.",
         )
-
-
-def _cell_size(model: Model) -> float:
-    """The median of the cells' extents, along the axis where that is largest."""
-    mesh = model.mesh
-    extents = np.vstack([np.ptp(cell_geometry(mesh, own), axis=1) for own in cell_chunks(mesh)])
-    return max(global_median(model.comm, own) for own in extents.T)

@@ -27,6 +27,7 @@ class _Panel:
     surface: Simplices
     labels: str
     title: str
+    bar: tuple[ScalarMappable, str] | None = None  # its own colour scale, with a label
 
     @property
     def axes(self) -> list[int]:
@@ -71,6 +72,23 @@ def field_figure(
     if labels == "xy" and style.proportion(box[1] - box[0]) < 0.5:
         return _panel_figure([[panel] for panel in panels], box, scale, label, (8.0, 4.0))
     return _panel_figure([panels], box, scale, label, (6.0 if len(panels) == 1 else 4.4, 5.6))
+
+
+def pair_figure(
+    grid: Grid, fields: Mapping[str, tuple[str, str]], component: int | None, logarithmic: bool
+) -> Figure:
+    """Two fields on a surface, each with its title, and with the label of its own colour scale."""
+    box, panels = np.array([grid.points.min(axis=0), grid.points.max(axis=0)]), list[_Panel]()
+    labels = "xyz" if np.ptp(box[:, 2]) > 1e-9 * np.ptp(box, axis=0).max() else "xy"
+    for name, (title, label) in fields.items():
+        mesh = Simplices.of_grid(grid, *_scalar(grid, name, component))
+        scale = style.sequential(mesh.values, logarithmic=logarithmic and not panels)
+        scale.set_cmap("magma" if panels and labels == "xy" else scale.cmap)
+        shaded = replace(mesh, values=_shades(scale, mesh.values))
+        panels.append(_Panel(shaded, labels, title, (scale, label)))
+    if labels == "xy" and style.proportion(box[1] - box[0]) < 0.5:
+        return _panel_figure([[panel] for panel in panels], box, scale, "", (8.0, 4.0))
+    return _panel_figure([panels], box, scale, "", (4.0, 5.6))
 
 
 def _scalar(grid: Grid, name: str, component: int | None) -> tuple[Array, bool]:
@@ -180,20 +198,22 @@ def _panel_figure(
     ]
     width, height = np.max(sizes, axis=0)
     columns = len(rows[0])
-    figure = style.canvas(columns * (width + 0.8) + 1.0, len(rows) * (height + 0.9))
+    bars = columns if panels[0].bar else 1
+    figure = style.canvas(columns * (width + 0.8) + bars, len(rows) * (height + 0.9))
     views = [panel for panel in panels if panel.labels == "xyz"]
     photographs = render([view.surface for view in views], box, scale.cmap.name) if views else None
     images = dict(zip(views, photographs or (), strict=False))
     for i, panel in enumerate(panels):
         projection = "3d" if panel in views and panel not in images else None
         axes = figure.add_subplot(len(rows), columns, i + 1, projection=projection)
+        scale, label = panel.bar or (scale, label)
         if panel in views:
             _draw_view(axes, panel, images.get(panel), box, scale)
         else:
             flat = replace(panel.surface, points=panel.surface.points[:, panel.axes])
             axes.add_artist(Shaded(flat, scale.cmap))
             style.frame(axes, box[0, panel.axes], box[1, panel.axes], panel.labels, panel.title)
-        if i % columns == columns - 1:
+        if panel.bar or i % columns == columns - 1:
             style.colour_bar(axes, scale, label)
     return figure
 

@@ -61,7 +61,11 @@ def with_error(value: float, error: float) -> str:
     """Such as "11.8 ± 0.6", with the digits that the error leaves."""
     if not 0 < error < math.inf:
         return rounded(value)
-    digits = max(1 - math.floor(math.log10(3 * error)), 0)
+    digits = 1 - math.floor(math.log10(3 * error))
+    if not 1e-4 <= (size := max(abs(value), error)) < 1e7:
+        power = math.floor(math.log10(size))
+        return f"({with_error(value / 10.0**power, error / 10.0**power)})e{power}"
+    digits = max(digits, 0)
     return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 

@@ -1,14 +1,16 @@
 """What each way of fitting a motor unit returns."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
 from fem_inverse.arrays import Array
 from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.source import Source
+from fem_inverse.standard_errors import StandardErrors
+
+PARTS = {"junction": ["junction_x", "junction_y"], "lengths": ["length_back", "length_forth"]}
+CAVEAT = "The standard errors leave out the anatomy, on which depth above all depends"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -19,7 +21,7 @@ class Fit:
     ----------
     predicted : ndarray
         Like the observed values.
-    standard_errors : mapping
+    standard_errors : StandardErrors
         Of what was estimated among velocity, onset, width, gain, depth, junction (x and y) and
         lengths (two). Infinite for what the data do not determine.
     spread : ndarray, shape (n,)
@@ -32,7 +34,7 @@ class Fit:
     fibre: Fibre
     source: Source
     predicted: Array
-    standard_errors: Mapping[str, Any]
+    standard_errors: StandardErrors
     spread: Array
     converged: bool
     reason: str

@@ -14,7 +14,7 @@ from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents, with_error
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fibre import Fibre
-from fem_inverse.semg.fit import Fit
+from fem_inverse.semg.fit import CAVEAT, PARTS, Fit
 from fem_inverse.semg.forward.responses import Responses
 from fem_inverse.semg.limb import Limb
 from fem_inverse.semg.meshed_limb import Chart
@@ -23,9 +23,7 @@ from fem_inverse.semg.observed import Observed
 TAU = np.linspace(-1, 1, 101)
 _UNITS = {"junction": "m", "depth": "m", "lengths": "m", "velocity": "m/s", "onset": "s"}
 _UNITS |= {"width": "m", "gain": "fibres"}
-_PARTS = {"junction": ["junction_x", "junction_y"], "lengths": ["length_back", "length_forth"]}
 _FEW = 3  # units, of which each gets a sentence
-_CAVEAT = "The standard errors leave out the anatomy, on which depth above all depends"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -148,7 +146,7 @@ class MotorUnit(Fit, Result):
         """One row a number: name, value, standard_error (empty if it was given) and unit."""
         rows = []
         for name, value in self._estimates().items():
-            parts = _PARTS.get(name, [name])
+            parts = PARTS.get(name, [name])
             errors = np.broadcast_to(self.standard_errors.get(name, np.nan), len(parts))
             rows += [
                 (*row, _UNITS[name]) for row in zip(parts, np.ravel(value), errors, strict=True)
@@ -184,7 +182,7 @@ class MotorUnit(Fit, Result):
             anatomy(self.limb, self.electrodes.positions, {"fitted": self}, self.truth),
             convergence(self.history),
         ]
-        shown, answer = {"estimates": "Estimates"}, f"The unit {self._sentence()} {_CAVEAT}."
+        shown, answer = {"estimates": "Estimates"}, f"The unit {self._sentence()} {CAVEAT}."
         return Contents(pictures, self.tables(), shown=shown, answer=answer)
 
     def _sentence(self) -> str:
@@ -255,5 +253,5 @@ class MotorUnits(Result):
             told = [
                 f"The {len(told)} units lie from {min(depths):.1f} to {max(depths):.1f} mm deep."
             ]
-        answer = " ".join([*told, f"{_CAVEAT}."])
+        answer = " ".join([*told, f"{CAVEAT}."])
         return Contents(pictures, tables, shown={"estimates": "Estimates"}, answer=answer)

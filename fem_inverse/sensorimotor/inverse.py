@@ -113,6 +113,7 @@ def identify(
         theta=verdict.theta,
         status=verdict.status,
         intervals=verdict.intervals,
+        standard_errors=verdict.standard_errors,
         objective=misfit - 1,
         vaf=objective.accounted(theta),
         weights=objective.weights,

@@ -19,6 +19,7 @@ from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.objective import Objective
 from fem_inverse.sensorimotor.system import System
 from fem_inverse.sensorimotor.uncertainty import normalised
+from fem_inverse.standard_errors import StandardErrors
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -34,6 +35,8 @@ class Inference(Result):
         Of each: determined, undetermined, negligible, at a bound, reference or fixed.
     intervals : ndarray, shape (parameters, 2), or None
         Of 95 %, if the data have trials.
+    standard_errors : StandardErrors or None
+        Likewise, with the correlations. They are linearised, and so may be narrower.
     objective : float
         J, which is -1 for a perfect fit.
     vaf, weights : dict
@@ -53,6 +56,7 @@ class Inference(Result):
     theta: Array
     status: tuple[str, ...]
     intervals: Array | None
+    standard_errors: StandardErrors | None = None
     objective: float
     vaf: Mapping[str, float]
     weights: Mapping[str, float]
@@ -107,6 +111,7 @@ class Inference(Result):
             "vaf": dict(self.vaf),
             "names": names,
             "theta": self.theta,
+            **({"standard_errors": errors.std} if (errors := self.standard_errors) else {}),
             "undetermined": [
                 n for n, s in zip(names, self.status, strict=True) if s == "undetermined"
             ],

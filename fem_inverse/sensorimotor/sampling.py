@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from math import inf
 
 import numpy as np
-from scipy.special import stdtrit
 
 from fem_inverse.arrays import Array
+from fem_inverse.standard_errors import band, covariance_of
 
 _FLAT = 1e-9  # a singular value of the scaled Jacobian that is taken for zero
 
@@ -19,14 +19,15 @@ class SamplingError:
     ----------
     values, errors : ndarray
         The estimates and their standard errors, which may be infinite.
+    moves : ndarray
+        A column for each trial, whose product with itself is the covariance.
     squared : ndarray of bool
-    trials : int
     """
 
     values: Array
     errors: Array
     squared: Array
-    trials: int
+    moves: Array
 
     @classmethod
     def of(cls, x: Array, squared: Array, slopes: Array, influences: Array) -> "SamplingError":
@@ -40,14 +41,24 @@ class SamplingError:
         moves = (influences @ left[:, seen] / singular[seen]) @ right[seen]
         hidden = 1 - np.square(right[seen]).sum(axis=0) > 1e-6
         errors = np.where(hidden, inf, np.linalg.norm(moves, axis=0) / sizes)
-        return cls(np.where(squared, x**2, x), errors, squared, len(influences))
+        return cls(np.where(squared, x**2, x), errors, squared, (moves / sizes).T)
+
+    @property
+    def freedom(self) -> int:
+        return int(self.moves.shape[1]) - 1
+
+    def covariance(self) -> Array:
+        """Of the parameters themselves. A noise of zero has no slope, and so no such error."""
+        slopes = np.where(self.squared, 2 * np.sqrt(abs(self.values)), 1.0)
+        unknown = np.isinf(self.errors) | (slopes == 0)
+        return covariance_of(self.moves / np.where(unknown, 1.0, slopes)[:, None], unknown)
 
     def intervals(self, signed: Array) -> Array:
         """Of 95 %, as a row of lower ends and one of upper ends, in the parameters themselves.
 
         A cost or a variance acts less and less as it grows, so a wide interval reaches further up.
         """
-        half = stdtrit(self.trials - 1, 0.975) * self.errors
+        half = band(0.0, self.errors, False, 0.95, self.freedom)[1]
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             skew = np.where(signed, 1, 1 + np.fmin(half / abs(self.values), 4) / 2)
             ends = np.array([self.values - half, self.values + skew * half])

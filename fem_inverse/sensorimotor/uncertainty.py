@@ -16,6 +16,7 @@ from fem_inverse.sensorimotor.objective import Objective
 from fem_inverse.sensorimotor.parameters import Cost
 from fem_inverse.sensorimotor.sampling import SamplingError
 from fem_inverse.sensorimotor.system import System
+from fem_inverse.standard_errors import StandardErrors
 
 CLOSE = 0.02  # fits whose J + 1 differ by less than this share are taken as equally good
 _FACTOR = 3.0  # how far a parameter may move among those, and still count as determined
@@ -75,6 +76,7 @@ class Verdict:
     theta: Array
     status: tuple[str, ...]
     intervals: Array | None
+    standard_errors: StandardErrors | None
 
 
 class Identifiability:
@@ -133,7 +135,7 @@ class Identifiability:
         """
         costs, theta = _free_costs(self._system, self._box), self._theta
         if not costs:
-            return Verdict(theta, tuple(self._statuses(None)), self._intervals(None))
+            return self._verdict(self._statuses(None), None)
         weighty = [k for k in costs if theta[k] > self._box.floor[k]] or costs[:1]
         tables = {k: self._statuses(k) for k in weighty}
         groups = {k: [j for j in costs if j == k or tables[k][j] == "determined"] for k in weighty}
@@ -147,7 +149,23 @@ class Identifiability:
             if (ends := self._intervals(pivot)) is not None and ends[weighty[0], 0] > 0:
                 cost = weighty[0]
         status[cost] = "reference"
-        return Verdict(normalised(self._system, theta, cost), tuple(status), self._intervals(cost))
+        return self._verdict(status, cost)
+
+    def _verdict(self, status: list[str], cost: int | None) -> Verdict:
+        theta, errors = normalised(self._system, self._theta, cost), None
+        if (error := self._sampling(cost)) is not None:
+            free, covariance = self._box.free[self._box.free != cost], np.zeros([len(theta)] * 2)
+            factors = np.where(
+                self._is_cost & (cost is not None), 1 / (self._theta[cost or 0] or 1), 1
+            )[free]
+            covariance[np.ix_(free, free)] = error.covariance() * np.outer(factors, factors)
+            caveat = (
+                "They are linearised. The result's intervals also hold other fits that are as good."
+            )
+            errors = StandardErrors(
+                self._system.names, theta, covariance, caveats=[caveat], freedom=error.freedom
+            )
+        return Verdict(theta, tuple(status), self._intervals(cost), errors)
 
     def _sampling(self, cost: int | None) -> SamplingError | None:
         if self._influences is None:

@@ -17,8 +17,9 @@ from fem_inverse.parallel import inform, warn
 from fem_inverse.sensors.design import Design, squared_norms
 from fem_inverse.sensors.layout import Layout
 from fem_inverse.sensors.matrices import as_numbers
-from fem_inverse.sensors.precision import Precision, require_level
+from fem_inverse.sensors.precision import Precision
 from fem_inverse.sensors.sensitivities import Sensitivities
+from fem_inverse.standard_errors import require_level
 
 if TYPE_CHECKING:
     from fem_inverse.identification.result import Identification

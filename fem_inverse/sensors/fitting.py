@@ -14,6 +14,7 @@ from fem_inverse.identification.result import Identification
 from fem_inverse.sensors.criteria import prior_root
 from fem_inverse.sensors.matrices import as_numbers
 from fem_inverse.sensors.response import Response
+from fem_inverse.standard_errors import StandardErrors
 
 _NOT_WITH_A_PRIOR = {"lower", "upper", "transform", "regularization", "weight", "reference"}
 
@@ -33,7 +34,7 @@ def fit(
         raise InputError("Values at a few sensors can be fitted by the objective 'ols' only.")
     response.observer(points)  # refuses the points that `identify` would drop
     measured = as_numbers(values, len(points), "values")
-    data = PointData(points, measured, components=[response.component], weights=weights)
+    data = PointData(points, measured, components=[response.component], weights=weights, noise=1.0)
     start = modes.nominal if initial is None else initial
     options = options | {"continuation": False}
     if not len(root := prior_root(prior, len(start))):
@@ -58,4 +59,11 @@ def fit(
     options |= {"regularization": "l2", "weight": 1 / len(points), "reference": 0.0}
     whitened = modes.combined(mixture).model(model)
     result = identify(whitened, data, initial=root @ (start - modes.nominal), **options)
-    return replace(result, parameter=modes.nominal + mixture @ result.parameter)
+    found, errors = modes.nominal + mixture @ result.parameter, None
+    if result.standard_errors is not None:
+        own = result.standard_errors
+        covariance = mixture @ own.covariance @ mixture.T
+        errors = StandardErrors(
+            own.names, found, covariance, places=dict(enumerate(range(len(found))))
+        )
+    return replace(result, parameter=found, standard_errors=errors, _solved=None)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import exp, inf, nan
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from fem_inverse.errors import InputError, real_array, require_choice
 from fem_inverse.sensors.criteria import Determinant, LogDeterminant
 from fem_inverse.sensors.design import Design, NullSpace, squared_norms
 from fem_inverse.sensors.layout import Layout
+from fem_inverse.standard_errors import StandardErrors, require_level
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,11 @@ class Precision:
     def standard_deviations(self) -> Array:
         return np.sqrt(self.variances)
 
+    @property
+    def standard_errors(self) -> StandardErrors:
+        """By name, with the correlations."""
+        return StandardErrors(self.names, self.parameter, self.covariance)
+
     def ellipsoid(self, level: float = 0.95, pair: Sequence[int | str] | None = None) -> Ellipsoid:
         """The confidence region of all parameters, or of a `pair` of names or indices."""
         require_level(level)
@@ -144,11 +150,6 @@ class Evaluation(Precision):
     layout: Layout
     criterion: float
     efficiency: float
-
-
-def require_level(level: float) -> None:
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def efficiency(design: Design, optimum: Design) -> float:

@@ -11,10 +11,12 @@ from mpi4py import MPI
 from pydantic import model_validator
 
 import fem_inverse as fi
+from fem_inverse import interrupts
 from fem_inverse.arrays import Array
 from fem_inverse.cases.python_model import load_function, user_code
 from fem_inverse.cases.task import Outcome, Task
 from fem_inverse.cases.tasks.identify_experiments import Experiment
+from fem_inverse.cases.tasks.identify_posterior import EVIDENCE, Posterior, Prior
 from fem_inverse.cases.tasks.identify_tables import (
     Boundary,
     Data,
@@ -29,7 +31,7 @@ from fem_inverse.cases.tasks.identify_tables import (
 from fem_inverse.cases.tasks.mesh import Mesh
 from fem_inverse.errors import InputError, require_choice
 from fem_inverse.io.checkpoints import CheckpointLike
-from fem_inverse.parallel import global_box, inform, local_slice
+from fem_inverse.parallel import collective_errors, global_box, inform, local_slice
 
 # The keywords of `identify`, each with its table and key in a case.
 KEYWORDS = {
@@ -66,6 +68,8 @@ class Identify(Task):
     reactions: list[Reaction] | None = None
     parameter: Parameter = Parameter()
     regularization: Regularization = Regularization()
+    prior: Prior | None = None
+    posterior: Posterior | None = None
     solver: Solver = Solver()
 
     excludes: ClassVar = {"model.python": ("boundary", "parameter.degree", "parameter.space")}
@@ -75,7 +79,7 @@ class Identify(Task):
             return {"points_used": self._helmholtz(comm).figures["points_used"]}
         with user_code(self._code):
             setup = self.set_up(comm)
-            keywords = self._keywords()
+            keywords = self._keywords(setup)
             keywords.update(max_iterations=0, continuation=False)
             result = fi.identify(setup.models, setup.measurements, **keywords)
         counts = {"points_used": result.points_used, "points_dropped": result.points_dropped}
@@ -84,6 +88,26 @@ class Identify(Task):
     def run(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
         if self.solver.method == "helmholtz":
             return self._helmholtz(comm)
+        if not (self.posterior and self.posterior.method == "mcmc"):
+            return self._with_posterior(self._identified(comm, checkpoint), comm, None)
+        # Each rank gets the whole model, and some chains. The checkpoint is theirs.
+        with collective_errors(comm):
+            outcome = self._identified(MPI.COMM_SELF, None)
+        return self._with_posterior(outcome, comm, checkpoint)
+
+    def _with_posterior(
+        self, outcome: Outcome, comm: MPI.Intracomm, checkpoint: CheckpointLike
+    ) -> Outcome:
+        result: Any = outcome.result
+        if self.posterior is None or interrupts.requested(comm):
+            return outcome
+        found = fi.posterior(result, **self.posterior.written(), checkpoint=checkpoint, comm=comm)
+        summary, shown = found.key_figures(), ("standard_errors", "evidence", "posterior")
+        figures = {key: summary[key] for key in shown if key in summary}
+        figures |= {f"mean {name}": own for name, own in summary.get("means", {}).items()}
+        return replace(outcome, result=found, figures={**outcome.figures, **figures})
+
+    def _identified(self, comm: MPI.Intracomm, checkpoint: CheckpointLike) -> Outcome:
         start = time.perf_counter()
         with user_code(self._code):
             setup = self.set_up(comm)
@@ -91,11 +115,11 @@ class Identify(Task):
             truth = None if given is None else model.present(model.vector(given, "data.truth"))
             setup_time = time.perf_counter() - start
             result = fi.identify(
-                setup.models, setup.measurements, **self._keywords(), checkpoint=checkpoint
+                setup.models, setup.measurements, **self._keywords(setup), checkpoint=checkpoint
             )
         figures = {name: getattr(result, name) for name in FIGURES}
-        if "parameter" in (summary := result.key_figures()):
-            figures["parameter"] = summary["parameter"]
+        summary, keys = result.key_figures(), ("parameter", "standard_errors", "prior", "noise")
+        figures |= {key: summary[key] for key in keys if key in summary}
         if truth is not None:
             from fem_inverse.identification.synthetic import block_errors
 
@@ -108,7 +132,8 @@ class Identify(Task):
             result = replace(result, truth=truth, true_formulas=shown, details=details)
             figures |= found
         settings = self._resolved(setup.mesh)
-        settings["regularization"].setdefault("kind", result.details["regularization"])
+        if self.prior is None:
+            settings["regularization"].setdefault("kind", result.details["regularization"])
         return Outcome(result, figures, settings, setup_time)
 
     def _helmholtz(self, comm: MPI.Intracomm) -> Outcome:
@@ -138,20 +163,29 @@ class Identify(Task):
 
     def experiments(self) -> Iterator[Experiment]:
         """The load cases, or the one experiment of a case that has none."""
+        parameter = self.parameter
+        if parameter.initial is None and self.prior:  # whose names then choose the unknowns
+            parameter = parameter.model_copy(update={"initial": self.prior.mean})
         for index, own in enumerate(self.load_cases or [LoadCase()]):
             data = self.data.replaced(own.data)
             if data.file is None and own.data.seed is None:
                 data = data.model_copy(update={"seed": (data.seed or 0) + index})
+            if self.prior and data.file and data.noise == EVIDENCE:
+                data = data.model_copy(update={"noise": None})
             boundary = own.boundary or {}
             inherited = {k: v for k, v in (self.boundary or {}).items() if k not in boundary}
             model = self.model.model_copy(update=own.given(*Loads.annotations()))
             reactions = self.reactions if own.reactions is None else own.reactions
-            yield Experiment(model, inherited | boundary, data, reactions or [], self.parameter)
+            yield Experiment(model, inherited | boundary, data, reactions or [], parameter)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         waves = self.model.name == "harmonic-elasticity"
-        if self.parameter.initial is None and not waves:
+        if self.prior and (rivals := [*self.regularization.written()]):
+            raise ValueError(
+                f"[prior] takes the place of regularization.{rivals[0]}. Remove one of the two."
+            )
+        if self.parameter.initial is None and not (waves or self.prior):
             raise ValueError("parameter.initial: This is required, and missing. Add it.")
         if self.solver.method == "helmholtz":
             if not waves:
@@ -222,10 +256,19 @@ class Identify(Task):
 
         return build
 
-    def _keywords(self) -> dict[str, Any]:
+    def _keywords(self, setup: Setup) -> dict[str, Any]:
+        """Also refuses means that do not exist, before anything is solved."""
         values = {
             word: getattr(getattr(self, table), key) for word, (table, key) in KEYWORDS.items()
         }
+        values["prior"] = self.prior.of(setup.models[0]) if self.prior else None
+        tables = self.data, *(each.data for each in self.load_cases or ())
+        if self.prior and any(own.noise == EVIDENCE for own in tables):
+            values["noise"] = EVIDENCE
+        if self.posterior:
+            from fem_inverse.uncertainty.goals import mean_goals
+
+            mean_goals(setup.models[0], self.posterior.means)
         return _set(**values) | self.parameter.keywords()
 
     def _resolved(self, mesh: Mesh) -> dict[str, Any]:

@@ -196,7 +196,7 @@ class Measurement(Table):
         'As in ["uy"] or [0, 1, 2]; all but a pressure'
     )
     noise: Annotated[Any, AfterValidator(_noise)] | None = about(
-        "Standard deviation: a number, or a column. Simulated data get it"
+        'Standard deviation: a number, a column, or with a prior "evidence". Simulated data get it'
     )
     points: Counts | None = about("Pixels to simulate along each axis; else the whole field")
     uniform_noise: NonNegative | None = about(
@@ -281,7 +281,7 @@ class Parameter(Unknown):
 
     initial: ByName[ParameterValue | None] = about(
         "A formula, a list for a few numbers, or a table of those by name. Its names choose the "
-        "unknown constants of a solid. Only waves need none"
+        "unknown constants of a solid. Waves and a prior need none"
     )
     space: ByName[Literal["field", "constant", "regions"] | None] = about(
         "Of a built-in model: a field, one number, or a number for each region. Also by name"

@@ -14,11 +14,12 @@ from fem_inverse.semg.curve.kronrod import Wave
 from fem_inverse.semg.curve.misfit import AdaptiveObjective, CurvePoint, FixedObjective, Problem
 from fem_inverse.semg.curve.protocol import gather_matrix
 from fem_inverse.semg.fibre import Fibre
-from fem_inverse.semg.fit import Fit
+from fem_inverse.semg.fit import CAVEAT, PARTS, Fit
 from fem_inverse.semg.forward.responses import Responses
 from fem_inverse.semg.forward.table import OutsideMuscle
 from fem_inverse.semg.observed import Observed
 from fem_inverse.semg.source import Source
+from fem_inverse.standard_errors import StandardErrors
 
 _ORDERS = {"gauss-newton": 1, "full": 2}
 
@@ -129,12 +130,18 @@ def _fit(minimum: ConstrainedMinimum[CurvePoint], speed: UnitSpeed, limb: Any) -
     steps = 1e-4 * length * np.eye(3)
     forth, back = (limb.from_space(points[middle] + sign * steps) for sign in (1, -1))
     chart = (forth - back).T / (2e-4 * length)
-    x, y, depth = np.sqrt(np.diag(chart @ local[middle] @ chart.T)).tolist()
+    errors = StandardErrors(
+        [*PARTS["junction"], "depth"],
+        limb.from_space(points[middle]),
+        chart @ local[middle] @ chart.T,
+        places={"junction": (0, 1), "depth": 2},
+        caveats=[f"{CAVEAT}."],
+    )
     return Fit(
         fibre=Fibre(points, middle),
         source=problem.wave.source,
         predicted=problem.norm * (point.fine.residual + problem.data),
-        standard_errors={"junction": (x, y), "depth": depth},
+        standard_errors=errors,
         spread=np.sqrt(np.einsum("paa->p", local)),
         converged=minimum.converged,
         reason=minimum.reason,

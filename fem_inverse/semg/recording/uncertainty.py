@@ -5,25 +5,28 @@ from typing import Any
 import numpy as np
 
 from fem_inverse.arrays import Array, Indices
+from fem_inverse.semg.fit import CAVEAT, PARTS
 from fem_inverse.semg.recording.misfit import (
     BACK,
     DEPTH,
     FORTH,
-    JUNCTION,
     LENGTHS,
     ONSET,
     TAU,
     VELOCITY,
     WIDTH,
     Trial,
+    X,
+    Y,
     scales,
     source_of,
 )
+from fem_inverse.standard_errors import StandardErrors, covariance_of, inverted
 
 _NAMED = {"velocity": VELOCITY, "onset": ONSET, "width": WIDTH, "depth": DEPTH}
 
 
-def standard_errors(trial: Trial, free: Indices) -> tuple[dict[str, Any], Array]:
+def standard_errors(trial: Trial, free: Indices) -> tuple[StandardErrors, Array]:
     """Those of the estimates, and that of the position at 101 evenly spaced tau.
 
     Each cyclic shift in time of the residuals is a draw of noise with their correlation in time
@@ -38,20 +41,24 @@ def standard_errors(trial: Trial, free: Indices) -> tuple[dict[str, Any], Array]
         slopes = np.vstack([slopes, trial.signals.ravel()])  # by the gain's logarithm
     slopes *= trial.gain / misfit.norm
     bends = np.pad(penalties[:, len(TAU) :], ((0, len(slopes) - len(seen)), (0, 0)))
-    curvatures, modes = np.linalg.eigh(slopes @ slopes.T + bends @ bends.T)
-    flat = curvatures <= 1e-13 * curvatures[-1]
-    draws = modes[:, ~flat] / curvatures[~flat] @ modes[:, ~flat].T @ _scores(trial, slopes)
-    undetermined = np.linalg.norm(modes[:, flat], axis=1) > 1e-3
-    scaled = np.where(undetermined, np.inf, np.linalg.norm(draws, axis=1))
+    information = slopes @ slopes.T + bends @ bends.T
+    inverse = inverted(
+        information, 1e-13, np.full(len(slopes), np.linalg.norm(information, 2) ** 0.5)
+    )
+    draws, undetermined = (
+        inverse.root @ inverse.root.T @ _scores(trial, slopes),
+        inverse.undetermined,
+    )
 
-    each = np.full(len(unknowns), np.inf)
-    each[seen] = scaled[: len(seen)] * scales(unknowns)[seen]
-    errors: dict[str, Any] = {name: float(each[k]) for name, k in _NAMED.items() if k in free}
-    errors["junction"] = tuple(each[JUNCTION][:2].tolist())
-    if BACK in free:
-        errors["lengths"] = tuple(each[LENGTHS].tolist())
-    if misfit.gain is None:
-        errors["gain"] = float(trial.gain * scaled[-1])
+    # The gain follows the unknowns, and what is held or unseen has no row among the draws.
+    rows, sizes = np.r_[seen, len(unknowns)][: len(draws)], np.r_[scales(unknowns), trial.gain]
+    root, unknown = np.zeros((len(sizes), draws.shape[1])), np.ones(len(sizes), dtype=bool)
+    root[rows], unknown[rows] = sizes[rows, None] * draws, undetermined
+    chosen = {name: [k] for name, k in _NAMED.items() if k in free}
+    chosen["junction"] = [X, Y]
+    chosen |= {"lengths": [BACK, FORTH]} if BACK in free else {}
+    chosen |= {"gain": [len(unknowns)]} if misfit.gain is None else {}
+    errors = _named(chosen, np.r_[unknowns, trial.gain], covariance_of(root, unknown))
 
     shifts = np.linalg.norm(np.tensordot(motions, draws[: len(seen)], (0, 0)), axis=(1, 2))
     tau = np.linspace(-1, 1, 101)
@@ -60,6 +67,18 @@ def standard_errors(trial: Trial, free: Indices) -> tuple[dict[str, Any], Array]
     if undetermined[: len(seen)][seen > FORTH].any():
         spread[:] = np.inf
     return errors, spread
+
+
+def _named(chosen: dict[str, list[int]], values: Array, covariance: Array) -> StandardErrors:
+    order = [k for own in chosen.values() for k in own]
+    places: dict[str, Any] = {name: (*map(order.index, own),) for name, own in chosen.items()}
+    return StandardErrors(
+        [part for name in chosen for part in PARTS.get(name, [name])],
+        values[order],
+        covariance[np.ix_(order, order)],
+        places={name: own if name in PARTS else own[0] for name, own in places.items()},
+        caveats=[f"{CAVEAT}."],
+    )
 
 
 def _scores(trial: Trial, slopes: Array) -> Array:
