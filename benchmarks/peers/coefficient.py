@@ -35,6 +35,7 @@ class Cholmod:
     def solve(self, x, b):
         self.ksp.solve(dolfin.as_backend_type(b).vec(), dolfin.as_backend_type(x).vec())
         x.apply("")
+        return 1  # iterations
 
 
 def residual(u, m, v):

@@ -14,7 +14,7 @@ RANK, EXTRA, PRIOR_RANK = 50, 20, 200  # as in its tutorial
 
 
 def residual(u, m, v):
-    return exp(m) * dot(grad(u), grad(v)) * dx(degree=4)
+    return (exp(m) * dot(grad(u), grad(v)) - dolfin.Constant(0) * v) * dx(degree=4)
 
 
 def compare(ours, gamma, delta, noise):

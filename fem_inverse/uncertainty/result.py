@@ -208,6 +208,9 @@ class Posterior(Result):
             f"{span(*line.range)}."
             for line in {each.block: each for each in lines}.values()
         ]
+        if self._watched is not None:
+            count = np.prod(self._watched.shape[:2])
+            sentences.append(f"The means, errors and intervals are those of {count:,} draws.")
         if self.means:
             tables["means"] = pd.DataFrame(
                 [{"name": k, **v._asdict()} for k, v in self.means.items()]
