@@ -138,7 +138,8 @@ def solid(n, count):
         errors.append(abs(found.std.x.array[node] / exact - 1))
     assert result.converged and not found.warnings
     route = found.summary()["posterior"]["route"]
-    told = f"{route}, {len(found.eigenvalues)} modes, {seconds:.0f} s after {result.timings['solve']:.0f} s"
+    times = f"{seconds:.0f} s after {result.timings['solve']:.0f} s"
+    told = f"{route}, {len(found.eigenvalues)} modes, {times}"
     return {"told": told, "GiB": GiB, "error": max(errors), "values": point.m.size}
 
 

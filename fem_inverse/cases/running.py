@@ -134,7 +134,8 @@ def run_case(
                 return None, given
         check_destination(given or RESULTS, force or resume or given is None, comm)
         earlier = from_root(comm, lambda: _stamp(given))
-        progress = _Progress(case.path.stem, given, identity, inputs, resume, claims)
+        growing = from_root(comm, lambda: fingerprint(case, any_samples=True))
+        progress = _Progress(case.path.stem, given, growing, inputs, resume, claims)
         with inputs.recording():
             outcome = case.settings.solve(comm, progress)
         marks = f"{_MARK}{identity}\n" + (f"{_INPUTS}{inputs}\n" if inputs.digests else "")
@@ -144,7 +145,7 @@ def run_case(
             if from_root(comm, lambda: _stamp(home)) not in (earlier, None):
                 home = _elsewhere(home, comm)
             result.save(home, force=True, case=text, setup_time=outcome.setup_time, figures=figures)
-            if result.converged or not progress.current:
+            if (result.converged and not result._extendable) or not progress.current:
                 on_root(comm, lambda: remove_archive(home / CHECKPOINT))
     return outcome, home
 
@@ -200,7 +201,7 @@ class _Progress(Checkpoint):
         super().save(comm, task, lambda: {**contents(), "inputs": str(self._inputs)}, now=now)
 
 
-def fingerprint(case: Case) -> str:
+def fingerprint(case: Case, *, any_samples: bool = False) -> str:
     """A digest of the settings and of their files' contents. Limits may change in a resumed run."""
     contents = {}
     for path in case.files.values():
@@ -222,6 +223,8 @@ def fingerprint(case: Case) -> str:
 
     # Without defaults, so that a key added by a later version changes no fingerprint.
     given = case.settings.model_dump(by_alias=True, exclude_none=True, exclude_defaults=True)
+    if any_samples:
+        given.get("posterior", {}).pop("samples", None)
     settings = json.dumps(essence(given), sort_keys=True, default=str)
     return hashlib.sha256(settings.encode()).hexdigest()[:32]
 

@@ -120,7 +120,7 @@ def _require_scalar(name: str, term: Any, mesh: Any) -> None:
     else:
         return
     raise InputError(
-        f"The {name} must be a scalar form, or a scalar expression in the control alone. "
+        f"The {name} must be a scalar form, or a scalar expression in the few numbers alone. "
         f"This one {fault}."
     )
 

@@ -13,6 +13,7 @@ from fem_inverse.control.unknowns import FLOOR
 from fem_inverse.doubts import doubt
 from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.fem.spaces import cell_size
+from fem_inverse.identification.priors.covariances import Covariance, Matern
 from fem_inverse.identification.problem import ProblemPoint
 from fem_inverse.identification.solids import judge_equilibria, judge_solid
 from fem_inverse.identification.weight_rules import rms_residual
@@ -23,7 +24,8 @@ from fem_inverse.parallel import global_any
 from fem_inverse.standard_errors import inverted
 
 _FAR, _CLOSE = 3.0, 0.1  # times the noise
-_CELLS = 2.0  # to a prior's length
+_CELLS, _BODIES = 2.0, 5.0  # the range of a prior's length
+_WIDEST = 10.0  # of a logarithm's prior
 _BLIND = 1e-16  # of the misfit's scale: a change of the fit by 1e-8, which no data show
 _SMOOTH_STEP = (
     " A number in the condition of a conditional has no derivative: use a smooth step, such as "
@@ -41,14 +43,8 @@ def diagnose(
     for block in filter(problem.model.is_positive, blocks):
         _positivity(point, block, start)
     check_between_nodes(point, bounds)
-    for part in problem.prior.materns if problem.prior else ():
-        if part.length < _CELLS * (size := cell_size(part.block.mesh)):
-            doubt(
-                problem.comm,
-                "The prior's length for %s, %.3g, is under %g cells of %.3g, so its deviation is "
-                "not the stated one. Use a finer mesh, or check the unit of the length.",
-                *(part.block.name, part.length, _CELLS, size),
-            )
+    for part in problem.prior.parts if problem.prior else ():
+        _judge_prior(part, part.block in problem.logarithms)
     poor = _poor_fit(point)
     judge_equilibria(point)
     remarks = [_blind_field(point, field, poor) for field in blocks.fields]
@@ -100,6 +96,32 @@ def _positivity(point: ProblemPoint, block: Block, start: PETSc.Vec) -> None:
         )
 
 
+def _judge_prior(part: Covariance, logarithmic: bool) -> None:
+    comm, name = part.block.comm, part.block.name
+    if logarithmic and isinstance(part.std, float) and part.std > _WIDEST:
+        doubt(
+            comm,
+            "The prior's std for %s, %.3g, is that of its logarithm, where 1 means a factor of "
+            "2.7. It seems to be in the unit of the parameter.",
+            name,
+            part.std,
+        )
+    if isinstance(part, Matern):
+        shortest, longest = _CELLS * cell_size(part.block.mesh), _BODIES * part.extent
+        if not shortest <= part.length <= longest:
+            doubt(
+                comm,
+                "The prior's length for %s, %.3g, is %s, so its deviation is not the stated one. "
+                "On this mesh keep it from %.3g to %.3g, and check its unit.",
+                *(
+                    name,
+                    part.length,
+                    "under two cells" if part.length < shortest else "far beyond the body",
+                ),
+                *(shortest, longest),
+            )
+
+
 def _poor_fit(point: ProblemPoint) -> bool:
     problem = point.problem
     if len(problem.observations) < sum(map(len, problem.experiments.data)):  # the user's own misfit
@@ -115,8 +137,9 @@ def _poor_fit(point: ProblemPoint) -> bool:
         doubt(
             problem.comm,
             "%s. Check the model, the signs and units of the data, the noise, the start, the "
-            "bounds and the weight of the regulariser.",
+            "bounds and the %s.",
             finding,
+            "prior" if problem.prior else "weight of the regulariser",
         )
     return poor
 

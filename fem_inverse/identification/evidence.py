@@ -24,6 +24,7 @@ from fem_inverse.petsc.algebra import column_products
 from fem_inverse.standard_errors import inverted
 
 _ROUNDS, _SETTLED = 10, 0.03
+_VALUES = 5  # measured ones for each that is chosen
 _REACH = 2.5  # of a logarithm in one round
 _LONGEST, _LEAST = 3.0, 1e-4  # a length over the body's size, and a deviation over the first
 
@@ -63,6 +64,10 @@ def by_evidence(
             break
     else:
         doubt(problem.comm, "The choice by the evidence has not settled. State more of its values.")
+    if (values := free_values(point, 0)) < _VALUES * (len(chosen) + noise):
+        doubt(
+            problem.comm, "The evidence of %d values is too weak for this choice. State it.", values
+        )
     for (k, name), ends in zip(chosen, limits, strict=True):
         if abs(log(value := getattr(parts[k], name)) - ends).min() < _SETTLED:
             doubt(

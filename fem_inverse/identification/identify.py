@@ -16,14 +16,14 @@ from fem_inverse.control.terms import Term
 from fem_inverse.doubts import doubt, doubting, record_doubt
 from fem_inverse.errors import InputError
 from fem_inverse.fem.expressions import FieldLike
-from fem_inverse.fem.layout import Blocks, ByName
+from fem_inverse.fem.layout import ByName
 from fem_inverse.identification.diagnosis import diagnose, remarks_on
 from fem_inverse.identification.evidence import by_evidence
 from fem_inverse.identification.experiments import Data, paired
 from fem_inverse.identification.jacobian import few_readings
 from fem_inverse.identification.likelihood import NumberSpread, active_bounds
 from fem_inverse.identification.priors.covariances import EVIDENCE
-from fem_inverse.identification.priors.prior import Prior
+from fem_inverse.identification.priors.prior import Prior, with_means
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.result import Identification
 from fem_inverse.identification.search import Search
@@ -138,7 +138,7 @@ def identify(
     if noise is not None:
         _require_evidence(noise, prior, loss)
     if prior is not None and not models[0].material.wave:
-        initial = _with_means(models[0].parameters, initial, prior)
+        initial = with_means(models[0].parameters, initial, prior)
     guess = lacks_start(models[0], initial)
     direct = direct_inversion(models, sets, needed=guess)
     if guess and direct:
@@ -210,17 +210,6 @@ def _require_evidence(noise: object, prior: object, loss: str) -> None:
         )
     if loss == "huber":
         raise InputError("The evidence takes the noise as normal. With the Huber loss, state it.")
-
-
-def _with_means(blocks: Blocks, initial: Any, prior: Any) -> Any:
-    """The start, with the priors' means where it has no value."""
-    priors, starts = blocks.by_name(prior, "prior"), blocks.by_name(initial, "initial")
-    for block, own in priors.items():
-        if starts[block] is None and not (
-            own is prior and blocks.fields and block in blocks.numbers
-        ):
-            starts[block] = own.mean if isinstance(own, Prior) else None if own is None else 1.0
-    return {block.name: own for block, own in starts.items() if own is not None} or None
 
 
 def _result(

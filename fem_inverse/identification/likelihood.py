@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.distributed.order import global_median
 from fem_inverse.fem.blocks import RegionNumbers
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.identification.least_squares import LeastSquares
@@ -21,6 +22,8 @@ from fem_inverse.petsc.algebra import Operator, as_vector
 from fem_inverse.standard_errors import StandardErrors, covariance_of, inverted
 
 _STEPS, _GAIN = 200, 1e-4  # of conjugate gradients; the share of a variance that a step still adds
+_MEDIAN = 0.6745  # of the modulus of a standard normal number
+ACTIVE = "A bound is active"
 
 
 def _squares(point: ProblemPoint) -> list[LeastSquares]:
@@ -39,28 +42,47 @@ class Noise:
     """The objective over `variance` is minus the log of the posterior.
 
     `level` is the noise of a value of weight 1, if it was estimated from so many degrees of
-    `freedom`. Sets of data that count alike in spite of their sizes are `uneven`.
+    `freedom`. Sets of data that count alike in spite of their sizes are `uneven`. `outliers` is the
+    share of the values beyond the width of a Huber loss.
     """
 
     variance: float
     level: float | None = None
     freedom: float = inf
     uneven: bool = False
+    outliers: float = 0.0
 
     @classmethod
-    def at(cls, point: ProblemPoint, fitted: int) -> Self:
-        if variance := point.problem.experiments.variance:
-            return cls(variance)
-        comm, total, outliers, shares = point.problem.comm, 0.0, 0.0, []
+    def at(cls, point: ProblemPoint, fitted: int, *, literal: bool) -> Self:
+        """Unless a Huber loss is taken as a `literal` density, its variance is Huber's estimate."""
+        problem, stated = point.problem, point.problem.experiments.variance
+        if stated and not problem.robust:
+            return cls(stated)
+        comm, total, outliers, shares, sizes = problem.comm, 0.0, 0.0, [], []
         for each in _squares(point):
             own = each.observation
             residual = each.scaling * own.residual(point.states[own.case], point.parameter)
             total += global_sum(comm, residual.clip(-each.width, each.width) ** 2)
             outliers += global_sum(comm, abs(residual) > each.width)
             shares.append(global_max(comm, own.measure))
-        freedom = free_values(point, fitted) - outliers
-        level = sqrt(total / freedom) if freedom > 0 else nan
-        return cls(level**2 * min(shares), level, freedom, min(shares) < max(shares))
+            sizes.append(abs(residual[each.scaling > 0]))
+        share, freedom = (
+            outliers / max(free_values(point, 0), 1),
+            free_values(point, fitted) - outliers,
+        )
+        if stated and (literal or problem.prior):
+            return cls(stated, outliers=share)
+        square = total / freedom if freedom > 0 else nan
+        level = (
+            global_median(comm, np.concatenate(sizes)) / _MEDIAN if problem.robust else sqrt(square)
+        )
+        return cls(
+            square * min(shares),
+            None if stated else level,
+            freedom,
+            min(shares) < max(shares),
+            share,
+        )
 
 
 def log_normaliser(point: ProblemPoint, variance: float) -> float:
@@ -95,7 +117,9 @@ class NumberSpread:
         Their covariance is ``root @ root.T``, but along the flat directions of `inverse`.
     """
 
-    def __init__(self, point: ProblemPoint, precondition: Columns | None = None) -> None:
+    def __init__(
+        self, point: ProblemPoint, precondition: Columns | None = None, *, literal: bool = False
+    ) -> None:
         problem, blocks = point.problem, point.problem.blocks
         self._point, self._comm, self.settled = point, problem.comm, True
         self.free = ~blocks.gather_numbers(problem.held)
@@ -112,7 +136,7 @@ class NumberSpread:
             self._let_fields_follow(pulls, sizes, precondition)
         seen = ~point.frozen[self.free] if blocks.numbers else np.ones(0, bool)
         self.inverse = inverted(self.information * np.outer(seen, seen), sizes=sizes)
-        self.noise = Noise.at(point, self.inverse.root.shape[1])
+        self.noise = Noise.at(point, self.inverse.root.shape[1], literal=literal)
         self.root: Array = self.inverse.root * sqrt(self.noise.variance)
         if self.noise.uneven and not blocks.fields and self.root.size:
             self.root = self._sandwich()
@@ -148,7 +172,8 @@ class NumberSpread:
         with _measures_squared(point):
             spread = point.problem.at(point.m, point).information[np.ix_(self.free, self.free)]
         values, vectors = np.linalg.eigh(root.T @ spread @ root)
-        return np.asarray(root @ vectors * np.sqrt(values.clip(0)) * self.noise.level)
+        least = min(global_max(self._comm, each.observation.measure) for each in _squares(point))
+        return np.asarray(root @ vectors * np.sqrt(values.clip(0) * self.noise.variance / least))
 
     def standard_errors(self) -> StandardErrors:
         point, blocks = self._point, self._point.problem.blocks
@@ -165,14 +190,19 @@ class NumberSpread:
             freedom=self.noise.freedom,
         )
 
-    def caveats(self) -> list[str]:
-        problem, found = self._point.problem, active_bounds(self._point)
+    def caveats(self, *, bounds: bool = True) -> list[str]:
+        problem, found = self._point.problem, active_bounds(self._point) * bounds
         if problem.prior is None and self._point.stiffness is not None:
             found.append(
                 "The regulariser is no prior, so the error bars leave out its bias, and may be far "
                 "too narrow. Give a prior in its place."
             )
-        if not self.noise.freedom > 0:
+        if self.noise.outliers > 0.5:
+            found.append(
+                f"{self.noise.outliers:.0%} of the values lie beyond huber_width, so the error "
+                "bars are rough. Make it about 1.3 times the noise."
+            )
+        elif not self.noise.freedom > 0:
             found.append("The values are too few to estimate their noise. State it for error bars.")
         if self.noise.level is not None and any(each.reaction for each in problem.observations):
             found.append(
@@ -208,7 +238,7 @@ def active_bounds(point: ProblemPoint, *, fields: bool = True) -> list[str]:
         names * fields
         + np.array(blocks.labels, str)[blocks.gather_numbers(at & ~problem.held)].tolist()
     )
-    sentence = f"A bound is active for {listed(names)}. The error bars ignore it, and may be wrong."
+    sentence = f"{ACTIVE} for {listed(names)}. The error bars ignore it, and may be wrong."
     return [sentence] if names else []
 
 

@@ -95,9 +95,10 @@ class InverseProblem(Unknowns):
         self.experiments = experiments = Experiments(model, data, objective, width, factor)
         super().__init__(experiments.models[0], transform)
         self.observations, self.misfits = experiments.observations, experiments.misfits
+        covariances = None if prior is None else priors_of(self, prior)
         start = _start and self.vector(_start["initial"], "initial")
         self.prior: Covariances | None = None
-        if prior is None:
+        if covariances is None:
             self._penalise(
                 Penalties(self, regularization, weight, reference, tv_epsilon, scale, _start)
             )
@@ -109,7 +110,7 @@ class InverseProblem(Unknowns):
                     "A prior is weighed against the noise, but the data state none. Give their "
                     'noise, or have it estimated by noise = "evidence".'
                 )
-            self._adopt(priors_of(self, prior))
+            self._adopt(covariances)
         self._settings: dict[str, Any] = {
             "objective": objective,
             "loss": loss,

@@ -41,6 +41,8 @@ class Result(ABC):
     """Plain sentences that say why the answer may be wrong. A sound run has none."""
     inputs: Sequence[Account] = ()
     """How the user's files were understood."""
+    _extendable: bool = False
+    """Whether its checkpoint is worth keeping, although it has converged."""
 
     @abstractmethod
     def key_figures(self) -> dict[str, Any]:

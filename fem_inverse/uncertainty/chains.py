@@ -17,6 +17,7 @@ from fem_inverse.parallel import collective_errors, concatenate, global_any, inf
 from fem_inverse.petsc.algebra import gather
 from fem_inverse.uncertainty.hamiltonian import WARM_UP, Chain
 from fem_inverse.uncertainty.laplace import Laplace
+from fem_inverse.uncertainty.walls import Walls
 
 _ROUND, _PAUSE = 10, 5.0  # iterations between two meetings of the ranks, and seconds between lines
 _WATCHED = 200  # nodes of the fields, at which mixing is judged
@@ -28,14 +29,12 @@ class Density:
 
     def __init__(self, laplace: Laplace) -> None:
         self._laplace, self._best = laplace, laplace.point
-        self._bounds, noise = self._best.problem.bounds.arrays, laplace.numbers.noise
+        noise = laplace.numbers.noise
         self._values = None if noise.level is None else noise.freedom + len(laplace.numbers.root)
 
     def __call__(self, x: Array) -> tuple[float, Array] | None:
-        best, (low, high) = self._best, self._bounds
+        best = self._best
         m, comm = best.m.array_r + x, best.problem.comm
-        if global_any(comm, ~((low <= m) & (m <= high))):
-            return None
         try:
             point = best.problem.at(best.problem.blocks.filled(m), best)
             value, slope = point.value, point.derivative.array_r
@@ -46,6 +45,14 @@ class Density:
         if self._values is None:
             return (value - best.value) / self._laplace.variance, slope / self._laplace.variance
         return self._values / 2 * log(value / best.value), self._values / 2 / value * slope
+
+
+def _walls(laplace: Laplace) -> Walls:
+    """Where a bound is active, the approximation's own minimum lies beyond it."""
+    point = laplace.point
+    centre = -laplace.times(point.derivative.array_r[:, None] / laplace.variance)[:, 0]
+    low, high = (side - point.m.array_r for side in point.problem.bounds.arrays)
+    return Walls(centre, low, high, laplace.times, point.problem.comm)
 
 
 class Chains:
@@ -71,7 +78,8 @@ class Chains:
         saved, density = checkpoint.load(comm, "posterior"), Density(laplace)
         self._kept: dict[int, list[Array]] = {k: [] for k in mine}
         with self._together():
-            self._chains = {k: Chain(density, laplace, seed, k, problem.comm) for k in mine}
+            walls = _walls(laplace)
+            self._chains = {k: Chain(density, laplace, walls, seed, k, problem.comm) for k in mine}
             if saved is not None:
                 self._recall(saved)
 
@@ -152,7 +160,7 @@ class Chains:
         return concatenate(self._model_comm, self.draws[..., ranks > 0].T).T[..., order]
 
 
-def mixing(draws: Array, comm: MPI.Intracomm) -> tuple[Array, Array]:
+def mixing(draws: Array, comm: MPI.Intracomm) -> dict[str, Any]:
     """Rank-normalised R-hat and the effective sample size of each entry. NaN for held ones."""
     from arviz_stats.base import array_stats
 
@@ -164,14 +172,16 @@ def mixing(draws: Array, comm: MPI.Intracomm) -> tuple[Array, Array]:
             r_hat[moving] = array_stats.rhat(draws[..., moving], **axes)
             ess[moving] = array_stats.ess(draws[..., moving], **axes)
     worst, least = (np.max(r_hat[moving]), np.min(ess[moving])) if moving.any() else (np.nan, 0)
-    if not (worst <= _R_HAT and least >= _ESS):
+    if not moving.any():
+        doubt(comm, "The chains have not mixed: they have not moved, so their error bars are void.")
+    elif not (worst <= _R_HAT and least >= _ESS):
         doubt(
             comm,
             "The chains have not mixed: R-hat reaches %.3g, which should be below %g, and the "
             "effective sample size falls to %.0f, which should be over %d. Draw more samples.",
             *(worst, _R_HAT, least, _ESS),
         )
-    return r_hat, ess
+    return {"r_hat": r_hat, "ess": ess, "_extendable": not (worst <= _R_HAT and least >= _ESS)}
 
 
 def require_density(laplace: Laplace) -> None:

@@ -36,7 +36,7 @@ def band_pictures(
         plain = not (isinstance(block, BoundaryField) or block.space.ufl_element().is_mixed)
         if plain and grid.shape != "interval":
             if grid.shape == "solid":
-                draw = partial(field_figure, grid, {keys[1]: ""}, bar, component=component)
+                draw = partial(field_figure, grid, {keys[1]: "deviation"}, bar, component=component)
             else:
                 panels = {keys[0]: ("most probable", label), keys[1]: ("deviation", bar)}
                 draw = partial(pair_figure, grid, panels, component, logarithm)
@@ -90,7 +90,7 @@ def chain_pictures(watched: Array, problem: InverseProblem) -> Iterator[Picture]
     blocks = problem.blocks
     logarithms = [each in problem.logarithms for each in blocks.numbers for _ in each.labels]
     names = ["log " * own + name for name, own in zip(blocks.labels, logarithms, strict=True)]
-    names += ["at a node"] * (watched.shape[2] - len(names))
+    names += [f"watched node {k}" for k in range(watched.shape[2] - len(names))]
     moving = np.flatnonzero(np.ptp(watched, axis=(0, 1)) > 0)
     apart = watched[..., moving].mean(axis=1).std(axis=0) / watched[..., moving].std(axis=(0, 1))
     if len(chosen := np.sort(moving[np.argsort(apart)[-_TRACES:]])):

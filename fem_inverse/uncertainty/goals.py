@@ -79,8 +79,8 @@ def region_mean(model: Model, where: str, of: str | None) -> Callable[[Any], ufl
     names = [each.name for each in averaged(model)]
     if not names:
         raise InputError(
-            "Only a scalar field, or a number for each region, has a mean over cells. Give the "
-            "goal as a function of the parameter."
+            "Only a scalar field on the whole mesh, or a number for each region, has a mean over "
+            "cells. Give the goal as a function of the parameter, as in lambda q: q * ds."
         )
     if of is None and len(names) > 1:
         raise InputError(f"Choose the field to average by of=, from: {', '.join(names)}.")

@@ -1,17 +1,18 @@
 """Hamiltonian Monte Carlo around a normal approximation, whose own motion is a rotation.
 
 After Beskos, Pinski, Sanz-Serna and Stuart (2011). Positions are this rank's entries of the
-distance from the approximation's mean. All calls are collective.
+distance from the most probable one. All calls are collective.
 """
 
 from collections.abc import Callable, Sequence
-from math import ceil, cos, exp, inf, log, sin, sqrt
+from math import ceil, exp, inf, log, sqrt
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from mpi4py import MPI
 
 from fem_inverse.arrays import Array
+from fem_inverse.uncertainty.walls import Walls
 
 type Potential = Callable[[Array], tuple[float, Array] | None]
 """Minus the log density and its derivative, or None where the density is zero."""
@@ -39,7 +40,7 @@ class Normal(Protocol):
 class _Place(NamedTuple):
     x: Array
     potential: float
-    force: Array  # P U' - x, which vanishes if the approximation is exact
+    force: Array  # P U' - (x - centre), which vanishes if the approximation is exact
 
 
 class Chain:
@@ -54,15 +55,21 @@ class Chain:
     """
 
     def __init__(
-        self, potential: Potential, normal: Normal, seed: int, number: int, comm: MPI.Intracomm
+        self,
+        potential: Potential,
+        normal: Normal,
+        walls: Walls,
+        seed: int,
+        number: int,
+        comm: MPI.Intracomm,
     ) -> None:
-        self._potential, self._normal, self._comm = potential, normal, comm
+        self._potential, self._normal, self._walls, self._comm = potential, normal, walls, comm
         self._seed = int(np.random.default_rng([seed, number]).integers(2**62))
         self.tuning: dict[str, Any] = {"step": 0.7, "angle": _ANGLE, "since": 0}
         self.tuning |= {"iteration": 0, "gradients": 0, "accepted": 0.0}
         start = normal.deviations(self._seed, [0])[:, 0]
         self.spreads = np.zeros((3, len(start)))
-        places = (self._place(share * start) for share in (1, 0.5, 0.1, 0))
+        places = (self._place(walls.inside(share * start)) for share in (1, 0.5, 0.1, 0))
         self._here = next(place for place in places if place is not None)
 
     @property
@@ -80,7 +87,9 @@ class Chain:
         self.tuning["gradients"] += 1
         if (found := self._potential(x)) is None:
             return None
-        return _Place(x, found[0], self._normal.times(found[1][:, None])[:, 0] - x)
+        return _Place(
+            x, found[0], self._normal.times(found[1][:, None])[:, 0] - x + self._walls.centre
+        )
 
     def advance(self) -> None:
         tuning = self.tuning
@@ -101,11 +110,11 @@ class Chain:
         """Its end, and the chance to accept that."""
         here, energy = self._here, self._here.potential + self._normal.energy(v)
         for _ in range(steps):
-            v = v - h / 2 * here.force
-            x, v = cos(h) * here.x + sin(h) * v, cos(h) * v - sin(h) * here.x
-            if (there := self._place(x)) is None or not there.potential < energy + 1000:
+            moved = self._walls.rotated(here.x, v - h / 2 * here.force, h)
+            there = moved and self._place(moved[0])
+            if not (moved and there and there.potential < energy + 1000):
                 return self._here, 0.0
-            here, v = there, v - h / 2 * there.force
+            here, v = there, moved[1] - h / 2 * there.force
         change = here.potential + self._normal.energy(v) - energy
         return here, exp(-max(change, 0.0)) if change < inf else 0.0
 

@@ -49,7 +49,9 @@ class Laplace:
         self.fields: LowRank | Saddle | None = None
         if self._prior and self._blocks.fields:
             self.fields = self._route(self._prior.fields, invertible)
-        self.numbers = NumberSpread(point, self.fields.times if self.fields else None)
+        self.numbers = NumberSpread(
+            point, self.fields.times if self.fields else None, literal=invertible
+        )
         self.variance = self.numbers.noise.variance
         self._moves = self.numbers.moves @ self.numbers.root
 

@@ -9,10 +9,11 @@ from mpi4py import MPI
 from fem_inverse import interrupts
 from fem_inverse.doubts import doubt, doubting, record_doubt
 from fem_inverse.errors import InputError, SolveError, require_choice, require_count
+from fem_inverse.identification.likelihood import ACTIVE
 from fem_inverse.identification.problem import ProblemPoint
 from fem_inverse.identification.result import Identification
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
-from fem_inverse.parallel import inform, shared_comm
+from fem_inverse.parallel import global_any, inform, shared_comm
 from fem_inverse.progress import in_progress
 from fem_inverse.standard_errors import require_level
 from fem_inverse.uncertainty.chains import Chains, mixing, require_density
@@ -71,7 +72,8 @@ def posterior(
         raise InputError("To share out the chains, make the mesh on MPI.COMM_SELF on every rank.")
     goals = mean_goals(model, means)
     for sentence in result.warnings:
-        record_doubt(sentence)
+        if method == "laplace" or not sentence.startswith(ACTIVE):  # chains respect the bounds
+            record_doubt(sentence)
     if not result.converged:
         doubt(comm, "The error bars are those around the last iterate, which is no minimum.")
     laplace = Laplace(point, invertible=method == "mcmc")
@@ -84,11 +86,15 @@ def posterior(
             running = Chains(laplace, chains, seed, Checkpoint.of(checkpoint), comm)
             finished = running.run(samples)
         distribution = Draws(laplace, running.draws, watched := running.watched())
-        of_chains = dict(zip(("r_hat", "ess"), mixing(watched, comm), strict=True))
+        of_chains = mixing(watched, comm)
         of_chains |= {"gradients": running.gradients, "acceptance": running.acceptance}
         of_chains |= {"_watched": watched, "_finished": finished}
-    for caveat in laplace.numbers.caveats() if method == "laplace" else ():
+    for caveat in laplace.numbers.caveats(bounds=method == "laplace"):
         doubt(comm, "%s", caveat)
+    nodal = distribution.nodal(level)
+    for block in filter(model.is_positive, model.parameters) if nodal else ():
+        if nodal and global_any(model.comm, nodal.lower[model.parameters.slices[block]] < 0):
+            doubt(comm, "The band of %s reaches below zero. Choose transform = 'log'.", block.name)
     return Posterior(
         comm=comm,
         identification=result,
@@ -99,7 +105,7 @@ def posterior(
         standard_errors=distribution.standard_errors() if model.parameters.numbers else None,
         means={key: distribution.interval(goal, level) for key, goal in goals.items()},
         _distribution=distribution,
-        _nodal=distribution.nodal(level),
+        _nodal=nodal,
         timings={**result.timings, "posterior": perf_counter() - began},
         inputs=result.inputs,
         **of_chains,

@@ -71,6 +71,7 @@ class Posterior(Result):
     _nodal: Nodal | None
     _watched: Array | None = None
     _finished: bool = True
+    _extendable: bool = False
 
     def __post_init__(self) -> None:
         nodal, found = self._nodal, self.identification

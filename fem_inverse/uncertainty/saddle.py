@@ -37,13 +37,15 @@ from fem_inverse.petsc.algebra import (
     zero_matrix,
 )
 
-_FILL, _SHARE = 6, 0.25  # the factor's size over that of K, and over the memory
+_SHARE = 0.2  # of the memory, for the factor
 _MOST_CASES = 4  # since the work grows with their cube
 
 
 def saddle_bytes(point: ProblemPoint) -> float:
-    """About the size of the factor."""
-    return _FILL * factor_bytes(point.problem.model.state_space) * len(point.states) ** 2
+    """About the size of the factor, which goes with the square of the unknowns at a node."""
+    spaces = [own.state_space for own in point.problem.experiments.models]
+    spaces += [block.space for block in point.problem.blocks.fields if block.embedding is None]
+    return float(sum(2 * factor_bytes(space) ** 0.5 for space in spaces) ** 2)
 
 
 def suits_a_saddle(point: ProblemPoint) -> bool:

@@ -79,6 +79,9 @@ def test_the_chains_of_a_case_go_on_after_a_signal(folder, monkeypatch):
     assert not stopped.converged and (folder / "out" / CHECKPOINT).exists()
     resumed = fi.run(folder / "case.toml", changes, out=folder / "out", resume=True)
     assert resumed.converged and resumed.means["left"] == pytest.approx(straight.means["left"])
+    changes["posterior.samples"] = 60
+    longer = fi.run(folder / "case.toml", changes, out=folder / "out", resume=True)
+    assert longer.summary()["posterior"]["samples"] == 60
 
 
 def against_dense(models, data, prior, **keywords):

@@ -235,7 +235,11 @@ def test_doubtful_bands_get_warnings_and_bad_input_its_cure():
         ("as PointData", field, {}),
         ("Use 'ols'", field, {"objective": "mols"}),
         ("is a field", data, {"prior": fi.gaussian(1, 1)}),
-        ("must be positive", data, {"prior": fi.matern(0, 1, 1), "transform": "log"}),
+        (
+            "prior's mean of a must be positive",
+            data,
+            {"prior": fi.matern(0, 1, 1), "transform": "log"},
+        ),
         ("must come from", data, {"prior": "matern"}),
     ]:
         with pytest.raises(fi.InputError, match=words):
@@ -280,3 +284,41 @@ def test_bands_of_95_percent_cover_truths_from_the_prior():
         means.append(mean.lower <= fem.assemble_scalar(fem.form(goal(truth))) <= mean.upper)
     print(np.mean(nodes), np.mean(means))
     assert 0.93 <= np.mean(nodes) <= 0.97 and 0.93 <= np.mean(means) <= 0.97
+
+
+@pytest.mark.parametrize(
+    ("prior", "transform", "words"),
+    [
+        ((1, 20, 0.5), "log", "that of its logarithm"),
+        ((1, 0.5, 300), "log", "far beyond the body"),
+        ((1, 0.5, 0.1), "log", "under two cells"),
+        ((1, 2, 0.5), None, "reaches below zero"),
+        ((1, "evidence", 0.5), "log", "too weak"),
+    ],
+)
+def test_a_prior_that_is_probably_a_mistake_gets_a_warning(prior, transform, words):
+    data = fi.simulate(model := square(), TRUTH, points=POINTS[:3], noise=NOISE)
+    result = fi.identify(model, data, prior=fi.matern(*prior), transform=transform)
+    assert words in " ".join(fi.posterior(result).warnings)
+
+
+@long
+@both
+def test_chains_of_a_field_keep_to_its_bound():
+    """The state is linear in the source, so draws by rejection are exact."""
+    domain = fi.box([[0], [1]], 12)
+    Q = fem.functionspace(domain.mesh, ("P", 1))
+
+    def residual(u, f, v):
+        return (u.dx(0) * v.dx(0) - f * v) * dx
+
+    model = fi.Model(residual, state=Q, parameter=Q, bcs=[domain.dirichlet("all", 0)])
+    data = fi.simulate(model, "3 * sin(3 * x)**4", points=POINTS[:6, :1], noise=0.01)
+    free, bounded = (
+        fi.identify(model, data, prior=fi.matern(1, 1, 0.5), lower=own) for own in (None, 0.5)
+    )
+    draws = np.array([by_place(f) for f in fi.posterior(free).sample(20_000)])
+    draws, found = draws[(draws > 0.5).all(axis=1)], fi.posterior(bounded, method="mcmc")
+    assert len(draws) > 400 and not found.warnings
+    assert by_place(found.mean) == pytest.approx(draws.mean(axis=0), abs=0.08)
+    assert by_place(found.std) == pytest.approx(draws.std(axis=0), rel=0.15)

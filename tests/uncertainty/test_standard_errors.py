@@ -180,3 +180,34 @@ def test_ranks_with_their_own_models_share_out_the_chains(tmp_path, short):
     spread = chains(model=alone, samples=20, chains=2, comm=MPI.COMM_WORLD)
     assert spread.draws == pytest.approx(chains(model=alone, samples=20, chains=2).draws)
     assert len(fi.read_result(spread.save(tmp_path)).tables["draws"]) == 20
+
+
+@both
+def test_chains_bounce_off_an_active_bound():
+    """With a held, the state is linear in g, whose posterior is a normal one cut off."""
+    data, std = fi.PointData(X, noisy(), noise=0.01), 0.02 / np.linalg.norm(X)
+    best = 2 * X @ (noisy() - closed_form(X, 2, 0)) / (X @ X)
+    bounds = {"lower": {"a": 2, "g": best + 3 * std}, "upper": {"a": 2}}
+    result = fi.identify(rod(), data, initial={"a": 2, "g": 1}, **bounds)
+    found = fi.posterior(result, method="mcmc", samples=1200, chains=2)
+    exact = stats.truncnorm(3, np.inf, best, std)
+    assert stats.kstest(found.draws[..., 1].ravel(), exact.cdf).statistic < 0.07
+    assert found.gradients < 5000 and not found.warnings
+
+
+@pytest.mark.parametrize("noise", [None, 0.01])
+@pytest.mark.parametrize("width", [0.2, 1.345])
+def test_the_huber_loss_has_its_asymptotic_error(noise, width):
+    x, normal = np.linspace(0.05, 1, 20_000), stats.norm()
+    data, held = fi.PointData(x, noisy(x), noise=noise), {"lower": {"a": 2}, "upper": {"a": 2}}
+    result = fi.identify(rod(), data, initial=2.0, loss="huber", huber_width=0.01 * width, **held)
+    factor = normal.expect(lambda r: min(r**2, width**2)) ** 0.5 / (2 * normal.cdf(width) - 1)
+    assert result.standard_errors["g"] == pytest.approx(factor * 0.02 / np.linalg.norm(x), rel=0.05)
+    assert result.noise == (None if noise else pytest.approx(0.01, rel=0.03))
+    assert bool(result.standard_errors.caveats) == (width < 1)
+
+
+def test_one_gaussian_may_go_by_name():
+    prior = fi.gaussian({"a": 2, "g": 0.4}, {"a": 1e-9, "g": 0.02})
+    result = fi.identify(rod(), fi.PointData(X, noisy(), noise=0.01), prior=prior)
+    assert result.standard_errors["g"] == pytest.approx((X @ X / 4e-4 + 0.02**-2) ** -0.5)

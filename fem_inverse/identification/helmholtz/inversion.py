@@ -33,6 +33,7 @@ _BLURS = 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0  # pixels
 _COHERENT = 0.99
 # The loss over storage that no noise explains: in clean images, and in poor ones.
 _NEGATIVE = 0.004, 0.1
+_FEWEST = 100  # points, from which the differences say anything of the loss
 _BLANK = 0.1  # of the points, which is more than a held boundary has
 
 
@@ -94,7 +95,7 @@ def helmholtz_inversion(
         inputs=tuple({id(each.account): each.account for each in sets if each.account}.values()),
     )
     _doubt_zeros(comm, sets)
-    _doubt_sign(result)
+    _doubt_sign(result, max(len(each.points) for each in sets))
     return replace(result, unit="") if doubt_lengths(comm, sets, waves[0]) else result
 
 
@@ -110,9 +111,10 @@ def _doubt_zeros(comm: MPI.Intracomm, sets: Sequence[PointData]) -> None:
             )
 
 
-def _doubt_sign(result: HelmholtzInversion) -> None:
+def _doubt_sign(result: HelmholtzInversion, points: int) -> None:
     least = _NEGATIVE[result.coherence < 0.9] * abs(result.median.real)
-    if result.median.imag < -least and result.coherence > 0.4:
+    credible = result.coherence > 0.4 and points >= _FEWEST
+    if credible and -result.median.real < result.median.imag < -least:
         doubt(
             result.comm,
             "The waves grow as they travel: the Helmholtz inversion gives a loss of %.3g. The data "

@@ -8,8 +8,9 @@ import numpy as np
 
 from fem_inverse.control.unknowns import Unknowns
 from fem_inverse.errors import InputError, require_count, require_number
+from fem_inverse.fem.blocks import Block
 from fem_inverse.fem.expressions import FieldLike
-from fem_inverse.fem.layout import ByName
+from fem_inverse.fem.layout import Blocks, ByName
 from fem_inverse.identification.priors.covariances import EVIDENCE, Covariances, for_blocks
 from fem_inverse.pde.model import Model
 
@@ -79,7 +80,7 @@ def gaussian(
     """
     several = isinstance(std, Mapping | list | tuple | np.ndarray)
     for each in std.values() if isinstance(std, Mapping) else np.ravel(std) if several else ():
-        require_number("std", each.item() if isinstance(each, np.generic) else each)
+        gaussian(mean, each.item() if isinstance(each, np.generic) else each)
     return Prior(mean, std if several else _positive("std", std))
 
 
@@ -89,18 +90,33 @@ def _positive(name: str, value: Any) -> float | str:
     return value if isinstance(value, str) else require_number(name, value)
 
 
-def priors_of(unknowns: Unknowns, given: Any) -> Covariances:
-    """From the keyword of `identify`. Numbers may go without a prior. Collective."""
-    blocks = unknowns.blocks
+def by_block(blocks: Blocks, given: Any) -> dict[Block, Prior]:
+    """From the keyword of `identify`. Numbers may go without a prior."""
     chosen = {b: own for b, own in blocks.by_name(given, "prior").items() if own is not None}
     if not chosen or not all(isinstance(own, Prior) for own in chosen.values()):
         raise InputError(
             f"prior must come from fi.matern or fi.gaussian, or be a mapping of those by name, not "
             f"{given!r}."
         )
-    if isinstance(given, Prior) and given.length is not None and blocks.fields:
-        chosen = dict.fromkeys(blocks.fields, given)
+    if isinstance(given, Prior) and blocks.named:  # whose own values may go by name
+        mean, std = (blocks.by_name(getattr(given, k), f"the prior's {k}") for k in ("mean", "std"))
+        suited = blocks.fields if given.length is not None and blocks.fields else blocks.blocks
+        chosen = {b: Prior(mean[b], std[b], given.length) for b in suited if std[b] is not None}
     for block in blocks.fields:
         if block not in chosen:
             raise InputError(f"The field {block.name} has no prior. Give each field a fi.matern.")
-    return Covariances(blocks, for_blocks(unknowns, chosen))
+    return chosen
+
+
+def priors_of(unknowns: Unknowns, given: Any) -> Covariances:
+    """Collective."""
+    return Covariances(unknowns.blocks, for_blocks(unknowns, by_block(unknowns.blocks, given)))
+
+
+def with_means(blocks: Blocks, initial: Any, prior: Any) -> dict[str, Any]:
+    """The start by name, with the priors' means where it has no value."""
+    starts = {
+        block: own for block, own in blocks.by_name(initial, "initial").items() if own is not None
+    }
+    means = {block: own.mean for block, own in by_block(blocks, prior).items()}
+    return {block.name: own for block, own in (means | starts).items()}
