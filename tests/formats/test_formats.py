@@ -58,6 +58,15 @@ def test_a_checkpoint_of_format_3_is_taken_up(task, tmp_path, caplog):
     assert "Going on from" in caplog.text and outcome.result.converged
 
 
+def test_stored_chains_go_on(tmp_path):
+    """They were drawn on two ranks."""
+    samples = SAMPLES.with_name("3")
+    shutil.copy(samples / "chains.npz", tmp_path / "checkpoint.npz")
+    found = fi.run(samples / "chains.toml", {"posterior.samples": 20}, out=tmp_path, resume=True)
+    with np.load(samples / "chains.npz") as stored:
+        assert (found.draws[:, :8] == stored["draws"]).all() and found.draws.shape == (2, 10, 1)
+
+
 def test_stored_responses_are_used(tmp_path, monkeypatch):
     store = shutil.copytree(SAMPLES / "responses", tmp_path / "store")
     monkeypatch.setattr(

@@ -8,6 +8,7 @@ import pytest
 from mpi4py import MPI
 from numpy.testing import assert_allclose
 
+from fem_inverse import StandardErrors
 from fem_inverse.errors import InputError, SolveError
 from fem_inverse.semg import Electrodes, Fibre, Limb, Signals, Source, impulse_responses
 from fem_inverse.semg.fibre import reference_fibre
@@ -91,6 +92,7 @@ def test_what_is_given_is_kept_and_a_reversed_guess_is_turned(small):
     assert_allclose(fit.fibre.lengths, FIBRE.lengths)
     assert gap(fit, FIBRE) < 2e-4
     assert set(fit.standard_errors) == {"junction", "depth"}
+    assert isinstance(fit.standard_errors, StandardErrors)
     signals = small.simulate(fit.fibre, fit.source, TIMES).values @ observed.montage
     assert_allclose(fit.predicted, signals, atol=1e-8 * abs(signals).max())
 

@@ -42,12 +42,15 @@ def test_the_order_of_the_costs_does_not_decide_what_is_determined():
 
 @pytest.mark.parametrize("bootstrap", [0, 2])
 def test_intervals_cover_the_truth_and_are_no_wider_than_the_scatter_asks(bootstrap):
-    tables = [
-        sm.identify(mass(), trials(100, seed), bootstrap=bootstrap, max_starts=2).parameters
+    fits = [
+        sm.identify(mass(), trials(100, seed), bootstrap=bootstrap, max_starts=2)
         for seed in range(30)
     ]
     for name in "effort", "motor":
-        low, value, high = np.transpose([t.loc[name, ["low", "value", "high"]] for t in tables])
+        rows = [fit.parameters.loc[name, ["low", "value", "high"]] for fit in fits]
+        low, value, high = np.transpose(rows)
+        stated = np.mean([fit.standard_errors[name] for fit in fits])
+        assert stated / value.std() == pytest.approx(1, abs=0.4)
         assert np.mean((low <= TRUTH[name]) & (TRUTH[name] <= high)) >= 0.85
         assert np.mean(high - low) / (2 * 1.96 * value.std()) == pytest.approx(1, abs=0.4)
 

@@ -217,6 +217,8 @@ def test_estimates_recover_the_parameters():
     estimate = design.estimate(values, method="identify")
     assert estimate.converged
     assert_allclose(estimate.parameter, NOMINAL + step, atol=1e-6)
+    assert isinstance(estimate.standard_errors, fi.StandardErrors)
+    assert_allclose(estimate.standard_errors.std, design.standard_errors.std, rtol=0.05)
     with pytest.raises(fi.InputError, match="values"):
         design.estimate(values[1:])
 

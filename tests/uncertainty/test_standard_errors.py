@@ -148,10 +148,10 @@ def chains(noise=0.02, model=None, **keywords):
     return fi.posterior(result, method="mcmc", **keywords)
 
 
-@pytest.mark.parametrize("noise", [0.02, pytest.param(None, marks=long)])
-def test_chains_find_a_skewed_posterior(noise):
-    found, (means, std) = chains(noise, samples=800, chains=2), exact_moments(noise)
-    assert found.draws.shape == (2, 400, 2) and not found.warnings and found.r_hat.max() < 1.05
+@pytest.mark.parametrize(("noise", "count"), [(0.02, 400), pytest.param(None, 2000, marks=long)])
+def test_chains_find_a_skewed_posterior(noise, count):
+    found, (means, std) = chains(noise, samples=2 * count, chains=2), exact_moments(noise)
+    assert found.draws.shape == (2, count, 2) and not found.warnings and found.r_hat.max() < 1.05
     assert (abs(found.draws.mean(axis=(0, 1)) - means) < 3.5 * std / found.ess**0.5).all()
     assert np.array(found.standard_errors) == pytest.approx(std, rel=0.2)
     assert found.interval(lambda m: m.g).value == pytest.approx(found.mean["g"])
