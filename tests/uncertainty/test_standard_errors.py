@@ -148,7 +148,7 @@ def chains(noise=0.02, model=None, **keywords):
     return fi.posterior(result, method="mcmc", **keywords)
 
 
-@pytest.mark.parametrize(("noise", "count"), [(0.02, 400), pytest.param(None, 2000, marks=long)])
+@pytest.mark.parametrize(("noise", "count"), [(0.02, 400), pytest.param(None, 8000, marks=long)])
 def test_chains_find_a_skewed_posterior(noise, count):
     found, (means, std) = chains(noise, samples=2 * count, chains=2), exact_moments(noise)
     assert found.draws.shape == (2, count, 2) and not found.warnings and found.r_hat.max() < 1.05
