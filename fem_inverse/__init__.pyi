@@ -17,6 +17,7 @@ from .errors import (
     SetupError as SetupError,
     SolveError as SolveError,
 )
+from .fem.time import dt as dt
 from .identification.data import (
     FieldData as FieldData,
     PointData as PointData,
@@ -40,6 +41,7 @@ from .mesh.files import read_mesh as read_mesh
 from .optimize.taylor import taylor_test as taylor_test
 from .pde.complex_model import ComplexModel as ComplexModel
 from .pde.model import Model as Model
+from .pde.transient.trajectory import Trajectory as Trajectory
 from .physics.combustion import combustion as combustion
 from .physics.convection_diffusion import convection_diffusion as convection_diffusion
 from .physics.diffusion import diffusion as diffusion
@@ -49,6 +51,7 @@ from .physics.hyperelasticity import hyperelasticity as hyperelasticity
 from .physics.log_diffusion import log_diffusion as log_diffusion
 from .physics.orthotropic_plate import orthotropic_plate as orthotropic_plate
 from .physics.pipette import Pipette as Pipette
+from .physics.shear_waves import shear_waves as shear_waves
 from .physics.slit import slit as slit
 from .results.stored import StoredResult as StoredResult, read_result as read_result
 from .sensors.layout import Layout as Layout, read_layout as read_layout

@@ -23,7 +23,7 @@ def test_the_diagram_shows_every_package_and_the_page_names_real_files():
     for path in re.findall(r"`([\w/-]+(?:/|/[\w-]+\.\w+))`", PAGE):
         assert (PACKAGE / path).exists() or (ROOT / path).exists(), path
     algorithms = re.findall(r"\| `([\w.]+)`[^|]* \| `(\S+)\.py` \|", PAGE.split("## Rules")[0])
-    assert len(algorithms) == 6
+    assert len(algorithms) == 7
     for function, path in algorithms:
         assert callable(pkgutil.resolve_name(f"fem_inverse.{path.replace('/', '.')}:{function}"))
 

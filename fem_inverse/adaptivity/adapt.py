@@ -106,6 +106,7 @@ def adapt(
     limit_threads()
     if not isinstance(model, Model):
         raise InputError(f"model must be a Model, not {type(model).__name__}.")
+    model.require_steady("adapt")
     require_choice("algorithm", algorithm, ALGORITHMS)
     if tolerance is None and max_refinements is None:
         raise InputError("Give a tolerance for the error in the goal, or max_refinements.")

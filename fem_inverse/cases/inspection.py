@@ -24,6 +24,7 @@ from fem_inverse.io.frames import SeveralFrames
 from fem_inverse.io.images import volumes
 from fem_inverse.io.images.masks import Segmentation
 from fem_inverse.io.points import fields
+from fem_inverse.io.points.in_time import read_frames
 from fem_inverse.io.points.pairs import PairedRoles
 from fem_inverse.io.points.roles import coordinates
 from fem_inverse.io.text import file_and_part, matching, require_file, suffix_of
@@ -55,7 +56,7 @@ class _Kind:
 
 def _points(data: identify_tables.Measurement) -> None:
     assert data.file is not None
-    tell(_SELF, data.request().read(data.file).account)
+    tell(_SELF, read_frames(data.request(), data.file).account)
 
 
 def _reaches(data: sensorimotor.Data) -> None:

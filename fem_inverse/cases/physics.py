@@ -8,7 +8,15 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field
 
 from fem_inverse.cases.python_model import PythonFunction
-from fem_inverse.cases.schema import Count, Expression, NonNegative, Positive, formula, formula_or
+from fem_inverse.cases.schema import (
+    Count,
+    Expression,
+    NamedExpression,
+    NonNegative,
+    Positive,
+    formula,
+    formula_or,
+)
 from fem_inverse.cases.source import spell
 from fem_inverse.errors import require_choice
 
@@ -21,6 +29,11 @@ class Key:
     meaning: str
     keyword: str | None = None  # of the function, if that is not the key's name
     load: bool = False  # whether a load case may replace it
+
+    @property
+    def takes_names(self) -> bool:
+        """Whether it is a formula that may use t and the unknowns."""
+        return self.kind is NamedExpression
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,7 @@ class Physics:
     one_of: Sequence[str] = ()  # keys of which a case gives exactly one
     needs: Sequence[str] = ()  # keys that it must give
     constants: Sequence[str] = ()  # identify: those that parameter.initial may make `unknowns`
+    unknown: str | None = None  # identify: the usual one, where formulas name them and t
     defaults: Mapping[str, Any] = field(default_factory=dict)  # sensors, adapt
     mesh: Mapping[str, Any] = field(default_factory=dict)  # sensors: the defaults of [mesh]
     check: Callable[[Mapping[str, Any]], None] | None = None  # adapt: its own of [control]
@@ -82,7 +96,6 @@ def _holes(control: Mapping[str, Any]) -> None:
 
 Vector = Annotated[list[Expression], Field(min_length=1, max_length=3)]
 Extents = Annotated[list[Positive], Field(min_length=3, max_length=3)]
-Value = Annotated[Any, AfterValidator(formula_or("data"))]
 Displacement = Annotated[Any, AfterValidator(_displacement)]
 DEGREE = Key(Annotated[Count, Field(le=6)], "Of the state; 1, or 2 if mixed")
 SIGMA = Key(Positive, "The conductivity")
@@ -102,17 +115,40 @@ HELD_OR_PULLED = {
     ),
     "traction": Key(Vector, "a formula for each component", "tractions"),
 }
+VALUE_OR_FLUX = {
+    "value": Key(NamedExpression, 'a formula, or "data"', "values"),
+    "flux": Key(NamedExpression, "conductivity du/dn, or the traction; a formula", "fluxes"),
+}
+SOURCE = Key(NamedExpression, "the right side, a formula; 0", load=True)
 _POLYNOMIAL = "c10", "c01", "c20", "c30"
 
 PHYSICS = {
     "diffusion": Physics(
         "identify",
         "diffusion:diffusion",
-        {"degree": DEGREE, "source": Key(Expression, "f in -div(a grad u) = f; 0", load=True)},
-        boundary={
-            "value": Key(Value, 'a formula, or "data"', "values"),
-            "flux": Key(Expression, "a du/dn, a formula", "fluxes"),
+        {
+            "degree": DEGREE,
+            "source": SOURCE,
+            "conductivity": Key(NamedExpression, "a formula in x, y, z, t and the unknowns; a"),
+            "capacity": Key(NamedExpression, "the same, as the factor of du/dt; 1"),
+            "reaction": Key(NamedExpression, "the same, as the factor of u; 0"),
+            "axisymmetric": Key(bool, "x is the radius"),
         },
+        boundary=VALUE_OR_FLUX,
+        unknown="a",
+    ),
+    "shear-waves": Physics(
+        "identify",
+        "shear_waves:shear_waves",
+        {
+            "degree": QUADRATIC,
+            "source": SOURCE,
+            "modulus": Key(NamedExpression, "a formula in x, y, z, t and the unknowns; mu"),
+            "viscosity": Key(NamedExpression, "the same; 0"),
+            "density": Key(Positive, "in your units; 1"),
+        },
+        boundary={**VALUE_OR_FLUX, "absorbing": Key(bool, "waves leave there")},
+        unknown="mu",
     ),
     "elasticity": Physics(
         "identify",

@@ -174,6 +174,19 @@ def formula(value: Any) -> Any:
     return value
 
 
+def named_formula(value: Any) -> Any:
+    """Validate a formula that may hold further names. Who knows those checks them."""
+    if not isinstance(value, str):
+        return formula(value)
+    Formula(value, words_in(value))
+    return value
+
+
+def words_in(value: Any) -> list[str]:
+    """The names in a formula, but those of functions."""
+    return re.findall(r"\b[A-Za-z_]\w*\b(?!\s*\()", value) if isinstance(value, str) else []
+
+
 def formula_or(word: str) -> Callable[[Any], Any]:
     """A validator of a number, a formula or the given word."""
     return lambda value: value if value == word else formula(value)
@@ -228,6 +241,7 @@ Count = Annotated[int, Field(ge=1, lt=2**31), BeforeValidator(_whole)]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 File = Annotated[str, readable()]
 Expression = Annotated[Any, AfterValidator(formula)]
+NamedExpression = Annotated[Any, AfterValidator(named_formula)]
 ParameterValue = Annotated[Any, AfterValidator(_parameter_value)]
 Bound = Annotated[Any, AfterValidator(_bound)]
 Options = Annotated[dict[str, Any], AfterValidator(_refuse_nan)]

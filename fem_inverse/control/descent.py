@@ -92,6 +92,6 @@ class Descent:
 
 def work_done(models: Iterable[Model]) -> dict[str, int]:
     """By the models' solvers since they were made."""
-    solvers = {model.equation.solver for model in models} - {None}
+    solvers = {solver for model in models for solver in model.solvers}
     names = "solves", "factorizations"
     return {name: sum(getattr(solver, name) for solver in solvers) for name in names}

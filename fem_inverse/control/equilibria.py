@@ -12,7 +12,7 @@ _APART = 1e-3  # of a component; far above the tolerance of any solve
 
 def is_from_rest(model: Model, parameter: PETSc.Vec, state: PETSc.Vec) -> bool:
     """Collective."""
-    if model.operators.linear_in_state:
+    if model.run or model.operators.linear_in_state:  # a run always starts from its initial state
         return True
     try:
         other = model.at(parameter).state

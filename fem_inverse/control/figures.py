@@ -15,6 +15,7 @@ from fem_inverse.plot.exact import Exact
 from fem_inverse.plot.fields import field_figure
 from fem_inverse.results.contents import Picture
 from fem_inverse.results.grids import Grid
+from fem_inverse.results.trajectories import Frames
 
 
 class Subject(NamedTuple):
@@ -75,6 +76,15 @@ def field_pictures(
 
 def _at_points(formula: str) -> Exact:
     return lambda points: Formula(formula)(points.T)
+
+
+def frames_picture(name: str, frames: Frames) -> Picture:
+    assert frames.grid is not None
+    vector = any(own.ndim > 1 for own in (frames.grid.point_data | frames.grid.cell_data).values())
+    draw = partial(field_figure, frames.grid, frames.titles, "state" + ", magnitude" * vector)
+    caption = f"ParaView plays the whole run from {name}.xdmf.{frames.grid.remark}"
+    title = "The state in time" + name.removeprefix("state").replace("_case", ": load case ")
+    return Picture(name.replace("state", "frames"), title, caption, draw)
 
 
 def state_pictures(grid: Grid | None) -> Iterator[Picture]:

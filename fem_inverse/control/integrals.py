@@ -1,6 +1,5 @@
 """Terms that are UFL forms, or functions of integrals."""
 
-import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property, partial
@@ -16,6 +15,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from fem_inverse.arrays import Array
+from fem_inverse.control.in_time import InTime, When
 from fem_inverse.control.terms import Combination, Expansion, OwnTerm, Term, pair_dot, pair_sum
 from fem_inverse.errors import InputError
 from fem_inverse.fem.block_forms import BlockMatrix, Derivatives
@@ -24,7 +24,15 @@ from fem_inverse.fem.forms import ScalarForm
 from fem_inverse.fem.internals import mesh_of
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.quadrature import fix_quadrature
-from fem_inverse.pde.checks import as_integral, is_uniform, require_ingredients, written
+from fem_inverse.fem.time import Time, depends_on_time, rates
+from fem_inverse.pde.checks import (
+    accepts,
+    as_integral,
+    is_uniform,
+    require_ingredients,
+    wants_time,
+    written,
+)
 from fem_inverse.pde.complex_model import ComplexModel
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.operators import finite
@@ -34,8 +42,20 @@ type Functional = Callable[..., Any]
 """Of (u, m), or of u. It returns a scalar form, an expression in numbers, or a tuple of those."""
 
 
-def integral(form: ufl.Form) -> Expr:
+def integral(
+    form: ufl.Form,
+    *,
+    at: float | str | None = None,
+    during: tuple[float, float] | str | None = None,
+) -> Expr:
     """The value of a scalar form, as a number to go on calculating with in UFL.
+
+    Parameters
+    ----------
+    at : float or "end"
+        For a model in time, the time at which the form is taken.
+    during : (start, stop) or "all"
+        Or the times over which it is integrated.
 
     Examples
     --------
@@ -45,7 +65,7 @@ def integral(form: ufl.Form) -> Expr:
     if not isinstance(form, ufl.Form) or form.empty() or form.arguments():
         raise InputError("integral needs a scalar form, such as u**2 * dx.")
     number = block("integral", 1, mesh_of(form), scalar=True).function
-    number.integral_of = form
+    number.integral_of, number.when = form, When.of(at, during)
     return number
 
 
@@ -67,15 +87,17 @@ def evaluated(name: str, given: Functional, model: Model) -> Any:
         )
     blocks = [model.states, model.parameters]
     for taken in blocks, blocks[:1]:
-        try:
-            inspect.signature(given).bind(*taken)
-        except TypeError:
-            continue
         symbols = [each.symbols() for each in taken]
+        symbols += [model.run.t] if model.run and taken is blocks and wants_time(given, 2) else []
+        if not accepts(given, len(symbols)):
+            continue
         if isinstance(model, ComplexModel):
             return model.real_part(partial(_with_state, given, symbols, taken))
         return written(given, symbols, taken)
-    raise InputError(f"The {name} must be a function of (u, m), or of u alone.")
+    raise InputError(
+        f"The {name} must be a function of {'(u, m, t), of ' * bool(model.run)}(u, m), or of u "
+        "alone."
+    )
 
 
 def _with_state(given: Functional, symbols: Sequence[Any], of: Sequence[Blocks], u: Any) -> Any:
@@ -95,10 +117,21 @@ def scalar_form(
         _require_scalar(name, term, mesh)
     form = sum((as_integral(term, mesh) for term in terms), ufl.Form([]))
     unknowns = {*parameters.functions, *(states.functions if states else ()), *integrals_in(form)}
+    if {*form.coefficients()} & {r for u in (states.functions if states else ()) for r in rates(u)}:
+        raise InputError(f"The {name} holds dt of the state, which only the residual may.")
     if not unknowns & set(form.coefficients()):
         raise InputError(f"The {name} depends on neither the state nor the control.")
     require_ingredients(name, form, parameters)
     return fix_quadrature(form)
+
+
+def _require_timeless(name: str, form: ufl.Form, states: Blocks) -> None:
+    if depends_on_time(form) or {*states.functions} & {*form.coefficients()}:
+        raise InputError(
+            f"The model has times, so the {name} must say when it reads the state or t. Write "
+            'fem_inverse.integral(form, at="end"), or integral(form, during="all") to integrate '
+            "over time."
+        )
 
 
 def _require_scalar(name: str, term: Any, mesh: Any) -> None:
@@ -130,6 +163,7 @@ def as_term(name: str, given: Any, model: Model) -> Term:
     if isinstance(given, list | tuple) and given:
         return Combination([as_term(name, each, model) for each in given])
     if hasattr(given, "at"):
+        model.require_steady("A Term of your own", "Write it in UFL, with fem_inverse.integral.")
         return OwnTerm(name, given)
     return Integral.of(name, evaluated(name, given, model), model)
 
@@ -137,7 +171,8 @@ def as_term(name: str, given: Any, model: Model) -> Term:
 class Integral:
     """A scalar form as a term. The `integral`s in it are further variables, and terms too.
 
-    `loads` gives the block in which the form sees the constants of its load case.
+    `loads` gives the block in which the form sees the constants of its load case. With a time
+    `t`, the state is a trajectory, which only the integrals that say when may read.
     """
 
     def __init__(
@@ -147,14 +182,15 @@ class Integral:
         parameters: Blocks,
         states: Blocks | None = None,
         loads: Callable[[], AbstractContextManager[None]] = nullcontext,
+        t: Time | None = None,
     ) -> None:
         form = scalar_form(name, value, parameters, states)
-        self.name, self.loads = name, loads
+        self.name, self.loads, self.states = name, loads, states
+        if t is not None and states is not None:
+            _require_timeless(name, form, states)
         self.form, derivatives = ScalarForm(form), Derivatives(form)
         numbers = [Numbers("integral", f.function_space, f) for f in integrals_in(form)]
-        self.inner = [
-            Integral(name, each.function.integral_of, parameters, states, loads) for each in numbers
-        ]
+        self.inner = [self._inner(each.function, parameters, t) for each in numbers]
         self.numbers = Blocks("integral", numbers, named=False) if numbers else None
         self.variables = {
             i: blocks
@@ -166,7 +202,23 @@ class Integral:
 
     @classmethod
     def of(cls, name: str, value: Any, model: Model) -> "Integral":
-        return cls(name, value, model.parameters, model.states, model.operators.at)
+        t = model.run.t if model.run else None
+        return cls(name, value, model.parameters, model.states, model.operators.at, t)
+
+    def _inner(self, number: Any, parameters: Blocks, t: Time | None) -> "Integral | InTime":
+        term = partial(Integral, self.name, number.integral_of, parameters, self.states, self.loads)
+        if number.when is None:
+            return term(t)
+        if t is None:
+            raise InputError(
+                "The keywords at and during of integral are for a model with times, and not for "
+                "use inside an integral that has one of them."
+            )
+        return InTime(term(), number.when, t)
+
+    def reads(self, variable: int) -> bool:
+        """Whether it depends on the state, which is 0, or on the parameter, which is 1."""
+        return variable in self.variables or any(each.reads(variable) for each in self.inner)
 
     @property
     def has_kinks(self) -> bool:
@@ -184,12 +236,13 @@ class Integral:
         return {key: form for key, form in forms.items() if not form.empty}
 
     def assemble_second(self, key: tuple[int, int]) -> PETSc.Mat:
-        """One block, which is kept if no variable changes it."""
+        """One block, which is kept if neither a variable nor time changes it."""
         if key in self._constant:
             return self._constant[key]
         matrix = finite(self.second[key].assemble(), "second derivative", self.name)
         variables = {f for blocks in self.variables.values() for f in blocks.functions}
-        if not any(variables & set(form.coefficients()) for form in self.second[key].forms):
+        forms = self.second[key].forms
+        if not (depends_on_time(*forms) or any(variables & {*f.coefficients()} for f in forms)):
             self._constant[key] = matrix
         return matrix
 
@@ -205,8 +258,11 @@ class IntegralExpansion:
         self._inner: list[Expansion] = [each.at(u, m) for each in term.inner]
         self._point = u, m, self._as_numbers([each.value for each in self._inner])
         self._matrices: dict[tuple[int, int], PETSc.Mat] = {}
+
+    @cached_property
+    def value(self) -> float:
         with self._loaded():
-            self.value: float = term.form.assemble()
+            return self._term.form.assemble()
 
     def _as_numbers(self, values: Sequence[float]) -> PETSc.Vec | None:
         return self._term.numbers and self._term.numbers.from_numbers(np.array(values))
@@ -237,8 +293,8 @@ class IntegralExpansion:
         return self._as_array(self._partial[2])
 
     def _chained(self, by: Sequence[PETSc.Vec | None]) -> Pair:
-        inner = zip(self._as_array(by[2]), (each.derivative for each in self._inner), strict=True)
-        return pair_sum([(1, (by[0], by[1])), *inner])
+        inner = zip(self._as_array(by[2]), self._inner, strict=True)
+        return pair_sum([(1, (by[0], by[1])), *((c, each.derivative) for c, each in inner if c)])
 
     @cached_property
     def derivative(self) -> Pair:
@@ -251,7 +307,9 @@ class IntegralExpansion:
         return self._matrices[key]
 
     def _outer(self, du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
-        dx = du, dm, self._as_numbers([pair_dot(each.derivative, du, dm) for each in self._inner])
+        bent = any(j == 2 for _, j in self._term.second)
+        changes = [pair_dot(each.derivative, du, dm) if bent else 0.0 for each in self._inner]
+        dx = du, dm, self._as_numbers(changes)
         rows: list[list[PETSc.Vec]] = [[], [], []]
         for i, j in self._term.second:
             rows[i].append(times(self._second((i, j)), dx[j]))

@@ -126,6 +126,7 @@ def minimize(
             "method": method,
             "unknowns": model.states.sizes[1],
             "parameters": point.m.size,
+            **model.time_figures,
             "inner_iterations": int(history.inner_iterations.sum()),
             **{name: count - before[name] for name, count in work_done([model]).items()},
         },

@@ -77,15 +77,7 @@ class Solved:
 
     def gauss_newton_columns(self, directions: Array) -> Array:
         """`gauss_newton` for this rank's rows of several directions, by two block solves."""
-        duals, explicit = self.point.tangents(directions), np.zeros(directions.shape, order="F")
-        du, dm = self.state.duplicate(), self.point.parameter.duplicate()
-        for j in range(directions.shape[1]):
-            du.array[:], dm.array[:] = duals[:, j], directions[:, j]
-            by_state, by_parameter = self.expansion.gauss_newton(du, dm)
-            duals[:, j] = 0.0 if by_state is None else by_state.array_r
-            explicit[:, j] = 0.0 if by_parameter is None else by_parameter.array_r
-        PETSc.garbage_cleanup(dm.comm)
-        return self.point.cotangents(duals) + explicit
+        return self.point.there_and_back(directions, self.expansion.gauss_newton)
 
     def gauss_newton_matrix(self) -> Array:
         """The whole of it on every rank, for a term of the state alone. One solve a column."""

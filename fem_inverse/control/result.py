@@ -14,12 +14,15 @@ from fem_inverse.arrays import Array
 from fem_inverse.fem.blocks import Block, BoundaryField, Numbers, RegionNumbers
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.parallel import gather_rows, global_box, global_sum, on_root
+from fem_inverse.pde.transient.trajectory import Trajectory
 from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents, Files, Picture, rounded, span, with_error
 from fem_inverse.results.fields import Fields, sorted_nodes
 from fem_inverse.results.large_files import MOST_ROWS, write_tables
+from fem_inverse.results.trajectories import frames, write_series
 
 _FEW = 6  # numbers, which a sentence can name
+_FEW_RUNS = 3  # load cases in time, whose frames are shown
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -31,7 +34,7 @@ class Optimum(Result):
     control
         The best parameter: a function, an array, or a dict by name. `parameter` is the same.
     state
-        Its state: a function, or a dict by name.
+        Its state: a function, a dict by name, or a `Trajectory`.
     objective : float
     constraints : DataFrame
         One row a constraint: name, value, lower, upper and multiplier. The last is how much the
@@ -98,7 +101,7 @@ class Optimum(Result):
             *shown.pictures(
                 heading, "optimal" if self.converged else "last iterate", self._logarithms
             ),
-            *figures.state_pictures(shown.grid),
+            *(shown.frame_pictures() or figures.state_pictures(shown.grid)),
             *figures.history_pictures(self.history),
         ]
         tables, titles = {"history": self.history, **shown.tables}, shown.titles
@@ -123,7 +126,7 @@ class Shown:
     their own names, and the tables and pictures are ``{word}_{name}``; all their numbers share the
     table `word`, and without numbers so do scalar fields of one element. What is too large to
     gather is among the `files`. `beside` has further values like the parameter, such as "std",
-    which become columns and fields.
+    which become columns and fields. Of a trajectory, the grid has the last state.
     """
 
     def __init__(
@@ -144,16 +147,20 @@ class Shown:
         self._beside = {kind: self._by_block(own) for kind, own in (beside or {}).items()}
         for kind, own in self._beside.items():
             fields |= {self._key(b, kind): _function(b, value) for b, value in own.items()}
-        rows = []
+        rows, self._frames, series = [], {}, {}
         for case, state in enumerate(states):
             suffix = f"_case{case}" if case else ""
+            if isinstance(state, Trajectory):
+                series[f"state{suffix}.xdmf"] = partial(write_series, trajectory=state)
+                self._frames |= {f"state{suffix}": frames(state)} if case < _FEW_RUNS else {}
+                state = state[-1]
             for name, value in state.items() if isinstance(state, dict) else [("", state)]:
                 if isinstance(value, Function):
                     fields[f"state{f'_{name}' if name else ''}{suffix}"] = value
                 else:
                     rows += [(case, name, i, x) for i, x in enumerate(np.atleast_1d(value))]
         whole = Fields({name: f for name, f in fields.items() if f is not None})
-        self.grid, self.files = whole.gather(), dict(whole.files())
+        self.grid, self.files = whole.gather(), {**whole.files(), **series}
         self._tables, self._boundaries, self._ranges, comm = {}, {}, {}, blocks.comm
         for block in blocks.fields:
             points, values = _nodes(block, self._values[block])
@@ -281,6 +288,11 @@ class Shown:
                     subject, self.grid, *keys, block.name in logarithms, exact
                 )
         return pictures
+
+    def frame_pictures(self) -> list[Picture]:
+        from fem_inverse.control import figures
+
+        return [figures.frames_picture(*item) for item in self._frames.items()]
 
 
 def _array(value: Any) -> Array:

@@ -84,6 +84,11 @@ class Block(ABC):
     def sizes(self) -> Sizes:
         return sizes(self.space) if self.embedding is None else self.embedding.sizes[1]
 
+    @property
+    def is_continuous(self) -> bool:
+        element = self.space.ufl_element()
+        return bool(element.is_real or element in ufl.H1)
+
     def filled(self, values: Array | float) -> PETSc.Vec:
         """A new vector from this rank's entries."""
         vector = zeros(self.sizes, self.comm)

@@ -46,13 +46,20 @@ def is_sequence(value: object) -> TypeGuard[Sequence[Any]]:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def expression(mesh: Mesh, value: Coefficient, what: str, shape: tuple[int, ...] = ()) -> Expr:
+def expression(
+    mesh: Mesh,
+    value: Coefficient,
+    what: str,
+    shape: tuple[int, ...] = (),
+    symbols: Mapping[str, Expr] | None = None,
+) -> Expr:
     """A number, a formula, a UFL expression or a sequence of these, as UFL of the given shape.
 
-    All numbers become constants of the form, so changing them compiles nothing again.
+    All numbers become constants of the form, so changing them compiles nothing again. A formula
+    may use the names of `symbols`.
     """
     if is_sequence(value):
-        result = ufl.as_vector([expression(mesh, entry, what) for entry in value])
+        result = ufl.as_vector([expression(mesh, entry, what, (), symbols) for entry in value])
     elif isinstance(value, Expr):
         result = value
     elif isinstance(value, Real):
@@ -60,7 +67,7 @@ def expression(mesh: Mesh, value: Coefficient, what: str, shape: tuple[int, ...]
             raise InputError(f"{what} is {value}. Give a finite number.")
         result = fem.Constant(mesh, float(value))
     elif isinstance(value, str):
-        result = formula_expression(mesh, Formula(value))
+        result = formula_expression(mesh, Formula(value, [*(symbols or ())]), symbols)
     else:
         raise InputError(f"{what} must be a number, a formula or a UFL expression, not {value!r}.")
     if result.ufl_shape != shape:

@@ -1,9 +1,10 @@
 """Named blocks over one PETSc vector: the unknowns of a parameter, or those of a state."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from keyword import iskeyword
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from dolfinx import fem
@@ -116,6 +117,17 @@ class Blocks:
         return Symbols(
             self.role, {f.name: g for f, g in zip(self.functions, functions, strict=True)}
         )
+
+    def twin(self, functions: Sequence[fem.Function] | None = None) -> Self:
+        """The same blocks, for which other functions stand in forms. By default new ones."""
+        other = copy(self)
+        other.functions = [*functions] if functions else [f.copy() for f in self.functions]
+        return other
+
+    @property
+    def spaces(self) -> fem.FunctionSpace | dict[str, fem.FunctionSpace]:
+        """That of a lone block, or all by name."""
+        return {each.name: each.space for each in self} if self.named else self.blocks[0].space
 
     def embedded(self, vector: PETSc.Vec) -> PETSc.Vec:
         return vector if self.embedding is None else times(self.embedding, vector)

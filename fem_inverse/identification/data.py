@@ -1,6 +1,5 @@
 """Measurements: values at scattered points, or a whole field."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from copy import copy
@@ -13,19 +12,23 @@ from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array, describe_box
 from fem_inverse.distributed.memory import shared_concatenate
+from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError, real_array
 from fem_inverse.fem.complex_fields import as_pair, is_complex
 from fem_inverse.fem.spaces import components as parts_of
 from fem_inverse.identification.smoothing import LocalFit
 from fem_inverse.io.accounts import Account, tell
 from fem_inverse.io.failures import naming
+from fem_inverse.io.points.in_time import read_frames
+from fem_inverse.io.points.opening import File
 from fem_inverse.io.points.reading import Request
 from fem_inverse.io.points.roles import component_index, component_names, in_parts, stem_and_part
+from fem_inverse.io.points.series import Objections
 from fem_inverse.parallel import collective_errors, from_root, on_root, shared_comm
 
 type Slices = bool | str | Sequence[float]
 
-_ARRAYS = "points", "values", "weights", "noise"
+_ARRAYS = "points", "values", "weights", "noise", "times"
 _WEIGHTS = "weights must not be negative, nor all be zero."
 
 
@@ -40,6 +43,8 @@ class PointData:
     points : array_like, shape (n, dim)
     values : array_like, shape (n,) or (n, k)
         Complex ones are kept as real columns, such as ux_re and ux_im, and each part is one datum.
+    times : array_like, shape (n,), optional
+        For a model in time: that of each row, or one for all. Rows come in any order.
     components : sequence, optional
         What the k columns are: "u", "ux", "uy", "uz", or indices into the flattened state.
         By default the first k.
@@ -61,6 +66,7 @@ class PointData:
     account: Account | None = None
     """How their file was understood, if they come from one. Print it."""
     _unit: str | None = None
+    _as_steady: Objections = Objections()
     _latest: tuple[Array, Array] | None = None
 
     def __init__(
@@ -68,6 +74,7 @@ class PointData:
         points: ArrayLike,
         values: ArrayLike,
         *,
+        times: ArrayLike | None = None,
         components: Sequence[str | int] | str | None = None,
         noise: ArrayLike | None = None,
         weights: ArrayLike | None = None,
@@ -97,7 +104,8 @@ class PointData:
             if self.complex and names != in_parts(names):
                 self.components, order = in_parts(names), [*map(names.index, in_parts(names))]
                 what, spread, emphasis = what[:, order], spread[:, order], emphasis[:, order]
-            good = np.ones(len(what), dtype=bool)
+            when = None if times is None else _per_value(times, what[:, :1], "times", False)[:, 0]
+            good = np.ones(len(what), dtype=bool) if when is None else np.isfinite(when)
             for column in (*where.T, *what.T, *spread.T, *emphasis.T):
                 good &= np.isfinite(column)
 
@@ -107,6 +115,7 @@ class PointData:
 
             self.points, self.values, self.weights = map(usable_rows, (where, what, emphasis))
             self.noise = None if noise is None else usable_rows(spread)
+            self.times = None if when is None else usable_rows(when)
             if self.noise is not None and (self.noise <= 0).any():
                 raise InputError(f"noise must be positive, but goes down to {self.noise.min():g}.")
             if (self.weights < 0).any():
@@ -124,11 +133,12 @@ class PointData:
 
     def _join(self, comm: MPI.Intracomm) -> None:
         """Give every rank the rows of all."""
-        own = self.points.shape[1], self.components, self.noise is None
+        own = self.points.shape[1], self.components, self.noise is None, self.times is None
         if len(set(shared_comm(comm).allgather(own))) > 1:
             raise InputError(
                 "The ranks' data differ in their coordinates, their components, or in whether they "
-                "have noise. A rank without rows passes arrays of the shapes (0, dim) and (0, k)."
+                "have noise and times. A rank without rows passes arrays of the shapes (0, dim) "
+                "and (0, k)."
             )
         for name in _ARRAYS:
             if (rows := getattr(self, name)) is not None:
@@ -141,6 +151,7 @@ class PointData:
 
     def __call__(self, x: Array) -> Array:
         """The fitted components in the state's order, shape (k, n)."""
+        self.require_one_state(MPI.COMM_SELF, "A boundary value from data")
         indices = [component_index(name) for name in self.components[:: 1 + self.complex]]
         indices = [0] if self.complex and len(indices) == 1 else indices  # as uz alone is
         if sorted(indices) != list(range(len(indices))):
@@ -162,6 +173,17 @@ class PointData:
         fitted = np.ascontiguousarray(self._latest[1][order.ravel()])
         return (fitted.view(complex) if self.complex else fitted)[:, np.argsort(indices)].T
 
+    def require_one_state(self, comm: MPI.Intracomm, subject: str) -> None:
+        """Object to several times, which `subject` cannot tell apart."""
+        if self.account is None and self.times is not None and np.ptp(self.times):
+            raise InputError(
+                f"{subject} is steady, but the data have several times. Leave those out."
+            )
+        if self._as_steady.refusal:
+            raise InputError(f"{self.source}: {self._as_steady.refusal}")
+        for sentence in self._as_steady.doubts:
+            doubt(comm, "%s: %s", self.source, sentence)
+
     def _local_fit(self) -> LocalFit:
         if not (used := self.weights.all(axis=1)).any():
             raise InputError(
@@ -171,7 +193,10 @@ class PointData:
         return LocalFit(self.points, self.values, used)
 
     def __repr__(self) -> str:
-        return f"<PointData: {', '.join(self.components)} at {len(self.points)} points>"
+        span = (
+            "" if self.times is None else f", from t = {self.times.min():g} to {self.times.max():g}"
+        )
+        return f"<PointData: {', '.join(self.components)} at {len(self.points)} points{span}>"
 
 
 class FieldData:
@@ -250,7 +275,7 @@ def _per_value(given: ArrayLike, values: Array, what: str, paired: bool) -> Arra
 
 
 def read_points(
-    path: str | os.PathLike[str],
+    path: File | Sequence[File],
     *,
     columns: Mapping[str, str] | None = None,
     components: Sequence[str] | None = None,
@@ -259,13 +284,14 @@ def read_points(
     weights: str | Sequence[str] | None = None,
     dim: int | None = None,
     frame: str | float | None = None,
-    dialect: str | os.PathLike[str] | None = None,
-    mask: str | os.PathLike[str] | None = None,
+    times: ArrayLike | None = None,
+    dialect: File | None = None,
+    mask: File | None = None,
     axes: str | None = None,
     scale: ArrayLike | None = None,
     shift: ArrayLike | None = None,
     flip: str | Sequence[str] = (),
-    imaginary: str | os.PathLike[str] | None = None,
+    imaginary: File | None = None,
     conjugate: bool = False,
     rigid_motion: bool = False,
     slice_offsets: Slices = False,
@@ -279,9 +305,12 @@ def read_points(
     The coordinates are the columns x, y and z. The values are those of ux, uy and uz that exist;
     or else u, v and w; or else value. Rows that lack a number or are marked as invalid are dropped
     and counted. Complex values are in columns such as ux_re and ux_im, or in complex arrays.
+    A column t or time gives each row its time.
 
     Parameters
     ----------
+    path
+        A file. Or one for each of `times`, as a list or as a pattern such as "frame_*.csv".
     columns : mapping
         The file's names for these, such as ``{"ux": "disp_x"}``. An empty name ignores one, and a
         minus before it changes the sign. Columns without a header are "1", "2" and so on.
@@ -296,7 +325,9 @@ def read_points(
     dim : int
         The mesh's dimension. Further coordinates are left out, with their components.
     frame : str or number
-        One of several frames or times, such as "t=2", 2 or "last".
+        One of several frames or times, such as "t=2", 2 or "last". With "all", each keeps its time.
+    times : array_like
+        That of each file, or of each frame in one.
     dialect : str or path
         The program that wrote the file, if it is not recognised; or a TOML file that describes it.
     mask : path
@@ -321,6 +352,7 @@ def read_points(
         weights=weights,
         dim=dim,
         frame=frame,
+        times=times,
         dialect=dialect,
         mask=mask,
         axes=axes,
@@ -335,23 +367,23 @@ def read_points(
     return data
 
 
-def read_requested(
-    path: str | os.PathLike[str], request: Request, comm: MPI.Intracomm
-) -> PointData:
+def read_requested(path: File | Sequence[File], request: Request, comm: MPI.Intracomm) -> PointData:
     """As `read_points`."""
 
     def read() -> PointData:
-        rows = request.read(path)
-        with naming(path):
+        rows = read_frames(request, path)
+        with naming(rows.account.path):
             data = PointData(
                 rows.points,
                 rows.values,
+                times=rows.times,
                 components=rows.components,
                 noise=request.noise if rows.noise is None else rows.noise,
                 weights=rows.weights,
                 _adopt=True,
             )
-        data.source, data.account, data._unit = str(path), rows.account, rows.unit
+        data.source = rows.account.path if isinstance(path, list | tuple) else str(path)
+        data.account, data._unit, data._as_steady = rows.account, rows.unit, rows.as_steady
         data.dropped += sum(rows.account.dropped.values())
         return data
 

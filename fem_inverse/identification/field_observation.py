@@ -24,11 +24,19 @@ from fem_inverse.io.dialects import VECTOR
 from fem_inverse.io.formulas import Formula
 from fem_inverse.io.points.roles import component_index, in_parts
 from fem_inverse.mesh.domain import Domain
-from fem_inverse.parallel import collective_errors, global_any, global_box, global_sum, local_slice
+from fem_inverse.parallel import (
+    collective_errors,
+    global_any,
+    global_box,
+    global_max,
+    global_sum,
+    local_slice,
+)
 from fem_inverse.pde.complex_model import ComplexModel, lacks_imaginary
 from fem_inverse.pde.model import Model
 
 _FEWEST = 4  # points, from which their extent tells of their unit
+_GRADED = 0.1  # a ratio of cell sizes
 
 
 class OfField(Observation):
@@ -131,8 +139,8 @@ class FieldObservation(OfField, LinearObservation):
         if (search := (self.key, id(self.space))) not in searches:
             located = Locator(self.space.mesh).locate(points)
             matrix = evaluation_at(self.space, located.cells, located.reference, self.which)
-            searches[search] = located.found, located.route, matrix
-        self.found, self.route, self.matrix = searches[search]
+            searches[search] = located.found, located.route, matrix, np.unique(located.cells)
+        self.found, self.route, self.matrix, cells = searches[search]
         self.used = int(global_sum(self.comm, self.found))
         self.outside = count - self.used
         self.dropped = data.dropped + self.outside
@@ -145,7 +153,7 @@ class FieldObservation(OfField, LinearObservation):
                 "scale, shift and flip."
             )
         if count >= _FEWEST:
-            _doubt_units(data.source, global_box(self.comm, points), self.model.mesh)
+            _doubt_units(data.source, global_box(self.comm, points), self.model.mesh, cells)
         self.points, self.measured, self.weights = (
             self.route.send(rows[self.found])
             for rows in (points, data.values[mine], data.weights[mine])
@@ -225,13 +233,21 @@ def _require_all_rows(data: PointData, comm: MPI.Intracomm) -> None:
         doubt(comm, "The ranks have different data points, so only some are used. %s", cure)
 
 
-def _doubt_units(source: str, data: Array, mesh: Mesh) -> None:
-    """Warn of points in a speck of the mesh, or in a tenth of it that tenfold would fill it."""
+def _doubt_units(source: str, data: Array, mesh: Mesh, cells: Array) -> None:
+    """Warn of points in a speck of the mesh, or in a tenth of it that tenfold would fill it.
+
+    A mesh that is far finer in their `cells` was made for them.
+    """
     whole = bounding_box(mesh)
     size, tenfold = np.linalg.norm(np.ptp(whole, axis=0)), 10 * data
     share = np.linalg.norm(np.ptp(data, axis=0)) / size
     fits = (abs(tenfold - tenfold.clip(*whole)) <= 0.05 * size).all()
-    if 0 < share < (0.11 if fits else 0.02):
+    if not 0 < share < (0.11 if fits else 0.02):
+        return
+    here, anywhere = (
+        global_max(mesh.comm, mesh.h(mesh.topology.dim, own)) for own in (cells, owned_cells(mesh))
+    )
+    if here > _GRADED * anywhere:
         doubt(
             mesh.comm,
             "The points of %s fill a tiny part of the mesh: their bounding box is %s, and that of "

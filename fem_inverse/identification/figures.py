@@ -14,11 +14,13 @@ from fem_inverse.identification.observation import Fit
 from fem_inverse.plot import style
 from fem_inverse.plot.pairs import paired, pairs_figure
 from fem_inverse.plot.points import fit_figure
+from fem_inverse.plot.series import series_figure
 from fem_inverse.results.contents import Picture
 from fem_inverse.standard_errors import StandardErrors
 
 _MOST_MAPS = 3  # load cases with one matrix, each of which gets its own figure
 _MOST_MARKS = 20_000
+_MAP = 16  # points
 
 
 def search_pictures(
@@ -93,6 +95,8 @@ def _forces_figure(table: pd.DataFrame) -> Figure:
 
 def fit_pictures(fits: Sequence[Fit], groups: Sequence[Sequence[int]]) -> Iterator[Picture]:
     """A map for each measurement; but one chart for all without places, or of many load cases."""
+    yield from _series_pictures([fit for fit in fits if fit.times is not None])
+    fits = [fit for fit in fits if fit.times is None]
     crowded = {case for group in groups if len(group) > _MOST_MAPS for case in group}
     charted = [fit for fit in fits if fit.case in crowded or not fit.points.shape[1]]
     caption = "Data and fit share a scale. A pattern in the residual is what the model misses."
@@ -110,6 +114,22 @@ def fit_pictures(fits: Sequence[Fit], groups: Sequence[Sequence[int]]) -> Iterat
         )
         name = "readings" if any(not fit.case for fit in maps) else "fit"
         yield Picture(name, "Data, fit and residual", caption, partial(readings_figure, charted))
+
+
+def _series_pictures(fits: Sequence[Fit]) -> Iterator[Picture]:
+    """And a map at the time of the largest values, if there are enough points for one."""
+    for k, fit in enumerate(fits):
+        assert fit.times is not None
+        name, case = "series" + f"_{k}" * bool(k), f": load case {fit.case}" * bool(fits[-1].case)
+        draw = partial(series_figure, fit.points, fit.times, fit.names, fit.measured, fit.predicted)
+        caption = "A pattern in the residual is what the model misses. The values are in fit.csv."
+        yield Picture(name, f"Data and fit in time{case}", caption, draw)
+        times, frame = np.unique(fit.times, return_inverse=True)
+        t = times[np.bincount(frame, np.square(fit.measured).sum(axis=1)).argmax()]
+        if len((own := fit.rows(fit.times == t)).points) >= _MAP:
+            draw = partial(fit_figure, own.points, own.names, own.measured, own.predicted)
+            title = f"Data, fit and residual at t = {t:.4g}{case}"
+            yield Picture(f"{name}_map", title, "Data and fit share a scale.", draw)
 
 
 def readings_figure(fits: Sequence[Fit]) -> Figure:

@@ -28,6 +28,7 @@ from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.result import Identification
 from fem_inverse.identification.search import Search
 from fem_inverse.identification.solids import forces, offsets
+from fem_inverse.identification.step_error import judge_steps
 from fem_inverse.identification.waves import (
     better_start,
     direct_inversion,
@@ -126,7 +127,8 @@ def identify(
     continuation : bool
         Whether coarser meshes give the start, a first weight and a preconditioner. That is done
         for "ols", if the mesh fills its bounding box or is a plane one of triangles. Waves also
-        start from their Helmholtz inversion, if that fits better than a uniform `initial`.
+        start from their Helmholtz inversion, if that fits better than a uniform `initial`. Waves in
+        time start from a scan of their modulus, and from fits of their low frequencies.
     callback : callable
         Gets each row of the history on the model's own mesh. Returning True ends the run.
     checkpoint : path
@@ -182,16 +184,17 @@ def identify(
             start = better_start(problem, start, direct, lower, upper)
         minimum, trials = search.run(start, continuation=continuation)
         restart.save(now=not minimum.converged)
-        ending, spread = minimum.reason, None
+        ending, spread, steps = minimum.reason, None, {}
         if descent.limit and minimum.reason != interrupts.REASON:
             minimum = diagnose(minimum, given, bounds)
             if problem.blocks.numbers and not problem.experiments.no_likelihood:
                 spread = NumberSpread(minimum.point)
+            steps = judge_steps(minimum.point, spread)
         judge_waves(minimum.point, direct)
     loads.judge(minimum.point.parameter)
     counts = {name: count - before[name] for name, count in work_done(models).items()}
     timings = {"setup": prepared - began, "solve": perf_counter() - prepared}
-    result = _result(minimum, method, descent, trials, timings, counts)
+    result = _result(minimum, method, descent, trials, timings, counts | steps)
     result = replace(result, helmholtz=direct, _remarks=remarks_on(minimum, ending, bounds))
     if spread:
         for sentence in active_bounds(minimum.point, fields=False):
@@ -218,7 +221,7 @@ def _result(
     descent: Descent,
     trials: pd.DataFrame | None,
     timings: dict[str, float],
-    counts: dict[str, int],
+    counts: dict[str, Any],
 ) -> Identification:
     point, history = minimum.point, descent.history
     problem, model = point.problem, point.problem.model
@@ -254,6 +257,7 @@ def _result(
             **problem.penalties.described(),
             "unknowns": model.states.sizes[1],
             "parameters": point.m.size,
+            **model.time_figures,
             "inner_iterations": int(history.inner_iterations.sum()),
             **counts,
             **offsets(point),

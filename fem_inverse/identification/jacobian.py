@@ -42,6 +42,7 @@ def _counts(experiments: Experiments) -> tuple[int, int, int]:
     observations = experiments.observations
     linear = [o for o in observations if isinstance(o, LinearObservation) and o.scattered]
     plain = all(isinstance(misfit, Reduced) for misfit in experiments.misfits)
+    plain = plain and not any(model.run for model in experiments.models)
     if not plain or len(linear) < sum(map(len, experiments.data)) or any(o.offsets for o in linear):
         return 0, 0, 0
     solves = rows = loads = 0

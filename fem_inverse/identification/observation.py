@@ -36,6 +36,8 @@ class Fit:
         Whether a field was measured on boundaries only.
     reaction : bool
         Whether it is a force on a held boundary.
+    times : ndarray, shape (n,), or None
+        For a model in time, that of each row.
     """
 
     points: Array
@@ -46,19 +48,23 @@ class Fit:
     case: int = 0
     on_boundary: bool = False
     reaction: bool = False
+    times: Array | None = None
+
+    @property
+    def _arrays(self) -> dict[str, Array]:
+        names = "points", "measured", "predicted", "times"
+        return {name: own for name in names if (own := getattr(self, name)) is not None}
 
     def gather(self, comm: MPI.Intracomm) -> Self:
-        """All rows on rank 0, sorted by position, and none elsewhere. Collective."""
-        points, measured, predicted = (
-            gather_rows(comm, rows) for rows in (self.points, self.measured, self.predicted)
-        )
-        order = spatial_order(points) if points.shape[1] else np.arange(len(points))
-        return replace(
-            self, points=points[order], measured=measured[order], predicted=predicted[order]
-        )
+        """All rows on rank 0, sorted by position and time, and none elsewhere. Collective."""
+        arrays: Any = {name: gather_rows(comm, rows) for name, rows in self._arrays.items()}
+        whole = replace(self, **arrays)
+        if whole.times is not None:
+            whole = whole.rows(np.argsort(whole.times, kind="stable"))
+        return whole.rows(spatial_order(whole.points)) if whole.points.shape[1] else whole
 
     def rows(self, which: Array | slice) -> Self:
-        arrays = {name: getattr(self, name)[which] for name in ("points", "measured", "predicted")}
+        arrays: Any = {name: rows[which] for name, rows in self._arrays.items()}
         return replace(self, **arrays)
 
 
@@ -156,6 +162,7 @@ class Rows(Observation):
     measure: Array
     order: Array
     baseline: Array | float = 0.0
+    times: Array | None = None
 
     @abstractmethod
     def at(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Prediction: ...
@@ -197,9 +204,8 @@ class Rows(Observation):
 
     def fit(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Fit:
         arrays = self.points, self.labels, self.measured, self.predict(state, parameter)
-        return Fit(*arrays, self.scattered, self.case, self.on_boundary, self.reaction).rows(
-            self.kept
-        )
+        kind = self.scattered, self.case, self.on_boundary, self.reaction
+        return Fit(*arrays, *kind, self.times).rows(self.kept)
 
     @property
     def kept(self) -> Array | slice:
@@ -216,22 +222,27 @@ class LinearObservation(Rows):
     def apply(self, state: PETSc.Vec) -> Array:
         return times(self.matrix, state).array_r.reshape(self.measured.shape).copy()
 
+    def transposed(self, weights: Array, state: PETSc.Vec) -> PETSc.Vec:
+        """The transpose of `apply`, for a state like this one."""
+        rows = self.matrix.createVecLeft()
+        rows.array[:] = weights.ravel()
+        return transpose_times(self.matrix, rows)
+
     def at(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Prediction:
-        return _Linear(self, self.apply(state))
+        return _Linear(self, state, self.apply(state))
 
 
 @dataclass
 class _Linear:
     observation: LinearObservation
+    state: PETSc.Vec
     values: Array
 
     def change(self, du: PETSc.Vec, dm: PETSc.Vec) -> Array:
         return self.observation.apply(du)
 
     def transposed(self, weights: Array) -> Pair:
-        rows = self.observation.matrix.createVecLeft()
-        rows.array[:] = weights.ravel()
-        return transpose_times(self.observation.matrix, rows), None
+        return self.observation.transposed(weights, self.state), None
 
     def curvature(self, weights: Array, du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
         return None, None

@@ -12,12 +12,13 @@ from fem_inverse.arrays import Array
 from fem_inverse.control.integrals import Integral, evaluated
 from fem_inverse.control.terms import Expansion, pair_dot, pair_sum
 from fem_inverse.errors import InputError, require_choice
-from fem_inverse.identification.data import FieldData
+from fem_inverse.identification.data import PointData
 from fem_inverse.identification.field_observation import FieldObservation
 from fem_inverse.identification.least_squares import LeastSquares
 from fem_inverse.identification.observation import LinearObservation, Observation, Prediction, Rows
 from fem_inverse.identification.reactions import Reaction, Tested
 from fem_inverse.identification.readings import Change, FunctionalData, Measured, Readings
+from fem_inverse.identification.time_series import at_points
 from fem_inverse.identification.whole_field import FieldSquares, WholeField
 from fem_inverse.parallel import concatenate, global_any, local_slice
 from fem_inverse.pde.model import Model
@@ -44,13 +45,20 @@ def observe(
         )
         _require_alike(observation, before)
         observation.subtract(before)
+    elif isinstance(data, FunctionalData):
+        observation = _Functionals(model, data)
+    elif isinstance(data, PointData):
+        observation = at_points(model, data, searches)
+    elif model.run:
+        raise InputError(
+            "A model in time takes PointData with times, or FunctionalData; not "
+            f"{type(data).__name__}."
+        )
     elif isinstance(data, Readings):
         observation = _Numbers(model, data)
     elif isinstance(data, Reaction):
         observation = _Reaction(model, data)
-    elif isinstance(data, FunctionalData):
-        observation = _Functionals(model, data)
-    elif isinstance(data, FieldData) and data.where is None and not robust:
+    elif data.where is None and not robust:
         observation = WholeField(model, data)
     else:
         observation = FieldObservation(model, data, searches)
@@ -72,6 +80,7 @@ def _require_alike(after: Observation, before: Observation) -> None:
         alike = after.key == before.key
     elif isinstance(after, Rows) and isinstance(before, Rows):
         alike = alike and np.array_equal(after.points, before.points)
+        alike = alike and np.array_equal(after.times, before.times)  # type: ignore[arg-type]
     elif isinstance(after, WholeField) and isinstance(before, WholeField):
         alike = alike and after.used == before.used
     if global_any(after.comm, not alike):

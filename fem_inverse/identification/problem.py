@@ -226,16 +226,20 @@ class ProblemPoint(ReducedPoint):
         """Of each load case."""
         return self.problem.experiments.states([term.state for term in self.terms])
 
-    def by_case(self) -> list[tuple[Linearization, list[Any]]]:
+    def by_case(self) -> list[tuple[Any, list[Any]]]:
         """For each load case its solution, and the expansions of its misfits."""
-        experiments, parts = self.problem.experiments, dict[int, list[Any]]()
+        experiments, found = self.problem.experiments, dict[int, tuple[Any, list[Any]]]()
         for group, term in zip(experiments.groups, self.terms, strict=True):
             cases = term.expansion.parts if len(group) > 1 else [term.expansion]
-            parts |= {k: getattr(own, "parts", [own]) for k, own in zip(group, cases, strict=True)}
-        return [
-            (Linearization(model.equation, model.dirichlet_values, self.parameter, state), parts[k])
-            for k, (model, state) in enumerate(zip(experiments.models, self.states, strict=True))
-        ]
+            for k, own in zip(group, cases, strict=True):
+                model, at = experiments.models[k], (self.parameter, self.states[k])
+                point = (
+                    term.point
+                    if model.run
+                    else Linearization(model.equation, model.dirichlet_values, *at)
+                )
+                found[k] = point, getattr(own, "parts", [own])
+        return [found[k] for k in range(len(found))]
 
     @property
     def stiffness(self) -> PETSc.Mat | None:
@@ -359,6 +363,7 @@ class ProblemPoint(ReducedPoint):
 
     def direct_derivative(self) -> PETSc.Vec:
         """`derivative` by the direct method: one solve for each entry of m, and no adjoint."""
+        self.problem.model.require_steady("The direct method")
         return self._with_penalties(self._sum(map(direct_derivative, self.terms)))
 
     def dense_hessian(self, method: str = "adjoint") -> Array:
@@ -370,5 +375,7 @@ class ProblemPoint(ReducedPoint):
         require_choice("method", method, ("adjoint", "hybrid"))
         if self.m.size > _LARGEST_DENSE:
             raise InputError(f"A dense Hessian is limited to {_LARGEST_DENSE} unknowns.")
+        if method == "hybrid":
+            self.problem.model.require_steady("The hybrid method")
         misfits = [hybrid_hessian(t) if method == "hybrid" else t.hessian for t in self.terms]
         return dense(partial(self._hessian, misfits), self.m)

@@ -173,7 +173,7 @@ class Identification(Result):
             "fit": [fit.gather(comm) for fit in placed],
             "readings": [fit.gather(comm) for fit in fits if not fit.points.shape[1]],
         }
-        drawn = [fit.rows(thinned_rows(fit.points, comm)).gather(comm) for fit in fits]
+        drawn = [_thinned(fit, comm).gather(comm) for fit in fits]
         values = self.parameter if blocks.named else {blocks.names[0]: self.parameter}
         regions = by_region(blocks, values, whole=self._material.wave is not None)
         beside = self._beside_helmholtz(blocks)
@@ -251,6 +251,7 @@ class Identification(Result):
             *shown.pictures(heading, found, logarithms, formulas or None),
             *figures.pair_pictures(errors := self.standard_errors),
             *figures.fit_pictures(fits, self._groups),
+            *shown.frame_pictures(),
             *figures.search_pictures(self.history, self.weight_search, weight),
         ]
         tables, titles = {"history": self.history, **shown.tables}, shown.titles
@@ -278,6 +279,8 @@ class Identification(Result):
             sentences.append(f"The residual is {rounded(self.rms_residual)} (root mean square).")
         if self.noise is not None and np.isfinite(self.noise):
             sentences.append(f"The noise is estimated as {rounded(self.noise)}.")
+        if (error := self.details.get("time_step_error")) is not None:
+            sentences.append(f"The time step errs by about {rounded(error, 2)} in the fit.")
         answer = " ".join([*sentences, *(() if errors is None else errors.caveats)])
         return Contents(pictures, tables, shown.grid, titles, answer=answer)
 
@@ -296,10 +299,19 @@ def _lone(parameter: Function | Array, state: Function) -> Blocks:
 
 
 def _sorted(fit: Fit, comm: MPI.Intracomm) -> Fit:
-    points, data, model = in_spatial_order(
-        comm, fit.points, fit.points, fit.measured, fit.predicted
+    places = fit.points if fit.times is None else np.c_[fit.points, fit.times]
+    arrays: Any = fit._arrays
+    return replace(
+        fit, **dict(zip(arrays, in_spatial_order(comm, places, *arrays.values()), strict=True))
     )
-    return replace(fit, points=points, measured=data, predicted=model)
+
+
+def _thinned(fit: Fit, comm: MPI.Intracomm) -> Fit:
+    """Of time series, each point that is kept has all its times."""
+    if fit.times is None:
+        return fit.rows(thinned_rows(fit.points, comm))
+    places, sensor = np.unique(fit.points, axis=0, return_inverse=True)
+    return fit.rows(np.isin(sensor.ravel(), np.arange(len(places))[thinned_rows(places, comm)]))
 
 
 def _fit_table(fits: Sequence[Fit], *, several: bool) -> pd.DataFrame:
@@ -307,6 +319,7 @@ def _fit_table(fits: Sequence[Fit], *, several: bool) -> pd.DataFrame:
     for fit in fits:
         columns: dict[str, Any] = {"case": fit.case} if several else {}
         columns |= zip("xyz", fit.points.T, strict=False)
+        columns |= {} if fit.times is None else {"t": fit.times}
         for name, data, model in zip(fit.names, fit.measured.T, fit.predicted.T, strict=True):
             if fit.points.shape[1]:
                 columns |= {f"{name}_measured": data, f"{name}_predicted": model}

@@ -9,6 +9,7 @@ from fem_inverse.control.descent import Descent
 from fem_inverse.doubts import ignoring_doubts
 from fem_inverse.errors import InputError
 from fem_inverse.identification.continuation import Continuation
+from fem_inverse.identification.low_frequencies import are_waves, from_low_frequencies
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.weight_rules import WeightSearch
 from fem_inverse.optimize.protocol import Minimum, Stopping
@@ -25,7 +26,7 @@ class Search:
         """A few numbers need their exact Hessian, which says whether the data determine them."""
         stack, exact = ExitStack(), problem.blocks.numbers or problem.exact_steps
         if self._lag and not exact and len(problem.experiments.models) == 1:
-            stack.enter_context(problem.model.equation.lagging())
+            stack.enter_context(problem.model.lagging())
         return stack
 
     def run(
@@ -36,6 +37,8 @@ class Search:
         start, weight = given, None if rule else problem.weight
         if continuation and problem.objective == "ols" and not descent.flow and descent.limit:
             with ignoring_doubts():
+                if are_waves(problem) and (rule or not descent.restart.resumed):
+                    start = given = from_low_frequencies(problem, given, weight, self._roughly)
                 levels = Continuation(problem, start)
                 sloped = rule == "discrepancy" and not problem.robust
                 if sloped or not (rule or descent.restart.resumed):
@@ -64,7 +67,7 @@ class Search:
         self, other: InverseProblem, start: PETSc.Vec, rough: Stopping
     ) -> Minimum[ProblemPoint]:
         descent = self._descent
-        limit = min(descent.limit, descent.usual_limit // 5)
+        limit = min(descent.limit, descent.usual_limit // 5, rough.max_iterations)
         stopping = Stopping(
             max(descent.tolerance, rough.tolerance), rough.gradient_tolerance, limit
         )

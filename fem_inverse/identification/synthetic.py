@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.distributed.order import Sorting
 from fem_inverse.distributed.routes import first_rows
-from fem_inverse.errors import InputError, real_array, require_number
+from fem_inverse.errors import InputError, finite_array, real_array, require_number
 from fem_inverse.fem.blocks import Value
 from fem_inverse.fem.expressions import FieldLike, expression
 from fem_inverse.fem.forms import ScalarForm
@@ -21,7 +21,7 @@ from fem_inverse.fem.layout import Blocks, ByName
 from fem_inverse.fem.spaces import Component, components as parts_of, new_vector, subspaces
 from fem_inverse.fem.transfer import interpolate
 from fem_inverse.identification.data import FieldData, PointData
-from fem_inverse.identification.field_observation import FieldObservation
+from fem_inverse.identification.time_series import at_points
 from fem_inverse.identification.whole_field import WholeField
 from fem_inverse.io.points.roles import component_names, in_parts
 from fem_inverse.parallel import global_box, global_max, local_slice, shared_comm
@@ -37,6 +37,7 @@ def simulate(
     *,
     fine: Model | None = None,
     points: ArrayLike | None = None,
+    times: ArrayLike | None = None,
     components: Sequence[str | int] | None = None,
     noise: float | None = None,
     uniform_noise: float | None = None,
@@ -54,6 +55,8 @@ def simulate(
     points : array_like, shape (n, dim)
         Where to measure; those outside the mesh are left out. Without them the data are the
         state's interpolant on the mesh of `model`, with noise at the nodes that are not fixed.
+    times : array_like
+        For a model in time, when each point is read. By default at the end of each step.
     components : sequence
         Which to measure. By default all, of the first field if the state is mixed.
     noise, uniform_noise : float
@@ -63,6 +66,7 @@ def simulate(
     if noise and uniform_noise:
         raise InputError("Give noise or uniform_noise, not both.")
     level = require_number("The noise", noise or uniform_noise or 0.0, zero=True)
+    when = _reading_times(model, points, times)
     is_complex = isinstance(model, ComplexModel)
     space = model.state_space.sub(0) if is_complex else model.state_space
     names = component_names(components, len(parts_of(subspaces(space)[0])))
@@ -91,15 +95,20 @@ def simulate(
         given = real_array("points", points)
         own = given[local_slice(model.comm, len(given))]
         names = in_parts(names) if is_complex else names
+        if when is not None:
+            own, when = own.repeat(len(when), axis=0), np.tile(when, len(own))
         zeros = np.zeros((len(own), len(names)))
-        blank = PointData(own, zeros, components=names, comm=model.comm)
-        sensors = FieldObservation(fine or model, blank)
+        blank = PointData(own, zeros, times=when, components=names, comm=model.comm)
+        sensors = at_points(fine or model, blank, {})
         where, clean = map(sensors.route.back, (sensors.points, sensors.apply(solved)))
         peak, starts = global_max(model.comm, abs(clean)), first_rows(model.comm, clean.size)
         deviation = level if noise else level * peak / sqrt(3)
         places = starts[model.comm.rank] + np.arange(clean.size)
         values = clean + draw(places, starts[-1], peak).reshape(clean.shape)
-        return PointData(where, values, components=names, noise=deviation or None, comm=model.comm)
+        when = None if sensors.times is None else sensors.route.back(sensors.times)
+        return PointData(
+            where, values, times=when, components=names, noise=deviation or None, comm=model.comm
+        )
 
     states, block = (fine or model).states, model.states.fields[0]
     state = states.fields[0].field(states.part(solved, states.fields[0]))
@@ -119,6 +128,18 @@ def simulate(
     whole = model.constraints.clear(model.states.placed(error, block))
     squares, measure = nothing.squares(whole, None)
     return as_data(vector + model.states.part(whole, block), noise=sqrt(squares / measure) or None)
+
+
+def _reading_times(model: Model, points: ArrayLike | None, times: ArrayLike | None) -> Array | None:
+    if model.times is None:
+        if times is not None:
+            raise InputError(
+                "times are for a model in time, but this one is steady. Leave them out."
+            )
+        return None
+    if points is None:
+        raise InputError("A model in time is measured at points. Give points.")
+    return model.times[1:] if times is None else finite_array("times", times).ravel()
 
 
 def _in_global_order(part: Component, owned: int) -> tuple[Array, Array, int]:

@@ -21,6 +21,7 @@ class SeveralFrames(InputError):
 
     def __init__(self, message: str, names: Sequence[str] = ("",)) -> None:
         super().__init__(message)
+        self.names = names
         self.last, self.listing = names[-1], f"{len(names)} frames: {listed(names, between='; ')}"
 
 

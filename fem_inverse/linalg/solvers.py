@@ -121,6 +121,11 @@ class LinearSolver:
         """Whether the next solve will use the factor that it has."""
         return self._ready and self._configured and self.is_direct
 
+    @property
+    def takes_communicators(self) -> bool:
+        """Whether it holds some of its own, as MUMPS and hypre do."""
+        return not self._cholmod
+
     def update(self) -> None:
         """Take in the present entries of the matrix. The next solve factorises, if they changed."""
         first, second = (times(self.matrix, probe) for probe in self._probes)

@@ -23,6 +23,7 @@ from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.expressions import FieldLike, is_sequence
 from fem_inverse.fem.spaces import accumulated, bounding_box, components
 from fem_inverse.mesh.conditions import is_condition, meeting
+from fem_inverse.mesh.grading import Spacing, graded_nodes
 from fem_inverse.mesh.partition import partitioner
 from fem_inverse.parallel import concatenate, shared_comm
 
@@ -239,9 +240,10 @@ def box(
     cells: int | Sequence[int],
     cell: str | None = None,
     *,
+    spacing: Spacing | Sequence[Spacing] = "uniform",
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Domain:
-    """A uniform mesh of an interval, a rectangle or a cuboid. Collective.
+    """A mesh of an interval, a rectangle or a cuboid. Collective.
 
     The sides are left and right (x), bottom and top (y in 2D, z in 3D), and front and back
     (y in 3D).
@@ -254,6 +256,9 @@ def box(
         Divisions along every axis, or along each. Each rank may get up to `MAX_CELLS` cells.
     cell : str, optional
         "interval", "triangle" or "tetrahedron" by default; "quadrilateral" or "hexahedron".
+    spacing : "uniform", "geometric" or float, or one for each axis
+        A number is the factor by which each cell is longer than the one before. With "geometric"
+        the coordinates themselves grow by one factor, as suits the distance from a well.
     """
     points = _corners(corners)
     dim = points.shape[1]
@@ -271,12 +276,16 @@ def box(
             f"The cells of the box {points.tolist()} are too small to tell apart so far from the "
             "origin. Move the origin nearer to the box."
         )
+    nodes = graded_nodes(points, divisions, spacing)
     deal = partitioner(shared_comm(comm), count)
     if dim == 1:
         mesh = dolfinx.mesh.create_interval(comm, divisions[0], points[:, 0], partitioner=deal)
     else:
         create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
         mesh = create(comm, list(points), divisions, CellType[cell], partitioner=deal)
+    for axis, own in nodes.items():
+        x, (low, high) = mesh.geometry.x[:, axis], points[:, axis]
+        x[:] = own[np.rint((x - low) / (high - low) * divisions[axis]).astype(int)]
     return Domain.from_mesh(mesh)
 
 

@@ -34,9 +34,9 @@ _FEWEST_CELLS = {1: 16, 2: 8, 3: 4}  # along any axis
 
 
 def can_coarsen(model: Model) -> bool:
-    """Whether its state is one field, its loads its own, and its parameters whole or numbers."""
+    """Whether it has one steady field, loads of its own, and whole parameters or numbers."""
     whole = model.parameters.embedding is None and not model.states.named
-    return whole and not (model.dirichlet_values or model.operators.loads)
+    return whole and not (model.run or model.dirichlet_values or model.operators.loads)
 
 
 def coarsen(models: Sequence[Model]) -> list[Model] | None:

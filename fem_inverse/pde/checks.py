@@ -24,6 +24,7 @@ from fem_inverse.fem.layout import Blocks, Symbols
 from fem_inverse.fem.points import cell_volumes
 from fem_inverse.fem.quadrature import fix_quadrature
 from fem_inverse.fem.spaces import components
+from fem_inverse.fem.time import rates
 from fem_inverse.parallel import global_any, global_sum
 from fem_inverse.pde.weak_form import WeakForm
 
@@ -57,17 +58,19 @@ def _require_state_space(space: Any) -> None:
         raise InputError("The state cannot lie on quadrature points alone. Use a finite element.")
 
 
-def weak_form(residual: Callable[..., Any], states: Blocks, m: Blocks, *, plain: bool) -> WeakForm:
-    """What `residual` writes for the state, the parameter unless it is `plain`, and the tests."""
+def weak_form(
+    residual: Callable[..., Any], states: Blocks, m: Blocks, t: Expr | None, *, plain: bool
+) -> WeakForm:
+    """What `residual` writes for the state, the parameter unless `plain`, the tests and maybe t."""
     adjoint, unknowns = [u.copy() for u in states.functions], [states] if plain else [states, m]
     tests = adjoint if states.named else [ufl.TestFunction(states.blocks[0].space)]
     arguments = [*(blocks.symbols() for blocks in unknowns), states.symbols(tests)]
-    try:
-        inspect.signature(residual).bind(*arguments)
-    except TypeError:
+    arguments += [t] * (t is not None and wants_time(residual, len(arguments)))
+    if not accepts(residual, len(arguments)):
         raise InputError(
-            "Give a function residual(u, m, v) together with parameter=, or residual(u, v) without."
-        ) from None
+            "Give a function residual(u, m, v) together with parameter=, or residual(u, v) "
+            "without. With times=, it may take t last."
+        )
     value = written(residual, arguments, unknowns)
     terms = value if isinstance(value, list | tuple) and states.named else [value]
     mesh = states.blocks[0].mesh
@@ -86,7 +89,7 @@ def weak_form(residual: Callable[..., Any], states: Blocks, m: Blocks, *, plain:
         lagrangian = Derivatives(ufl.replace(form, {tests[0]: adjoint[0]}), {adjoint[0]: form})
     _require_linear(form, lagrangian, tests)
     for u, w in zip(states.functions, adjoint, strict=True):
-        if u not in form.coefficients():
+        if not {u, *rates(u)} & {*form.coefficients()}:
             raise InputError(
                 f"residual(u, m, v) does not depend on the state {_called(u, states)}."
             )
@@ -95,6 +98,24 @@ def weak_form(residual: Callable[..., Any], states: Blocks, m: Blocks, *, plain:
                 f"residual(u, m, v) has no equation for {u.name}: v.{u.name} is unused."
             )
     return WeakForm(lagrangian, states, adjoint, m)
+
+
+def accepts(function: Callable[..., Any], count: int) -> bool:
+    """Whether it can be called with so many arguments."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
+def wants_time(function: Callable[..., Any], count: int) -> bool:
+    """Whether it needs one more argument after so many, or has one there that is called t."""
+    if not accepts(function, count + 1):
+        return False
+    return not accepts(function, count) or [*inspect.signature(function).parameters][count:][
+        :1
+    ] == ["t"]
 
 
 def _called(u: fem.Function, states: Blocks) -> str:

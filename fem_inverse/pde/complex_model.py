@@ -23,7 +23,6 @@ from fem_inverse.fem.quadrature import fix_quadrature
 from fem_inverse.fem.spaces import components
 from fem_inverse.linalg.factors import Direct
 from fem_inverse.pde.checks import first_field
-from fem_inverse.pde.linearization import Linearization
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.options import Options
 
@@ -64,6 +63,10 @@ class ComplexModel(Model):
     ) -> None:
         if isinstance(state, Mapping):
             raise InputError("A complex state needs one function space, which may be a mixed one.")
+        if keywords.get("times") is not None:
+            raise InputError(
+                "A complex model cannot have times. Write its two parts as a real Model."
+            )
         self._space = first_field(state)
         self._splitter = Splitter(state.mesh)
         self._stand_in = fem.Function(state)
@@ -165,7 +168,7 @@ class ComplexModel(Model):
                 given |= zip(self._splitter.twin(load), self._parts([*rows]), strict=True)
         return super().load_cases(given)
 
-    def at(self, parameter: ByName[FieldLike], *, guess: PETSc.Vec | None = None) -> Linearization:
+    def at(self, parameter: ByName[FieldLike], *, guess: PETSc.Vec | None = None) -> Any:
         self._splitter.update()
         return super().at(parameter, guess=guess)
 

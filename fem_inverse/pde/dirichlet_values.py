@@ -26,11 +26,16 @@ from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import block_matrix, sandwich, transpose_times
 
 
-def with_parameters(bc: Any, parameters: Blocks) -> Any:
-    """A condition in which each formula that names a block of the parameter has become UFL."""
+def with_parameters(
+    bc: Any, parameters: Blocks, t: Expr | None = None, *, continuous: bool = True
+) -> Any:
+    """A condition in which each formula that names t or a block of the parameter has become UFL.
+
+    It is for a `continuous` state, unless each node belongs to one cell.
+    """
     if not isinstance(bc, Dirichlet):
         return bc
-    symbols: dict[str, Expr] = {}
+    symbols: dict[str, Expr] = {} if t is None else {"t": t}
     for f in parameters.functions:
         if f.name in ("x", "y", "z") or (f.name in ("e", "pi") and not parameters.named):
             continue
@@ -48,7 +53,7 @@ def with_parameters(bc: Any, parameters: Blocks) -> Any:
                 )
         if isinstance(value, str) and (formula := Formula(value, [*symbols])).names:
             value = _by_component(formula, symbols, parameters.blocks[0])
-        if isinstance(value, Expr):
+        if isinstance(value, Expr) and continuous:
             for block in parameters:
                 if block.function in extract_coefficients(value):
                     _require_values(block, bc)
@@ -75,8 +80,7 @@ def _by_component(formula: Formula, symbols: dict[str, Expr], any_block: Block) 
 
 
 def _require_values(block: Block, bc: Dirichlet) -> None:
-    element = block.space.ufl_element()
-    if not (element.is_real or element in ufl.H1):
+    if not block.is_continuous:
         raise InputError(
             f"The value on '{bc.label}' uses {block.name}, which jumps at the nodes. Use numbers "
             "or a continuous field there."

@@ -7,11 +7,13 @@ unknowns by G dm, and the free ones by the solution of K du + (B + K G) dm = 0.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.errors import InputError
 from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.pde.dirichlet_values import DirichletValues
 from fem_inverse.pde.operators import Curvature, Operators, finite
@@ -71,6 +73,25 @@ class Solution(ABC):
     def sensitivities(self, directions: PETSc.Mat) -> PETSc.Mat:
         """`tangent` for each column of a dense matrix, by one block solve."""
         return dense_matrix(self.tangents(directions.getDenseArray(True)), self.state.comm)
+
+    def there_and_back(
+        self, directions: Array, middle: Callable[[PETSc.Vec, PETSc.Vec], Pair]
+    ) -> Array:
+        """For this rank's rows of several dm, the derivative by m that `middle(du, dm)` makes."""
+        duals, explicit = self.tangents(directions), np.zeros(directions.shape, order="F")
+        du, dm = self.state.duplicate(), self.parameter.duplicate()
+        for j in range(directions.shape[1]):
+            du.array[:], dm.array[:] = duals[:, j], directions[:, j]
+            by_state, by_parameter = middle(du, dm)
+            duals[:, j] = 0.0 if by_state is None else by_state.array_r
+            explicit[:, j] = 0.0 if by_parameter is None else by_parameter.array_r
+        PETSc.garbage_cleanup(dm.comm)
+        return self.cotangents(duals) + explicit
+
+    def at_time(self, t: float | None) -> Self:
+        if t is not None:
+            raise InputError("A time is given, but the model is steady. Leave it out.")
+        return self
 
     def tangent(self, dm: PETSc.Vec) -> PETSc.Vec:
         """The change of the state for a change `dm` of the parameter. One solve."""

@@ -1,7 +1,6 @@
 """Load cases with one matrix, as one model whose state is theirs side by side."""
 
 from collections.abc import Callable, Hashable, Sequence
-from copy import copy
 from hashlib import blake2b
 
 import numpy as np
@@ -34,10 +33,8 @@ def sharing_forms(models: Sequence[Model]) -> list[Model]:
     shared = [*models]
     for first, *others in _alike(models, _form_fingerprint) if len(models) > 1 else ():
         for k in others:
-            shared[k] = twin = copy(models[k])
+            shared[k] = twin = models[k].with_operators(models[first].operators)
             twin.states, twin.parameters = models[first].states, models[first].parameters
-            twin.operators = models[first].operators
-            twin.equation = twin.equation.with_operators(twin.operators)
     return shared
 
 
@@ -52,7 +49,7 @@ def _alike(models: Sequence[Model], key: Callable[[Model], bytes | None]) -> lis
 
 
 def _matrix_fingerprint(model: Model) -> bytes | None:
-    if not model.operators.linear_in_state:
+    if model.run or not model.operators.linear_in_state:
         return None
     settings = repr((model.solver, model.petsc_options, model.nullspace)).encode()
     rest = settings + model.constraints.fixed.tobytes()
@@ -61,7 +58,7 @@ def _matrix_fingerprint(model: Model) -> bytes | None:
 
 def _form_fingerprint(model: Model) -> bytes | None:
     forms = model.operators.forms
-    if forms.linear_in_state or model.dirichlet_values or model.operators.loads:
+    if model.run or forms.linear_in_state or model.dirichlet_values or model.operators.loads:
         return None
     unknowns = [*model.states.functions, *forms.adjoint]
     return _fingerprint(model, [forms.lagrangian.form], unknowns, repr(model.states.names).encode())

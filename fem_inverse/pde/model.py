@@ -1,14 +1,18 @@
 """`Model`: a PDE with an unknown parameter, from its weak form."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.blocks import Block, Kind
 from fem_inverse.fem.dirichlet import Constraints, Dirichlet
@@ -17,14 +21,19 @@ from fem_inverse.fem.layout import Blocks, ByName
 from fem_inverse.linalg.factors import Direct
 from fem_inverse.linalg.iterative import Iterative, strategy_for
 from fem_inverse.linalg.nullspace import NullSpace
+from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.parallel import shared_comm
-from fem_inverse.pde.checks import first_field, weak_form, written
+from fem_inverse.pde.checks import first_field, wants_time, weak_form, written
 from fem_inverse.pde.dirichlet_values import DirichletValues, with_parameters
 from fem_inverse.pde.linearization import Linearization
 from fem_inverse.pde.load_table import load_table
 from fem_inverse.pde.material import Material
 from fem_inverse.pde.operators import Loads, Operators
 from fem_inverse.pde.steady import SteadyEquation
+from fem_inverse.pde.transient.evolution import Levels
+from fem_inverse.pde.transient.run import Run
+from fem_inverse.pde.transient.solution import TransientSolution
+from fem_inverse.pde.transient.trajectory import Trajectory
 from fem_inverse.pde.weak_form import WeakForm
 from fem_inverse.petsc.options import Options
 from fem_inverse.threads import limit_threads
@@ -40,7 +49,7 @@ class Model:
     residual : callable
         ``residual(u, m, v)`` returns the UFL form that vanishes for all test functions v when u
         is the state at the parameter m. It may be nonlinear in u and in m. On a mixed space,
-        split u and v with ``ufl.split``.
+        split u and v with ``ufl.split``. With `times` it holds `dt`, and may take t last.
     state : FunctionSpace or mapping
         The space of u: scalar, vector or mixed. A mapping such as ``{"u": V, "U": 32}`` gives
         fields and counts of numbers, which the residual reads as ``u.u`` and ``u.U``, and tests
@@ -52,7 +61,8 @@ class Model:
         Without a parameter the model is a plain PDE, written ``residual(u, v)``.
     bcs : sequence, or callable of m that returns one
         Dirichlet conditions from ``Domain.dirichlet`` or ``dolfinx.fem.dirichletbc``. Where two
-        overlap, the later one holds. Their formulas may use the names of the parameter.
+        overlap, the later one holds. Their formulas may use the names of the parameter. With
+        `times` they may use t, and a callable may take (m, t).
     name : str
         What figures and formulas call a lone parameter.
     positive : bool, or sequence of names
@@ -61,7 +71,17 @@ class Model:
         What the conditions leave free, as for a pure Neumann problem, a pressure or a free body.
         The state is then the one without a mean, or without a mean rigid motion.
     initial_state : optional
-        Where the Newton iteration of a nonlinear model starts; zero by default.
+        Where the Newton iteration of a nonlinear model starts; zero by default. With `times` it is
+        the state at the first of them, and its formulas may use the names of the parameter.
+    times : array_like, optional
+        For a model in time: the start, and the end of each step. Steps may be uneven.
+    scheme : "sdirk2", "bdf2", "midpoint", "euler" or "newmark"
+        By default the first. An equation with ``dt(dt(u))`` needs the last.
+    initial_velocity : optional
+        For such an equation, as `initial_state`.
+    memory : float, optional
+        The GiB that a trajectory may take; a twentieth of all by default. A longer one is
+        recomputed from restarts.
     solver, petsc_options
         As in `configure`.
 
@@ -74,6 +94,8 @@ class Model:
     """
 
     material = Material()
+    run: Run | None = None
+    """What it has for its times, if it has any."""
 
     def __init__(
         self,
@@ -81,11 +103,15 @@ class Model:
         *,
         state: fem.FunctionSpace | Mapping[str, fem.FunctionSpace | int],
         parameter: Kind | Mapping[str, Kind] | None = None,
-        bcs: Conditions | Callable[[Any], Conditions] = (),
+        bcs: Conditions | Callable[..., Conditions] = (),
         name: str = "parameter",
         positive: bool | Sequence[str] = False,
         nullspace: str | None = None,
         initial_state: ByName[FieldLike] = 0.0,
+        times: ArrayLike | None = None,
+        scheme: str | None = None,
+        initial_velocity: ByName[FieldLike] | None = None,
+        memory: float | None = None,
         solver: str = "auto",
         petsc_options: Options | None = None,
     ) -> None:
@@ -99,25 +125,67 @@ class Model:
         self.positive = (
             positive if isinstance(positive, bool) else [m[n].name for n in np.ravel(positive)]
         )
-        forms = weak_form(residual, self.states, m, plain=self.plain)
-        conditions = written(bcs, [m.symbols()], [m]) if callable(bcs) else bcs
+        if times is None:
+            _refuse_without_times(scheme=scheme, initial_velocity=initial_velocity, memory=memory)
+            self.initial_state = self.states.vector(initial_state, "initial_state", missing=0.0)
+        else:
+            self.run = Run(self.states, times, scheme, memory)
+            self.run.start(m, initial_state, initial_velocity)
+        t = self.run.t if self.run else None
+        forms = weak_form(residual, self.states, m, t, plain=self.plain)
+        if callable(bcs):
+            bcs = written(bcs, [m.symbols(), *[t] * (t is not None and wants_time(bcs, 1))], [m])
         self.constraints = Constraints(
-            {each.name: each.space for each in self.states}
-            if self.states.named
-            else self.state_space,
-            conditions if self.plain else [with_parameters(bc, m) for bc in conditions],
+            self.states.spaces,
+            bcs if self.plain and t is None else [with_parameters(bc, m, t) for bc in bcs],
         )
         self._set_forms(forms)
         used = set(m.functions) & set(forms.lagrangian.form.coefficients())
-        if not (self.plain or used or self.dirichlet_values):
+        if not (
+            self.plain or used or self.dirichlet_values or (self.run and self.run.starts_from(m))
+        ):
             raise InputError("residual(u, m, v) does not depend on the parameter m.")
-        self.initial_state = self.states.vector(initial_state, "initial_state", missing=0.0)
         self.configure(solver=solver, petsc_options=petsc_options)
 
     def _set_forms(self, forms: WeakForm, loads: Loads = ()) -> None:
         self.parameters, self.operators = forms.parameters, Operators(forms, loads)
         self.parameter_space = self.parameters.blocks[0].space
         self.dirichlet_values = DirichletValues(self.constraints, self.states, self.parameters)
+        self.run = self.run and self.run.with_forms(forms)
+
+    @property
+    def times(self) -> Array | None:
+        """The start and the end of each step, or None for a steady model."""
+        return self.run.times if self.run else None
+
+    @property
+    def time_figures(self) -> dict[str, Any]:
+        """Its entries in a result's summary."""
+        if not self.run:
+            return {}
+        return {"steps": len(self.run.times) - 1, "scheme": self.run.timeline.scheme}
+
+    def require_steady(self, subject: str, cure: str = "") -> None:
+        if self.run:
+            raise InputError(
+                f"{subject} needs a steady model, but this one has times. {cure}".strip()
+            )
+
+    @property
+    def equation(self) -> SteadyEquation[Operators]:
+        """For the methods that need its matrices."""
+        self.require_steady("This method")
+        return self._equation
+
+    @property
+    def solvers(self) -> set[LinearSolver]:
+        """Those that it has used."""
+        solvers = self._evolution.solvers if self.run else [self._equation.solver]
+        return {each for each in solvers if each is not None}
+
+    def lagging(self) -> AbstractContextManager[None]:
+        """A block in which a steady solve may keep the factor of an earlier Jacobian."""
+        return self._equation.lagging()
 
     @property
     def count(self) -> int | None:
@@ -139,10 +207,11 @@ class Model:
             strategy.require_memory()
         self.solver, self.iterative = solver, isinstance(strategy, Iterative)
         self.petsc_options = options
-        nullspace = None if self.nullspace is None else NullSpace(self.nullspace, self.states)
-        self.equation = SteadyEquation(
-            self.operators, self.constraints, strategy, options, nullspace
-        )
+        build = partial(SteadyEquation, self.operators, self.constraints, strategy, options)
+        new = partial(_equation, build, self.nullspace, self.states)
+        self._equation: SteadyEquation[Operators] = new()
+        if self.run:
+            self._evolution = self.run.evolution(self.constraints, new)
 
     def load_cases(self, loads: Mapping[fem.Constant | fem.Function, Any]) -> list[Self]:
         """A model for each row of an array. They compile nothing, and share one factorisation.
@@ -151,12 +220,26 @@ class Model:
         values in each case. For a constant that is an array of shape (cases, *shape). For a
         function it is a sequence of values, in any form that `vector` takes.
         """
-        cases = []
+        cases: list[Self] = []
         for own in load_table(loads, self.operators.forms, self.constraints):
-            cases.append(case := copy(self))
-            case.operators = Operators(self.operators.forms, [*self.operators.loads, *own])
-            case.equation = self.equation.with_operators(case.operators)
+            loaded = Operators(self.operators.forms, [*self.operators.loads, *own])
+            cases.append(self.with_operators(loaded))
         return cases
+
+    def with_operators(self, operators: Operators) -> Self:
+        """Another load case, which takes turns with this one's factorisation."""
+        other = copy(self)
+        other.operators, other._equation = operators, self._equation.with_operators(operators)
+        return other
+
+    def with_times(self, times: ArrayLike) -> Self:
+        """The same model in time, with other steps. It compiles nothing."""
+        if not self.run:
+            raise InputError("The model is steady, so it has no times to change.")
+        other = copy(self)
+        other.run = self.run.with_times(times)
+        other.configure(solver=self.solver, petsc_options=self.petsc_options)
+        return other
 
     def with_parameters(self, parameters: Blocks) -> Self:
         """The same PDE, with other unknowns behind the functions of its parameter."""
@@ -188,14 +271,17 @@ class Model:
         return self.parameters.present(parameter)
 
     def function(self, state: PETSc.Vec) -> Any:
-        """A state vector, or a change of one, as a new function; or its blocks by name."""
-        return self.states.present(state)
+        """A state vector, or a change of one, as a new function; or its blocks by name.
+
+        That of a model in time is a `Trajectory`.
+        """
+        return Trajectory(state, self.states) if self.run else self.states.present(state)
 
     def solve(self, parameter: ByName[FieldLike] | None = None) -> Any:
         """The state, as `function` gives it. Raises `SolveError` if there is none to be found."""
         return self.function(self.at(0.0 if self.plain else parameter).state)
 
-    def at(self, parameter: ByName[FieldLike], *, guess: PETSc.Vec | None = None) -> Linearization:
+    def at(self, parameter: ByName[FieldLike], *, guess: PETSc.Vec | None = None) -> Any:
         """Solve at a parameter, and return that point with its derivatives.
 
         `guess` is a state to start a nonlinear solve from. The point stays valid whatever else is
@@ -204,6 +290,8 @@ class Model:
         limit_threads()  # again, since this may be a forked worker
         PETSc.garbage_cleanup(self.comm)
         m = self.vector(parameter)
+        if self.run:
+            return TransientSolution(Levels(self._evolution, self.operators, m), m)
         with self.operators.at(m=m):
             state = self.equation.solve(m, self.initial_state, guess)
         return Linearization(self.equation, self.dirichlet_values, m, state)
@@ -219,6 +307,17 @@ class Model:
             raise InputError("The model has no parameter. Give Model its parameter=.")
 
     def __repr__(self) -> str:
-        kind = "linear" if self.operators.linear_in_state else "nonlinear"
+        linear = self.run.forms.residual.linear if self.run else self.operators.linear_in_state
+        kind = "linear" if linear else "nonlinear"
+        kind += f", {len(self.run.times) - 1} steps" if self.run else ""
         values = ", ".join(f"{each.sizes[1]} values of {each.name}" for each in self.parameters)
         return f"<Model: {kind}, {self.states.sizes[1]} unknowns, {values}>"
+
+
+def _equation(build: Callable[..., Any], nullspace: str | None, states: Blocks) -> Any:
+    return build(None if nullspace is None else NullSpace(nullspace, states))
+
+
+def _refuse_without_times(**keywords: Any) -> None:
+    for name in (name for name, value in keywords.items() if value is not None):
+        raise InputError(f"{name} is for a model in time. Give times too, or leave it out.")

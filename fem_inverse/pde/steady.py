@@ -41,6 +41,7 @@ _NEWTON = {
     "ksp_type": "preonly",
 }
 _STEP, _ON_THE_WAY = {"snes_max_it": 15}, {"snes_rtol": 1e-4}  # of a load step, and before the last
+ANOTHER_START = "Try another parameter or initial_state."
 _TOLERANCES = {"snes_rtol", "snes_stol", "snes_atol", "snes_convergence_test"}  # the user's hold
 
 
@@ -176,10 +177,13 @@ class SteadyEquation[Forms: Residual]:
                 load[self.constraints.fixed] = 0.0
                 self._nullspace.require_balance(solver, load)
 
-    def solve(self, m: PETSc.Vec, start: PETSc.Vec, guess: PETSc.Vec | None = None) -> PETSc.Vec:
+    def solve(
+        self, m: PETSc.Vec, start: PETSc.Vec, guess: PETSc.Vec | None = None, *, near: bool = False
+    ) -> PETSc.Vec:
         """The state, as a new vector.
 
         A nonlinear solve tries `guess` first, then `start`, and then steps of the loads from there.
+        With `near`, the last factor is tried whatever it was made for.
         """
         boundary = self.constraints.values()
         if self.operators.linear_in_state:
@@ -189,7 +193,7 @@ class SteadyEquation[Forms: Residual]:
         failure = ""
         for first, factored in self._first_iterates(m, boundary, start, guess):
             try:
-                state = (factored and self._by_chords(first, m)) or self._newton(first, m)
+                state = ((factored or near) and self._by_chords(first, m)) or self._newton(first, m)
                 break
             except SolveError as error:
                 failure = str(error)
@@ -198,8 +202,7 @@ class SteadyEquation[Forms: Residual]:
                 state = in_load_steps(partial(self._load_step, m, start, boundary), start)
             except SolveError as error:
                 raise SolveError(
-                    f"The nonlinear solve failed. {failure} {error} Try another parameter or "
-                    "initial_state."
+                    f"The nonlinear solve failed. {failure} {error} {ANOTHER_START}"
                 ) from None
         if self._nullspace is not None:
             load, rest = (

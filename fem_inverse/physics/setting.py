@@ -1,7 +1,7 @@
 """What the built-in models share: elements, quadrature and boundary loads."""
 
 from collections.abc import Callable, Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import basix.ufl
@@ -80,6 +80,10 @@ def loads(
         )
         for name, value in (given or {}).items()
     ]
+
+
+def is_zero(coefficient: Any) -> bool:
+    return isinstance(coefficient, Real) and coefficient == 0
 
 
 def require_support(conditions: Mapping[str, Any] | None, what: str, other: str = "") -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
@@ -54,6 +55,7 @@ def field_figure(
     box, exact = np.array([grid.points.min(axis=0), grid.points.max(axis=0)]), exact or {}
     box[np.abs(box) < 1e-12 * np.abs(box).max()] = 0
     if grid.shape == "solid":
+        fields = dict([*fields.items()][:: 1 + (len(fields) > 3)])  # each takes a row of four
         values = np.concatenate([values for values, _ in fields.values()])
         scale = style.sequential(values, logarithmic=logarithmic)
         return _solid_figure(grid, fields, exact, box, scale, label)
@@ -70,7 +72,11 @@ def field_figure(
         for title, mesh in meshes.items()
     ]
     if labels == "xy" and style.proportion(box[1] - box[0]) < 0.5:
-        return _panel_figure([[panel] for panel in panels], box, scale, label, (8.0, 4.0))
+        return _panel_figure(
+            [[panel] for panel in panels], box, scale, label, (8.0, 4.0 if len(panels) < 4 else 1.4)
+        )
+    if len(panels) > 3:
+        return _panel_figure([panels[:3], panels[3:]], box, scale, label, (3.0, 3.6))
     return _panel_figure([panels], box, scale, label, (6.0 if len(panels) == 1 else 4.4, 5.6))
 
 
@@ -247,8 +253,12 @@ def _line_figure(meshes: Mapping[str, Simplices], label: str, logarithmic: bool)
         x, values = mesh.points[mesh.cells, along], mesh.values
         y = np.column_stack([values, values]) if mesh.on_cells else values[mesh.cells]
         order = np.lexsort([x.ravel(), x.mean(axis=1).repeat(2)])
-        look = {"linestyle": "--" if i else "-", "label": style.plain(title)}
-        axes.plot(x.ravel()[order], y.ravel()[order], color=style.COLOURS[i % 3], **look)
+        look: dict[str, Any] = {"linestyle": "--" if i else "-", "label": style.plain(title)}
+        look["color"] = style.COLOURS[i % 3]
+        if len(meshes) > 3:
+            look |= {"linestyle": "-", "color": colormaps["viridis"](i / len(meshes))}
+        axes.plot(x.ravel()[order], y.ravel()[order], **look)
+    axes.set_xscale("log" if style.crowds_at_zero(x) else "linear")
     axes.set_yscale("log" if logarithmic else "linear")
     style.chart(axes, "xyz"[along], label)
     if any(meshes):

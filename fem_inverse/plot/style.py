@@ -108,6 +108,11 @@ def frame(axes: Axes, low: Array, high: Array, labels: str, title: str) -> None:
     axes.grid(False)
 
 
+def crowds_at_zero(values: Array) -> bool:
+    """Whether they suit a logarithmic axis, as the times of a pumping test do."""
+    return bool(values.min() > 0 and np.median(np.unique(values)) < 0.1 * values.max())
+
+
 def proportion(extent: Array) -> float:
     """Height over width of the map of a rectangle. A sliver is widened, to stay readable."""
     return float(np.clip(extent[1] / extent[0], 1 / 8, 6))

@@ -42,7 +42,7 @@ class Fields:
             raise InputError(f"The fields {', '.join(fields)} must be on one mesh to share a file.")
         self.comm = shared_comm(self.mesh.comm)
         PETSc.garbage_cleanup(self.comm)  # what a run has left makes room for its output
-        self._parts = dict(part for name, f in fields.items() for part in _parts(name, f))
+        self._parts = dict(part for name, f in fields.items() for part in parts_of(name, f))
         self._nodal = {name: part for name, part in self._parts.items() if not _is_cellwise(part)}
         self._space = _common_space(self.mesh, self._nodal.values())
         self._count = self.mesh.topology.index_map(self.mesh.topology.dim).size_global
@@ -126,7 +126,7 @@ def sorted_nodes(function: fem.Function) -> tuple[Array, Array]:
     Rows are sorted by x, then y, then z, alike on any number of ranks. An element whose degrees
     of freedom are not point values is first interpolated into a Lagrange element.
     """
-    space, parts = function.function_space, [part for _, part in _parts("", function)]
+    space, parts = function.function_space, [part for _, part in parts_of("", function)]
     mesh, comm = space.mesh, shared_comm(space.mesh.comm)
     if len(parts) > 1 or not space.element.interpolation_ident:
         space = _common_space(mesh, parts)
@@ -143,20 +143,20 @@ def sorted_nodes(function: fem.Function) -> tuple[Array, Array]:
     return points, values
 
 
-def _parts(name: str, function: fem.Function) -> Iterator[tuple[str, fem.Function]]:
+def parts_of(name: str, function: fem.Function) -> Iterator[tuple[str, fem.Function]]:
     element = function.function_space.ufl_element()
     if is_complex(function):
         for part, values in ("re", function.x.array.real), ("im", function.x.array.imag):
             own = fem.Function(function.function_space, dtype=np.float64)
             own.x.array[:] = values
-            yield from _parts(f"{name}_{part}", own)
+            yield from parts_of(f"{name}_{part}", own)
         return
     if not element.is_mixed:
         function.x.scatter_forward()
         yield name, function
         return
     for i in range(element.num_sub_elements):
-        yield from _parts(f"{name}_sub{i}" if i else name, function.sub(i).collapse())
+        yield from parts_of(f"{name}_sub{i}" if i else name, function.sub(i).collapse())
 
 
 def _is_cellwise(function: fem.Function) -> bool:

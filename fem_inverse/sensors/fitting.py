@@ -34,7 +34,8 @@ def fit(
         raise InputError("Values at a few sensors can be fitted by the objective 'ols' only.")
     response.observer(points)  # refuses the points that `identify` would drop
     measured = as_numbers(values, len(points), "values")
-    data = PointData(points, measured, components=[response.component], weights=weights, noise=1.0)
+    rows: Any = {"times": response.time, "components": [response.component], "weights": weights}
+    data = PointData(points, measured, noise=1.0, **rows)
     start = modes.nominal if initial is None else initial
     options = options | {"continuation": False}
     if not len(root := prior_root(prior, len(start))):

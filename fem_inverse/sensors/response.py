@@ -42,6 +42,7 @@ class Response:
         component: int | str | None,
         names: Sequence[str] | None,
         domain: Domain | None,
+        time: float | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model must be a Model, not {type(model).__name__}.")
@@ -49,6 +50,7 @@ class Response:
         if domain is not None and getattr(domain, "mesh", None) is not model.mesh:
             raise InputError("domain must be the Domain of the model's own mesh.")
         self.model, self.comm = model, model.comm
+        self.time = time if time is not None or model.times is None else float(model.times[-1])
         self.domain = domain or Domain.of(model.mesh)
         self.field, self.component = _component(model, component)
         self.modes = modes_of(model, parameter, modes)
@@ -60,7 +62,7 @@ class Response:
     @cached_property
     def point(self) -> Any:
         """The model's linearisation at the nominal numbers."""
-        return self.model.at(self.modes.origin)
+        return self.model.at(self.modes.origin).at_time(self.time)
 
     @cached_property
     def table(self) -> PETSc.Mat:
@@ -69,6 +71,8 @@ class Response:
         try:
             return dense_matrix(point.tangents(self.modes.columns)[rows], self.comm)
         except SolveError:
+            if self.model.run:
+                raise
             ones = as_vector(1.0, point.state)
             wrong = ~np.isfinite(transpose_times(point.dF_dm, ones).array_r)
             if not global_any(self.comm, wrong):
@@ -133,7 +137,9 @@ class Response:
     def values_at(self, points: Array, numbers: Array | None) -> Array:
         observer, point = self.observer(points), self.point
         if numbers is not None:
-            point = self.model.at(self.modes.parameter(numbers), guess=point.state)
+            point = self.model.at(self.modes.parameter(numbers), guess=point.state).at_time(
+                self.time
+            )
         return concatenate(
             self.comm, times(observer, self.model.states.part(point.state, self.field)).array_r
         )

@@ -174,6 +174,7 @@ def sensitivities(
     modes: Sequence[FieldLike] | None = None,
     candidates: Places | None = None,
     component: int | str | None = None,
+    times: float | None = None,
     names: Sequence[str] | None = None,
     domain: Domain | None = None,
 ) -> Sensitivities:
@@ -193,6 +194,8 @@ def sensitivities(
         points in the mesh, as an array of shape (k, dim).
     component : int, "x", "y" or "z"
         What a sensor measures of a vector or mixed state. Of named fields, as in "p" or "u.x".
+    times : float
+        For a model in time, when each sensor is read. By default at the end.
     names : sequence of str, optional
         Of the unknowns.
     domain : Domain, optional
@@ -200,7 +203,7 @@ def sensitivities(
     """
     from fem_inverse.sensors.response import Response
 
-    response = Response(model, parameter, modes, component, names, domain)
+    response = Response(model, parameter, modes, component, names, domain, times)
     return Sensitivities(
         **response.candidates(candidates),
         model=model,

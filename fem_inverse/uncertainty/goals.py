@@ -44,7 +44,7 @@ class Goal:
             self.of_state = False
         self._term = as_term("goal", given if self.of_state else lambda u, m: given(m), model)
         if isinstance(self._term, Integral):
-            self.of_state = _reads_the_state(self._term)
+            self.of_state = self._term.reads(0)
 
     def linearised(self, point: ProblemPoint) -> tuple[float, Array]:
         """The value, and this rank's entries of the derivative by the unknowns."""
@@ -58,10 +58,6 @@ class Goal:
         """`near` is a state to start from."""
         state = self._model.at(parameter, guess=near).state if self.of_state else near
         return float(self._term.at(state, parameter).value)
-
-
-def _reads_the_state(term: Integral) -> bool:
-    return 0 in term.variables or any(map(_reads_the_state, term.inner))
 
 
 def averaged(model: Model) -> list[Block]:

@@ -51,7 +51,7 @@ def saddle_bytes(point: ProblemPoint) -> float:
 def suits_a_saddle(point: ProblemPoint) -> bool:
     problem, models = point.problem, point.problem.experiments.models
     plain = all(isinstance(o, LinearObservation) and not o.offsets for o in problem.observations)
-    special = any(own.iterative or own.nullspace or own.dirichlet_values for own in models)
+    special = any(m.run or m.iterative or m.nullspace or m.dirichlet_values for m in models)
     fits = saddle_bytes(point) < _SHARE * ranks_memory(problem.comm)
     return plain and fits and not special and len(models) <= _MOST_CASES
 

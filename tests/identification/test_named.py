@@ -160,7 +160,7 @@ def test_the_answer_says_what_is_held_and_what_is_only_relative():
     result = fi.identify(model, data, initial=1, lower={"s": 1}, upper={"k": 1.5, "s": 1})
     answer = result.gather().answer
     assert answer.startswith(
-        "The best fit: k = 1.500\xa0±\xa00.008; s = 1. Of these, k is at its upper bound, s is"
+        "The best fit: k = 1.500 ± 0.008; s = 1. Of these, k is at its upper bound, s is"
     )
     assert "times the stated noise. A bound is active for k." in answer
     model = fi.diffusion(rod, values={"left": 0, "right": 1})

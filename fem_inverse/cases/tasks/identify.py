@@ -1,9 +1,9 @@
 """The "identify" task: from its tables to models and data, and to one call of `identify`."""
 
 import inspect
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from time import perf_counter
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -29,6 +29,7 @@ from fem_inverse.cases.tasks.identify_tables import (
     Solver,
 )
 from fem_inverse.cases.tasks.mesh import Mesh
+from fem_inverse.cases.tasks.time import Time
 from fem_inverse.errors import InputError, require_choice
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import collective_errors, global_box, inform, local_slice
@@ -63,6 +64,7 @@ class Identify(Task):
     model: Model
     mesh: Mesh = Mesh()
     boundary: dict[str, Boundary] | None = None
+    time: Time | None = None
     data: Data = Data()
     load_cases: list[LoadCase] | None = None
     reactions: list[Reaction] | None = None
@@ -72,7 +74,9 @@ class Identify(Task):
     posterior: Posterior | None = None
     solver: Solver = Solver()
 
-    excludes: ClassVar = {"model.python": ("boundary", "parameter.degree", "parameter.space")}
+    excludes: ClassVar = {
+        "model.python": ("boundary", "time", "parameter.degree", "parameter.space")
+    }
 
     def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
         if self.solver.method == "helmholtz":
@@ -108,17 +112,20 @@ class Identify(Task):
         return replace(outcome, result=found, figures={**outcome.figures, **figures})
 
     def _identified(self, comm: MPI.Intracomm, checkpoint: CheckpointLike) -> Outcome:
-        start = time.perf_counter()
+        start = perf_counter()
         with user_code(self._code):
             setup = self.set_up(comm)
             model, given = setup.models[0], self.data.truth
             truth = None if given is None else model.present(model.vector(given, "data.truth"))
-            setup_time = time.perf_counter() - start
+            setup_time = perf_counter() - start
             result = fi.identify(
                 setup.models, setup.measurements, **self._keywords(setup), checkpoint=checkpoint
             )
         figures = {name: getattr(result, name) for name in FIGURES}
-        summary, keys = result.key_figures(), ("parameter", "standard_errors", "prior", "noise")
+        summary, keys = (
+            result.key_figures(),
+            ("parameter", "standard_errors", "prior", "noise", "time_step_error"),
+        )
         figures |= {key: summary[key] for key in keys if key in summary}
         if truth is not None:
             from fem_inverse.identification.synthetic import block_errors
@@ -138,13 +145,13 @@ class Identify(Task):
 
     def _helmholtz(self, comm: MPI.Intracomm) -> Outcome:
         """Measured images need no mesh for it."""
-        start, experiments = time.perf_counter(), list(self.experiments())
+        start, experiments = perf_counter(), list(self.experiments())
         if self.data.truth is None:
             data = [each.read(self._shape_of_data(None, []), comm) for each in experiments]
         else:
             data = self.set_up(comm).data
         waves = [each.model.written() for each in experiments]
-        setup_time = time.perf_counter() - start
+        setup_time = perf_counter() - start
         result = fi.helmholtz_inversion(
             data,
             frequency=[wave["frequency"] for wave in waves],
@@ -168,15 +175,17 @@ class Identify(Task):
             parameter = parameter.model_copy(update={"initial": self.prior.mean})
         for index, own in enumerate(self.load_cases or [LoadCase()]):
             data = self.data.replaced(own.data)
-            if data.file is None and own.data.seed is None:
+            if data.truth is not None and own.data.seed is None:
                 data = data.model_copy(update={"seed": (data.seed or 0) + index})
-            if self.prior and data.file and data.noise == EVIDENCE:
+            if self.prior and data.truth is None and data.noise == EVIDENCE:
                 data = data.model_copy(update={"noise": None})
             boundary = own.boundary or {}
             inherited = {k: v for k, v in (self.boundary or {}).items() if k not in boundary}
             model = self.model.model_copy(update=own.given(*Loads.annotations()))
             reactions = self.reactions if own.reactions is None else own.reactions
-            yield Experiment(model, inherited | boundary, data, reactions or [], parameter)
+            yield Experiment(
+                model, inherited | boundary, data, reactions or [], parameter, self.time
+            )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -221,7 +230,9 @@ class Identify(Task):
         if synthetic:
             inform(comm, "Simulating the data")
             fine = mesh.build(comm, self._finer) if self._finer else None
-            truths = [build(fine, each, None) if fine else None for each in experiments]
+            truths = [
+                build(fine, each, None, self._finer) if fine else None for each in experiments
+            ]
             rows = zip(experiments, models, truths, strict=True)
             data = [each.simulate(domain, model, truth) for each, model, truth in rows]
         rows = zip(experiments, models, truths or models, strict=True)
@@ -234,23 +245,34 @@ class Identify(Task):
         plane = 2 if self.model.plane or self.model.name == "orthotropic-plate" else None
         dim = domain.mesh.geometry.dim if domain else len(self.mesh.cells or ()) or plane
         counts = [len(components(subspaces(m.states.fields[0].space)[0])) for m in models]
-        antiplane = self.model.plane == "antiplane"
+        antiplane = self.model.plane == "antiplane" or self.model.name == "shear-waves"
+        in_time = (
+            any(m.run for m in models) if models else None if self.model.python else bool(self.time)
+        )
         keep_uz = antiplane or (bool(self.model.python) and 2 not in counts)
-        return {"dim": dim, "keep_uz": keep_uz, "antiplane": antiplane, "flatten": True}
+        return {
+            "dim": dim,
+            "keep_uz": keep_uz,
+            "antiplane": antiplane,
+            "flatten": True,
+            "in_time": in_time,
+        }
 
     @property
     def _finer(self) -> int:
         """How many refinements lie between the inversion's mesh and that of simulated data."""
         return 1 if self.data.refine is None else self.data.refine
 
-    def _builder(self) -> Callable[[Any, Experiment, Any], Any]:
+    def _builder(self) -> Callable[..., Any]:
         python = load_function(self.model.python, fi.Model) if self.model.python else None
 
-        def build(domain: "fi.Domain", experiment: Experiment, data: Any) -> Any:
+        def build(domain: "fi.Domain", experiment: Experiment, data: Any, finer: int = 0) -> Any:
             if python is not None:
                 model = python(domain, experiment.model.options or {})
+                for _ in range(finer if model.run else 0):
+                    model = model.with_times(model.run.timeline.halved())
             else:
-                model = experiment.built_in(domain, data)
+                model = experiment.built_in(domain, data, finer)
             self.solver.configure(model)
             return model
 

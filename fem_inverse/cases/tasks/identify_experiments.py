@@ -12,10 +12,13 @@ from mpi4py import MPI
 import fem_inverse as fi
 from fem_inverse.arrays import Array
 from fem_inverse.cases.python_model import load_function
+from fem_inverse.cases.schema import words_in
 from fem_inverse.cases.tasks.identify_tables import OFFSETS, Boundary, Data, Parameter, Reaction
 from fem_inverse.cases.tasks.model import ModelTable, require_keys
+from fem_inverse.cases.tasks.time import Time
 from fem_inverse.distributed.memory import shared_concatenate
 from fem_inverse.errors import InputError
+from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import local_slice
 
 
@@ -28,6 +31,7 @@ class Experiment:
     data: Data
     reactions: Sequence[Reaction]
     parameter: Parameter
+    time: Time | None = None
 
     def require_consistent(self) -> None:
         """Raises the ValueError of a validator."""
@@ -46,19 +50,64 @@ class Experiment:
         needed = physics and physics.one_of
         if needed and not ({*needed} & {*given} or {"poisson", "lam"} & {*self.unknowns}):
             raise ValueError(f"The {kind} model needs {' or '.join(needed)}. Give one.")
+        if self.time and not (physics and physics.unknown):
+            raise ValueError(f"The {kind} model has no [time]. Use diffusion or shear-waves.")
+        if not self.time and (kind == "shear-waves" or "capacity" in given):
+            raise ValueError(f"This {kind} model is one in time. Give [time], with end and step.")
+        self._require_names()
         self._require_source()
+
+    @property
+    def _formulas(self) -> dict[str, str]:
+        """By their dotted keys, those that may use t and the unknowns."""
+        if (physics := self.model.physics) is None:
+            return {}
+        tables = [("model", self.model, physics.keys)]
+        tables += [
+            (f"boundary.{side}", own, physics.boundary) for side, own in self.boundary.items()
+        ]
+        found = {
+            f"{place}.{name}": getattr(table, name)
+            for place, table, keys in tables
+            for name, key in keys.items()
+            if key.takes_names and (name, getattr(table, name)) != ("value", "data")
+        }
+        starts = self.time.given("initial_state", "initial_velocity") if self.time else {}
+        found |= {f"time.{name}": own for name, own in starts.items()}
+        return {key: text for key, text in found.items() if isinstance(text, str)}
+
+    def _require_names(self) -> None:
+        usual = self.model.physics and self.model.physics.unknown
+        names = [*(self.unknowns or [usual or ""]), *["t"] * bool(self.time)]
+        for key, text in self._formulas.items():
+            try:
+                Formula(text, names)
+            except InputError as error:
+                cure = " For t, give [time]." if "t" in words_in(text) and not self.time else ""
+                raise ValueError(f"{key}: {error}{cure}") from None
+        used = {word for text in self._formulas.values() for word in words_in(text)}
+        used |= set() if self.model.given("conductivity", "modulus") else {usual}
+        for name in (name for name in (self.unknowns or [usual]) if usual and name not in used):
+            raise ValueError(
+                f"No formula uses the unknown {name}. Name the unknowns in parameter.initial, "
+                f"as in {{ k = 1 }}, and use each."
+            )
 
     def _require_source(self) -> None:
         data = self.data
-        if data.file is None and data.truth is None:
+        if not (data.file or data.files) and data.truth is None:
             raise ValueError("There are no data. Give data.file, or data.truth to simulate them.")
-        source = "file" if data.truth is None else "truth"
+        source = "truth" if data.truth is not None else "file" if data.file else "files"
         for key in data.written():
             if key in Data.excludes[source]:
                 raise ValueError(f"data.{key} and data.{source} exclude each other. Remove one.")
         for reaction in self.reactions:
             if (reaction.value is None) != (data.truth is not None):
-                cure = "Give its value." if data.file else "With data.truth, leave its value out."
+                cure = (
+                    "Give its value."
+                    if data.truth is None
+                    else "With data.truth, leave its value out."
+                )
                 raise ValueError(f"There is a reaction on '{reaction.boundary}'. {cure}")
         if data.truth is None:
             return
@@ -79,12 +128,17 @@ class Experiment:
     def unknowns(self) -> list[str]:
         """The constants that `initial` names. Its names may also be regions of the usual one."""
         initial, physics = self.parameter.initial, self.model.physics
+        if isinstance(initial, dict) and physics and physics.unknown:
+            used = {word for text in self._formulas.values() for word in words_in(text)}
+            return [*initial] if used & {*initial} - {physics.unknown} else []
         if not (isinstance(initial, dict) and physics and physics.constants):
             return []
         regions = self.parameter.space == "regions" and not getattr(self.model, "energy", None)
         return [] if regions and not {*initial} & {*physics.constants} else [*initial]
 
-    def built_in(self, domain: "fi.Domain", data: Any) -> "fi.Model":
+    def built_in(self, domain: "fi.Domain", data: Any, finer: int = 0) -> "fi.Model":
+        """With its steps in time halved `finer` times."""
+
         def meaning(value: Any) -> Any:
             if isinstance(value, list):
                 return [None if entry == "free" else entry for entry in value]
@@ -108,18 +162,20 @@ class Experiment:
         if "energy" in keywords:
             energy = load_function(keywords["energy"])
             keywords["energy"] = lambda F, c: energy(F, c, {})
-        return physics.load()(domain, **keywords)
+        return physics.load()(domain, **keywords, **self.time.keywords(finer) if self.time else {})
 
     def read(self, shape: Mapping[str, Any], comm: MPI.Intracomm) -> Any:
         from fem_inverse.identification.data import read_requested
 
-        assert self.data.file is not None
-        return self._with_offsets(read_requested(self.data.file, self.data.request(**shape), comm))
+        files = self.data.file or self.data.files
+        assert files is not None
+        return self._with_offsets(read_requested(files, self.data.request(**shape), comm))
 
     def simulate(self, domain: "fi.Domain", model: "fi.Model", fine: Any) -> Any:
         data = self.data
         points = None if data.points is None else _pixels(domain, data.points)
         keywords = data.given("components", "noise", "uniform_noise", "seed")
+        keywords["times"] = data.reading_times()
         return self._with_offsets(
             fi.simulate(model, data.truth, fine=fine, points=points, **keywords)
         )

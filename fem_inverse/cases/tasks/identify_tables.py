@@ -8,6 +8,7 @@ from pydantic import (
     AfterValidator,
     Field,
     PlainValidator,
+    ValidationError,
     ValidationInfo,
     create_model,
     field_validator,
@@ -23,8 +24,10 @@ from fem_inverse.cases.schema import (
     Options,
     ParameterValue,
     Positive,
+    SeveralFiles,
     Table,
     about,
+    complaint,
     is_number,
     readable,
 )
@@ -53,6 +56,7 @@ READING = (
     "flip",
     "shift",
 )
+_SIMULATING = "truth", "refine", "points", "uniform_noise", "seed"
 OFFSETS = "rigid_motion", "slice_offsets"
 
 
@@ -161,11 +165,36 @@ class Quality(Table):
         return self
 
 
+class Times(Table):
+    """Times at equal distances."""
+
+    first: float = Field(description="The first of them")
+    step: Positive = Field(description="From one to the next")
+    count: Annotated[Count, Field(le=10**6)] = Field(description="How many")
+
+
+def _times(value: Any) -> Any:
+    if isinstance(value, dict):
+        try:
+            return Times.model_validate(value).written()
+        except ValidationError as failure:
+            raise ValueError(": ".join(complaint(Times, failure))) from None
+    if not (isinstance(value, list) and value and all(map(is_number, value))):
+        raise ValueError(f"Expected a list of times, or first, step and count; not {spell(value)}.")
+    return value
+
+
 class Measurement(Table):
     """The keys of [data] that a load case may replace."""
 
     file: File | None = about(
         "A table of x, y, z and u or ux, uy, uz; an export, an image or a field"
+    )
+    files: SeveralFiles | None = about(
+        'Or one for each of times: a list, or a pattern as "u_*.csv"'
+    )
+    times: Annotated[Any, AfterValidator(_times)] | None = about(
+        "Of those files, of one's frames, or to simulate. A list, or { first, step, count }"
     )
     columns: dict[str, str] | None = about('The file\'s names for them, as in { ux = "u" }')
     dialect: Annotated[Any, PlainValidator(_dialect)] | None = about(
@@ -204,8 +233,9 @@ class Measurement(Table):
     )
     seed: Natural | None = about("Of simulated noise; 0")
     excludes: ClassVar[Mapping[str, Sequence[str]]] = {
-        "file": ("truth", "refine", "points", "uniform_noise", "seed"),
-        "truth": ("file", "quality", *READING),
+        "file": ("files", *_SIMULATING),
+        "files": ("file", *_SIMULATING),
+        "truth": ("file", "files", "quality", *READING),
         "noise": ("uniform_noise",),
         "uniform_noise": ("noise",),
     }
@@ -215,7 +245,13 @@ class Measurement(Table):
         from fem_inverse.io.points.reading import Request
 
         quality = (own.column, own.min, own.max) if (own := self.quality) else None
-        return Request(quality=quality, **defaults | self.given("components", "noise", *READING))
+        given = self.given("components", "noise", *READING)
+        return Request(quality=quality, times=self.reading_times(), **defaults | given)
+
+    def reading_times(self) -> list[float] | None:
+        if not isinstance(own := self.times, dict):
+            return own
+        return [own["first"] + k * own["step"] for k in range(own["count"])]
 
     @field_validator("points")
     @classmethod
@@ -281,7 +317,7 @@ class Parameter(Unknown):
 
     initial: ByName[ParameterValue | None] = about(
         "A formula, a list for a few numbers, or a table of those by name. Its names choose the "
-        "unknown constants of a solid. Waves and a prior need none"
+        "unknowns of a built-in model. Harmonic waves and a prior need none"
     )
     space: ByName[Literal["field", "constant", "regions"] | None] = about(
         "Of a built-in model: a field, one number, or a number for each region. Also by name"

@@ -1,14 +1,15 @@
 """The [mesh] table."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from mpi4py import MPI
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 
 import fem_inverse as fi
 from fem_inverse.arrays import Array
-from fem_inverse.cases.schema import Count, Natural, Positive, Table, about, readable
+from fem_inverse.cases.schema import Count, Natural, Positive, Table, about, is_number, readable
+from fem_inverse.cases.source import spell
 from fem_inverse.errors import InputError
 
 DEFAULT_DIVISIONS = {1: 100, 2: 32, 3: 10}
@@ -17,6 +18,14 @@ Refinements = Annotated[Natural, Field(le=10)]
 Counts = Annotated[list[Count], Field(min_length=1, max_length=3)]
 Names = dict[str, int | str | list[int | str]]
 _OF_A_FILE = "parameters", "tags", "boundaries", "regions", "scale", "voxels", "simplices", "axes"
+_OF_A_BOX = "box", "cells", "cell", "spacing"
+
+
+def _spacing(value: Any) -> Any:
+    for own in value if isinstance(value, list) else [value]:
+        if not (own in ("uniform", "geometric") or (is_number(own) and own > 0)):
+            raise ValueError(f'Expected "uniform", "geometric" or a factor, not {spell(own)}.')
+    return value
 
 
 class Mesh(Table):
@@ -42,11 +51,14 @@ class Mesh(Table):
     cell: Literal["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = (
         about("By default simplices")
     )
+    spacing: Annotated[Any, AfterValidator(_spacing)] | None = about(
+        'Of a box: "uniform", "geometric", or the factor from one cell to the next. Also by axis'
+    )
     refine: Refinements = about("How many times to halve the cells", 0)
     straight: bool | None = about("Make curved cells straight, as adaptive refinement needs")
     excludes: ClassVar = {
-        "file": ("box", "cells", "cell"),
-        **dict.fromkeys(("box", "cells", "cell"), ("file", *_OF_A_FILE)),
+        "file": _OF_A_BOX,
+        **dict.fromkeys(_OF_A_BOX, ("file", *_OF_A_FILE)),
     }
 
     @field_validator("tags", mode="before")
@@ -100,4 +112,11 @@ class Mesh(Table):
                 **self.given(*_OF_A_FILE[1:]),
             )
         assert self.box is not None and self.cells is not None
-        return fi.box(self.box, [n * 2**refine for n in self.cells], self.cell, comm=comm)
+        given = (
+            self.spacing
+            if isinstance(self.spacing, list)
+            else [self.spacing or 1] * len(self.cells)
+        )
+        spacing = [own if isinstance(own, str) else own ** (0.5**refine) for own in given]
+        cells = [n * 2**refine for n in self.cells]
+        return fi.box(self.box, cells, self.cell, spacing=spacing, comm=comm)

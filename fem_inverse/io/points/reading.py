@@ -35,7 +35,7 @@ from fem_inverse.io.points.screening import (
     require_rows,
     without,
 )
-from fem_inverse.io.points.series import require_one_frame
+from fem_inverse.io.points.series import Objections, objections, require_one_frame, time_column
 from fem_inverse.io.tables import Table
 from fem_inverse.io.tables.rows import without_invalid
 
@@ -44,7 +44,8 @@ from fem_inverse.io.tables.rows import without_invalid
 class Points:
     """Finite rows. `noise` and `weights` are None unless columns hold them.
 
-    `unit` is that of the coordinates, if the file states it and they are not scaled.
+    `unit` is that of the coordinates, if the file states it and they are not scaled. Rows with
+    `times` may be no single state, which `as_steady` then says.
     """
 
     points: Array
@@ -54,14 +55,17 @@ class Points:
     weights: Array | None
     account: Account
     unit: str | None = None
+    times: Array | None = None
+    as_steady: Objections = field(default_factory=Objections)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The keywords of `read_points`, and three that a case sets.
+    """The keywords of `read_points`, and four that a case sets.
 
     With `flatten` and no `dim`, a z that never changes is left out. With `keep_uz`, uz stays when z
-    does not, and with `antiplane` it is the only component by default.
+    does not, and with `antiplane` it is the only component by default. `in_time` says whether the
+    model has times, if that is known.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -82,6 +86,8 @@ class Request:
     antiplane: bool = False
     imaginary: File | None = None
     conjugate: bool = False
+    times: ArrayLike | None = None
+    in_time: bool | None = None
 
     def read(self, path: File) -> Points:
         dialect = dialects.named(self.dialect)
@@ -104,10 +110,11 @@ class Request:
             raise InputError(f"dim must be 1, 2 or 3, not {self.dim!r}.")
         spread, emphasis = _names(self.noise), _names(self.weights)
         limits = quality_limits(self.quality)
-        reserved = [*emphasis, *spread, *limits]
+        clock = {key: name for key, name in self.columns.items() if key.lower() == "t"}
+        reserved = [*emphasis, *spread, *limits, *filter(None, clock.values())]
         table, columns, segmentation = open_points(
             path,
-            self.columns,
+            {key: name for key, name in self.columns.items() if key not in clock},
             reserved,
             dim=self.dim,
             frame=self.frame,
@@ -127,7 +134,10 @@ class Request:
         names = [*roles.columns.values(), *spread, *emphasis]
         for name, (least, most) in limits.items():
             table = of_quality(table, name, least, most)
-        table = complete(table, [*roles.columns.values(), *spread], emphasis)
+        taken = {**roles.columns, **{name: name for name in (*spread, *emphasis)}}
+        when = None if self.in_time is False else time_column(table, taken | clock)
+        needed = [when] if when and (clock or self.in_time) else []
+        table = complete(table, [*roles.columns.values(), *spread, *needed], emphasis)
         points, unit = table.lengths([*roles.axes.values()])
         if segmentation:
             both = table.lengths([*roles.axes.values(), *beyond])[0]
@@ -137,13 +147,23 @@ class Request:
         for name in (*spread, *emphasis):
             require_positive(table, name, zero=name in emphasis)
         used = {table.name(name) for name in (*names, *reserved, *beyond)}
+        as_steady = Objections()
         if self.frame is None and table.row_word not in ("pixel", "voxel", "point", "cell"):
-            require_one_frame(table, table.lengths([*roles.axes.values(), *beyond])[0], used)
+            places = table.lengths([*roles.axes.values(), *beyond])[0]
+            if when:
+                as_steady = objections(table, places, used - {when})
+            else:
+                require_one_frame(table, places, used)
+        if when and not (needed or as_steady.refusal or np.isfinite(table.numbers(when)).all()):
+            account.doubts.extend(as_steady.doubts)  # a stamp with gaps, which costs no row
+            when, as_steady = None, Objections()
+        times = table.numbers(when) if when else None
         doubt_flags(table, used)
         doubt_depth(table, [*roles.axes.values()], beyond)
 
         minus = {key: "-" * (key in roles.negated) + key for key in roles.columns}
         others = {"noise": spread, "weights": emphasis, "quality": [*limits]}
+        others["t"] = [when] if when else []
         table.report(
             {minus[key]: name for key, name in roles.columns.items()}
             | {
@@ -160,11 +180,15 @@ class Request:
                 for key, own in zip(roles.values, values.T, strict=True)
             ),
         }
+        if times is not None:
+            account.facts["times"] = describe_times(times)
         if table.dialect.note:
             account.notes.append(table.dialect.note)
         weights = np.column_stack([*map(table.numbers, emphasis)]) if emphasis else None
         unit = None if self.scale is not None else unit
-        return Points(points, values, tuple(roles.values), noise, weights, account, unit)
+        return Points(
+            points, values, tuple(roles.values), noise, weights, account, unit, times, as_steady
+        )
 
     def _narrow(self, roles: Roles, table: Table) -> list[str]:
         """Keep the wanted components and coordinates. Returns the columns of the other axes."""
@@ -250,7 +274,12 @@ def _with_imaginary(real: Points, other: Points) -> Points:
         for own in (real.noise, real.weights)
     )
     rows = real.points[both], values.view(float), in_parts(names)
-    return Points(*rows, noise, weights, real.account, real.unit)
+    return Points(*rows, noise, weights, real.account, real.unit, as_steady=real.as_steady)
+
+
+def describe_times(times: Array) -> str:
+    known = np.unique(times[np.isfinite(times)])
+    return f"{len(known):,}, from {known.min(initial=np.inf):g} to {known.max(initial=-np.inf):g}"
 
 
 def _names(given: Any) -> list[str]:

@@ -171,7 +171,7 @@ def _given(table: Table, columns: Mapping[str, str]) -> tuple[dict[str, str], se
     given, negated = {}, set()
     for key, name in ((key.lower(), name) for key, name in columns.items()):
         if key not in (*AXES, "u", *VECTOR) and not re.fullmatch(r"u\d+", key):
-            raise unknown("key of columns", key, (*AXES, "u", *VECTOR))
+            raise unknown("key of columns", key, (*AXES, "t", "u", *VECTOR))
         if name.startswith("-") and name not in table:
             negated.add(key)
             name = name[1:].strip()

@@ -1,6 +1,7 @@
 """Tables that hold several frames: in columns such as "u @ t=2", or one below the other."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,6 +54,34 @@ def one_unit(table: Table, named: Collection[str]) -> Table:
     return table.renamed({n: stems[n] * (n in kept) for n in stems if stems[n] in twins})
 
 
+class Objections(NamedTuple):
+    """To taking rows that have times as one state."""
+
+    refusal: str = ""
+    doubts: Sequence[str] = ()
+
+
+def time_column(table: Table, columns: Mapping[str, str]) -> str | None:
+    """The one that `columns` names as t; or else the one called t or time, if it holds numbers."""
+    named = {key.lower(): name for key, name in columns.items()}
+    if "t" in named:
+        return named["t"] and table.name(named["t"])
+    taken = {table.name(name) for name in named.values() if name in table}
+    found = [name for name in _called(table, ("t", "time"), taken) if not table.has_text(name)]
+    return found[0] if found else None
+
+
+def objections(table: Table, points: Array, used: Collection[str]) -> Objections:
+    """Those of `require_one_frame`, to raise if the model turns out to be steady."""
+    doubts, count = table.account.doubts, len(table.account.doubts)
+    try:
+        require_one_frame(table, points, used)
+    except frames.SeveralFrames as error:
+        return Objections(str(error))
+    found, doubts[count:] = doubts[count:], []
+    return Objections("", found)
+
+
 def require_one_frame(table: Table, points: Array, used: Collection[str]) -> None:
     """Refuse points that repeat in several frames. Warn of what else tells them apart."""
     others = [name for name in table.names if name not in used]
@@ -95,13 +124,19 @@ def _stem(name: str) -> str:
     return stem.removesuffix(" number").removesuffix(" id").removesuffix(" index")
 
 
+def _called(table: Table, stems: Sequence[str], used: Collection[str]) -> list[str]:
+    """The columns with these names, in their order. T is a temperature, unless it is in seconds."""
+    names = [name for name in table.names if _stem(name) in stems and name not in used]
+    names = [
+        n for n in names if name_and_unit(n)[0] != "T" or units.factor(table.unit(n) or "", "s")
+    ]
+    return sorted(names, key=lambda name: stems.index(_stem(name)))
+
+
 def _columns(table: Table, used: Collection[str], varying: bool = True) -> list[str]:
     """Those that count frames or give their time. Constant ones only if there are no others."""
-    order = (*_COUNTERS, *_TIMES, *_ZONES)
-    names = [name for name in table.names if _stem(name) in order and name not in used]
-    names = [name for name in names if name != "T" or units.factor(table.unit(name) or "", "s")]
-    changing: list[str] = []
-    for name in sorted(names, key=lambda name: order.index(_stem(name))):
+    names, changing = _called(table, (*_COUNTERS, *_TIMES, *_ZONES), used), list[str]()
+    for name in names:
         if _stem(name) in _ZONES and changing and _stem(changing[0]) not in _ZONES:
             continue
         # A further column that changes in nearly each row only stamps the time of a reading.
