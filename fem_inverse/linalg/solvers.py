@@ -87,6 +87,9 @@ class LinearSolver:
     override those of the strategy.
     """
 
+    expected_solves = 0
+    """How many each factor will serve, if the owner knows."""
+
     def __init__(
         self, matrix: PETSc.Mat, strategy: Strategy = direct, options: Options | None = None
     ) -> None:
@@ -196,6 +199,7 @@ class LinearSolver:
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         served, self._solves_before = self.solves - self._solves_before, self.solves
         busy = self._cholmod and served > _MANY_SOLVES / (4 if self._busy else 1)
+        busy = self.expected_solves > _MANY_SOLVES if self.expected_solves else busy
         self._busy, self._configured = busy, self._configured and busy == self._busy
         if self._configured:
             self.ksp.setOperators(self.matrix)

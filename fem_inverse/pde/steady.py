@@ -102,6 +102,10 @@ class SteadyEquation[Forms: Residual]:
     def solver(self) -> LinearSolver | None:
         return self._held.solver
 
+    @property
+    def floats(self) -> bool:
+        return self._nullspace is not None
+
     @contextmanager
     def lagging(self) -> Iterator[None]:
         """A block in which the solver may keep the factor of an earlier Jacobian, if that pays.

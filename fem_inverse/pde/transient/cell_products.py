@@ -5,9 +5,10 @@ for each row a of W, on the discontinuous copy of the space: with the a-th basis
 cell for w, and that row for z. This takes 3 assemblies on linear triangles, however long the run.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import basix
 import basix.ufl
@@ -15,15 +16,16 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.fem.block_forms import BlockVector
 from fem_inverse.fem.forms import derivative
 from fem_inverse.fem.layout import Blocks
-from fem_inverse.fem.spaces import owned_cells
+from fem_inverse.fem.spaces import global_indices, owned_cells
 from fem_inverse.petsc.algebra import total
 
-_BATCH = 16  # levels
+_BATCH, _TILE = 16, 128  # levels at a time, and their entries that fit in the fastest cache
 
 
 def _broken(element: Any) -> Any:
@@ -64,86 +66,118 @@ class CellForms:
     def __init__(
         self, forms: Sequence[ufl.Form], rows: Blocks, variables: Sequence[Blocks], adjoint: Blocks
     ) -> None:
-        self.space = space = adjoint.blocks[0].space
-        broken = fem.functionspace(space.mesh, _broken(space.ufl_element()))
-        self.unknowns, self.copies, self.w = (
-            _unknowns(space),
-            _unknowns(broken),
-            fem.Function(broken),
-        )
-        self.z = [self.w.copy() for _ in variables]
-        pairs = [(each.functions[0], z) for each, z in zip(variables, self.z, strict=True)]
+        self.pattern = Pattern.of(adjoint)
+        self.w = fem.Function(self.pattern.broken)
+        self.z = {each: self.w.copy() for each in variables}
+        pairs = [(each.functions[0], z) for each, z in self.z.items()]
         slopes = (sum((derivative(form, *p) for p in pairs), ufl.Form([])) for form in forms)
-        self.vector = BlockVector(
-            [f if f.empty() else ufl.replace(f, {adjoint.functions[0]: self.w}) for f in slopes],
-            rows,
-        )
-        self.spare: list[list[la.Vector]] = []
-
-    def batches(self) -> list[la.Vector]:
-        """For w and each z, with a column for each of some levels. Each takes communicators."""
-        dofmap = self.space.dofmap
-        size = dofmap.index_map_bs * _BATCH
-        count = 1 + len(self.z)
-        return (
-            self.spare.pop()
-            if self.spare
-            else [la.vector(dofmap.index_map, size) for _ in range(count)]
+        copied = {adjoint.functions[0]: self.w}
+        self._vector = BlockVector(
+            [f if f.empty() else ufl.replace(f, copied) for f in slopes], rows
         )
 
-
-class CellProducts:
-    """One sum. All calls are collective."""
-
-    def __init__(self, forms: CellForms) -> None:
-        self._forms, self._batches, self._count = forms, forms.batches(), 0
-        self._columns = [batch.array.reshape(-1, _BATCH) for batch in self._batches]
-        cells, size = forms.unknowns.shape
-        self._products = np.zeros((len(forms.z), size, cells, size))
-
-    def add(self, w: Array, variables: Sequence[Array | None]) -> None:
-        for columns, level in zip(self._columns, [w, *variables], strict=True):
-            columns[: len(w), self._count] = 0.0 if level is None else level
-        self._count += 1
-        if self._count == _BATCH:
-            self._flush()
-
-    def _flush(self) -> None:
-        for columns, batch in zip(self._columns, self._batches, strict=True):
-            columns[:, self._count :] = 0.0
-            batch.scatter_forward()
-        for products, z in zip(self._products, self._columns[1:], strict=True):
-            _compiled()(products, self._forms.unknowns, self._columns[0], z)
-        self._count = 0
-
-    def assemble(self) -> PETSc.Vec:
-        """Ends the sum."""
-        forms, parts = self._forms, []
-        if self._count:
-            self._flush()
-        forms.spare.append(self._batches)
-        for a, basis in enumerate(forms.copies.T):
-            forms.w.x.array[:] = 0.0
-            forms.w.x.array[basis] = 1.0
-            for z, products in zip(forms.z, self._products, strict=True):
-                z.x.array[forms.copies] = products[a]
-            parts.append(forms.vector.assemble())
+    def assemble(self, products: Mapping[Blocks, Array]) -> PETSc.Vec:
+        """From the W of each variable."""
+        pattern, parts = self.pattern, []
+        for basis, places in zip(pattern.copies.T, pattern.places, strict=True):
+            self.w.x.array[:] = 0.0
+            self.w.x.array[basis] = 1.0
+            for each, z in self.z.items():
+                z.x.array[pattern.copies] = products[each][places]
+            parts.append(self._vector.assemble())
         return total(parts)
 
 
-def _add_products(products: Array, unknowns: Indices, w: Array, z: Array) -> None:
-    for cell in range(unknowns.shape[0]):
-        for a in range(unknowns.shape[1]):
-            first = w[unknowns[cell, a]]
-            for b in range(unknowns.shape[1]):
-                second, product = z[unknowns[cell, b]], 0.0
-                for k in range(_BATCH):
-                    product += first[k] * second[k]
-                products[a, cell, b] += product
+class Pattern:
+    """The entries of W that a rank's cells need, row by row.
+
+    Attributes
+    ----------
+    places : list of ndarray
+        For each a, where each cell finds its row a among them.
+    """
+
+    _known: ClassVar[WeakKeyDictionary[Blocks, "Pattern"]] = WeakKeyDictionary()
+
+    @classmethod
+    def of(cls, adjoint: Blocks) -> "Pattern":
+        if adjoint not in cls._known:
+            cls._known[adjoint] = cls(adjoint.blocks[0].space)
+        return cls._known[adjoint]
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self.broken = fem.functionspace(space.mesh, _broken(space.ufl_element()))
+        self.copies, unknowns, self._dofmap = _unknowns(self.broken), _unknowns(space), space.dofmap
+        (cells, size), count = unknowns.shape, len(global_indices(space))
+        starts = size * np.arange(cells + 1)
+        in_cells = csr_array((np.ones(unknowns.size), unknowns.ravel(), starts), (cells, count))
+        numbers = (in_cells.T @ in_cells).tocsr().sorted_indices()
+        numbers.data = np.arange(numbers.nnz, dtype=numbers.indptr.dtype)
+        self.starts, self.columns = numbers.indptr, numbers.indices
+        self.places = [
+            numbers[row.repeat(size), unknowns.ravel()].reshape(cells, size) if cells else unknowns
+            for row in unknowns.T
+        ]
+        self._batches: list[la.Vector] = []
+
+    def side_by_side(self, which: int, levels: Sequence[Array | None]) -> Array:
+        """With ghosts, and a column for each level. It is the same array for the same `which`."""
+        if which == len(self._batches):
+            self._batches.append(
+                la.vector(self._dofmap.index_map, self._dofmap.index_map_bs * _BATCH)
+            )
+        columns = self._batches[which].array.reshape(-1, _BATCH)
+        zero = np.zeros(self._dofmap.index_map.size_local * self._dofmap.index_map_bs)
+        rows = [zero if level is None else level for level in levels]
+        _compiled(_transpose)((*rows, *[zero] * (_BATCH - len(rows))), columns)
+        self._batches[which].scatter_forward()
+        return np.asarray(columns)
+
+
+class CellProducts:
+    """Sums W for some variables. All calls are collective."""
+
+    def __init__(self, pattern: Pattern, variables: Sequence[Blocks]) -> None:
+        self._pattern, self._levels = pattern, list[list[Array | None]]()
+        self._sums = {each: np.zeros(len(pattern.columns)) for each in variables}
+
+    def add(self, w: Array, value_of: Callable[[Blocks], Array | None]) -> None:
+        self._levels.append([w, *map(value_of, self._sums)])
+        if len(self._levels) == _BATCH:
+            self.sums()
+
+    def sums(self) -> dict[Blocks, Array]:
+        if self._levels and self._sums:
+            pattern, (w, *variables) = self._pattern, zip(*self._levels, strict=True)
+            first = pattern.side_by_side(0, w)
+            for W, z in zip(self._sums.values(), variables, strict=True):
+                second = pattern.side_by_side(1, z)
+                _compiled(_add_products)(W, pattern.starts, pattern.columns, first, second)
+        self._levels = []
+        return self._sums
+
+
+def _transpose(rows: tuple[Array, ...], columns: Array) -> None:
+    count = len(rows[0])
+    for start in range(0, count, _TILE):
+        for k in range(_BATCH):
+            row = rows[k]
+            for i in range(start, min(start + _TILE, count)):
+                columns[i, k] = row[i]
+
+
+def _add_products(W: Array, starts: Indices, columns: Indices, w: Array, z: Array) -> None:
+    first, second = w.ravel(), z.ravel()
+    for row in range(len(starts) - 1):
+        for entry in range(starts[row], starts[row + 1]):
+            i, j, product = np.uint64(_BATCH * row), np.uint64(_BATCH * columns[entry]), 0.0
+            for k in range(_BATCH):
+                product += first[i + np.uint64(k)] * second[j + np.uint64(k)]
+            W[entry] += product
 
 
 @cache
-def _compiled() -> Any:
+def _compiled(function: Callable[..., None]) -> Callable[..., None]:
     from fem_inverse.jit import kernel  # since numba is slow to import
 
-    return kernel(fastmath={"reassoc", "contract"})(_add_products)
+    return kernel(fastmath={"reassoc", "contract"})(function)

@@ -1,5 +1,6 @@
 """The equations of all levels of a run: for any parameter, and at one."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -59,6 +60,7 @@ class Evolution:
         self.stages, self.newton = Stages(new, int(min(memory / size, count)), self.comm), new()
         ratios = timeline.weights[:, 1:, 0] / timeline.weights[:, :1, 0].clip(1e-300)
         self.step_kinds = [" ".join(f"{x:.11e}" for x in row) for row in ratios]
+        self.step_counts = Counter[Any](self.step_kinds)
 
     @property
     def solvers(self) -> list[LinearSolver | None]:
@@ -120,7 +122,12 @@ class Levels:
         stage, weights = self.evolution.stages[key], self.timeline.weights[n, :, 0]
         if stage.owner != (self._token, key):
             by_z = dict(zip(self.forms.z, weights / weights[0], strict=True))
-            stage.take((self._token, key), self.residual.slopes(n, sources), by_z)
+            stage.take(
+                (self._token, key),
+                self.residual.slopes(n, sources),
+                by_z,
+                self.evolution.step_counts.get(key, 1),
+            )
         return stage
 
     def linear_step(

@@ -145,21 +145,28 @@ class SummedForm(LevelForm):
 
 
 class LevelSum:
-    """That of a `SummedForm` in one setting."""
+    """That of a `SummedForm` in one setting.
 
-    def __init__(self, form: SummedForm, setting: Setting, sources: Sources) -> None:
-        self._form, self._setting, self._sources = form, setting, sources
-        bilinear, self._rest = form.parts
-        self._products = bilinear and CellProducts(bilinear)
-        self._variables = [] if bilinear else form.variables
+    `known` are the `products` of an earlier sum with the same adjoint.
+    """
+
+    def __init__(
+        self, form: SummedForm, setting: Setting, sources: Sources, known: Mapping[Blocks, Array]
+    ) -> None:
+        self._form, self._setting, self._sources, self.products = form, setting, sources, {**known}
+        self._bilinear, self._rest = form.parts
+        wanted = [each for each in form.variables if each not in known]
+        self._products = self._bilinear and CellProducts(self._bilinear.pattern, wanted)
+        self._variables = [] if self._bilinear else form.variables
         self._each_level = bool(self._variables) or depends_on_time(*self._rest.forms)
-        self._sum, self._adjoints = form.rows.filled(), None
+        self._sum = form.rows.filled()
+        self._adjoints: Level = None
 
     def add(self, n: int, w: Level) -> None:
         if w is None:
             return
         if self._products:
-            self._products.add(w, [self._sources[each](n) for each in self._form.variables])
+            self._products.add(w, lambda each: self._sources[each](n))
         if self._each_level:
             self._add_rest(n, w)
         elif not self._rest.empty:
@@ -174,7 +181,8 @@ class LevelSum:
     def total(self) -> PETSc.Vec:
         if self._adjoints is not None:
             self._add_rest(0, self._adjoints)
-        if not self._products:
+        if not (self._bilinear and self._products):
             return self._sum
+        self.products |= self._products.sums()
         with self._setting(0):
-            return self._sum + self._products.assemble()
+            return self._sum + self._bilinear.assemble(self.products)

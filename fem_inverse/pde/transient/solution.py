@@ -7,7 +7,7 @@ With K_j = dF/dz_j and the scheme's weights A_j, a change dm moves level n by th
 The adjoint takes the transpose of each such step, from the last to the first.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -109,9 +109,14 @@ class TransientSolution:
             yield n, multipliers
             tidy(self._comm, n)
 
-    def pull_back(self, multipliers: Iterable[tuple[int, Multipliers]]) -> PETSc.Vec:
+    def gradient_sum(self) -> LevelSum:
+        return LevelSum(self._forms.gradient, self.levels.setting, self.sources, {})
+
+    def pull_back(
+        self, multipliers: Iterable[tuple[int, Multipliers]], inner: LevelSum | None = None
+    ) -> PETSc.Vec:
         """The derivative by the parameter of all equations, each times its multiplier."""
-        inner, lifted = LevelSum(self._forms.gradient, self.levels.setting, self.sources), None
+        inner, lifted = inner or self.gradient_sum(), None
         for n, (w, reaction) in multipliers:
             inner.add(n, w)
             if reaction is not None and (lifting := self.levels.lifting(n)):
@@ -150,18 +155,25 @@ class TransientAdjoint:
         self._point, self._evolution = point, (evolution := point.levels.evolution)
         step, count = partial(point.retreat, dual, None), evolution.timeline.count
         self._multipliers = Sweep(step, count, evolution.span, evolution.comm, backward=True)
+        self._products: Mapping[Any, Array] = {}
 
     @cached_property
     def derivative(self) -> PETSc.Vec:
         levels = reversed(range(self._evolution.timeline.count))
-        return self._point.pull_back((n, self._multipliers[n]) for n in levels)
+        inner = self._point.gradient_sum()
+        found = self._point.pull_back(((n, self._multipliers[n]) for n in levels), inner)
+        self._products = inner.products
+        return found
 
     def hessian(self, dm: PETSc.Vec, du: March, dual: Series) -> PETSc.Vec:
         """The Hessian times `dm`, given du = tangent(dm) and dual = G''(u) du. One sweep."""
         point, forms, first = self._point, self._evolution.forms, self._multipliers
         sources = {**point.sources, **_rates(forms.dz, du), forms.w: lambda n: first[n].w}
         bends = [AtLevels(form, point.along(dm)) for form in forms.bends]
-        inner, lifted = LevelSum(forms.gradient_change, point.along(dm), sources), []
+        inner, lifted = (
+            LevelSum(forms.gradient_change, point.along(dm), sources, self._products),
+            [],
+        )
 
         def loads(n: int) -> list[Level]:
             return [None if first[n].w is None else bend(n, sources) for bend in bends]

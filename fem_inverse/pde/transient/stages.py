@@ -9,12 +9,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.errors import SolveError
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.pde.steady import SteadyEquation
 from fem_inverse.pde.transient.level_forms import Product
 from fem_inverse.petsc.algebra import matrix_sum
 
+_SWEEPS = 10  # about as many as each point of an optimiser takes
 # Each factor of MUMPS takes some of the 2048 communicators that a process has.
 _MOST_WITH_COMMUNICATORS = 300
 _WITH_COMMUNICATORS: WeakSet["Stage"] = WeakSet()
@@ -56,20 +58,30 @@ class Stage:
         self.owner: Hashable = None
 
     def take(
-        self, owner: Hashable, slopes: Mapping[Blocks, Product], weights: Mapping[Blocks, float]
+        self,
+        owner: Hashable,
+        slopes: Mapping[Blocks, Product],
+        weights: Mapping[Blocks, float],
+        levels: int,
     ) -> None:
+        """They serve so many `levels`."""
         self.owner, self.slopes = None, slopes
         self.equation.operators = _Sum((weights[z], K.matrix) for z, K in slopes.items())
         self._solver = self.equation.solver_at(object(), None)
-        self.owner = owner
+        self.owner, self._solver.expected_solves = owner, _SWEEPS * levels
 
     def solve(self, load: Array, factor: float, *, transpose: bool = False) -> Array:
         """The x with factor * sum * x + load = 0 at the free unknowns, and 0 at the fixed ones."""
         loads = (load / -factor)[:, None]
         loads[self.equation.constraints.fixed] = 0.0
-        if not transpose:
+        if self.equation.floats and not transpose:
             self.equation.require_solvable(self._solver, loads)
-        return np.asarray(self.equation.inverse(self._solver, loads, transpose=transpose)[:, 0])
+        try:
+            found = self.equation.inverse(self._solver, loads, transpose=transpose)
+        except SolveError:
+            self.equation.require_solvable(None, loads)
+            raise
+        return np.asarray(found[:, 0])
 
 
 class Stages:
