@@ -79,7 +79,7 @@ class _Expansion:
 
         def of(k: int) -> Pair:
             change = nodes.vector(du, k)  # first, since reading it may move t
-            return getattr(nodes.steady(k), name)(change, dm)  # type: ignore[no-any-return]
+            return getattr(nodes.steady(k), name)(change, dm)
 
         return nodes.pair(of)
 

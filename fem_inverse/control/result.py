@@ -19,7 +19,7 @@ from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents, Files, Picture, rounded, span, with_error
 from fem_inverse.results.fields import Fields, sorted_nodes
 from fem_inverse.results.large_files import MOST_ROWS, write_tables
-from fem_inverse.results.trajectories import frames, write_series
+from fem_inverse.results.trajectories import Frames, frames, write_series
 
 _FEW = 6  # numbers, which a sentence can name
 _FEW_RUNS = 3  # load cases in time, whose frames are shown
@@ -147,7 +147,7 @@ class Shown:
         self._beside = {kind: self._by_block(own) for kind, own in (beside or {}).items()}
         for kind, own in self._beside.items():
             fields |= {self._key(b, kind): _function(b, value) for b, value in own.items()}
-        rows, self._frames, series = [], {}, {}
+        rows, self._frames, series = [], dict[str, Frames](), dict[str, Any]()
         for case, state in enumerate(states):
             suffix = f"_case{case}" if case else ""
             if isinstance(state, Trajectory):

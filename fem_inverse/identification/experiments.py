@@ -71,8 +71,8 @@ class Experiments:
         self, model: Any, data: Any, objective: str, width: float, noise_factor: float | None = None
     ) -> None:
         models, self.data = paired(model, data)
-        for each in models if objective != "ols" else ():
-            each.require_steady(f"The objective '{objective}'", "Use 'ols'.")
+        for own in models if objective != "ols" else ():
+            own.require_steady(f"The objective '{objective}'", "Use 'ols'.")
         self.models = sharing_forms(models)
         self.comm = self.models[0].comm
         self.variance: float | None = None

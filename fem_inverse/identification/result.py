@@ -300,10 +300,9 @@ def _lone(parameter: Function | Array, state: Function) -> Blocks:
 
 def _sorted(fit: Fit, comm: MPI.Intracomm) -> Fit:
     places = fit.points if fit.times is None else np.c_[fit.points, fit.times]
-    arrays: Any = fit._arrays
-    return replace(
-        fit, **dict(zip(arrays, in_spatial_order(comm, places, *arrays.values()), strict=True))
-    )
+    names, rows = zip(*fit._arrays.items(), strict=True)
+    arrays: Any = dict(zip(names, in_spatial_order(comm, places, *rows), strict=True))
+    return replace(fit, **arrays)
 
 
 def _thinned(fit: Fit, comm: MPI.Intracomm) -> Fit:

@@ -1,14 +1,21 @@
-"""How much the time step errs in a fit, from one run with half the steps' length."""
+"""How much the time step errs in a fit, from one run with half the steps' length.
 
-from typing import Any
+All calls are collective.
+"""
+
+from collections.abc import Iterator, Sequence
+from math import sqrt
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fem_inverse.arrays import Array
 from fem_inverse.control.terms import pair_sum
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import SolveError
 from fem_inverse.identification.least_squares import LeastSquares
 from fem_inverse.identification.likelihood import NumberSpread
+from fem_inverse.identification.observation import Prediction
 from fem_inverse.identification.problem import ProblemPoint
 from fem_inverse.io.accounts import listed
 from fem_inverse.parallel import global_sum
@@ -17,58 +24,80 @@ from fem_inverse.petsc.algebra import total
 _EXACT = 1e-4  # of the data: an error below it gets no warning, even if they have no noise
 
 
+class _Error(NamedTuple):
+    """Of the model's values for one set of data, by Richardson's extrapolation."""
+
+    misfit: LeastSquares
+    fit: Prediction
+    values: Array
+
+
 def judge_steps(point: ProblemPoint, spread: NumberSpread | None) -> dict[str, Any]:
-    """The summary's entries, with a doubt where the error matters. Collective."""
+    """The summary's entries, with a doubt where the error matters."""
     experiments, comm = point.problem.experiments, point.problem.comm
-    if not (experiments.observations and any(model.run for model in experiments.models)):
+    try:
+        errors = [*_errors(point)]
+    except SolveError as failure:
+        doubt(comm, "The error of the time step is unknown. With half the step: %s", failure)
         return {}
-    sums, pulls = np.zeros(5), []
-    for case, model in enumerate(experiments.models):
-        misfits = [each for each in experiments.squares if each.observation.case == case]
-        if not (model.run and misfits):
-            continue
-        timeline, pairs = model.run.timeline, []
-        try:
-            finer = model.with_times(timeline.halved()).at(point.parameter).state
-        except SolveError as failure:
-            doubt(comm, "The error of the time step is unknown. With half the step: %s", failure)
-            return {}
-        for each in misfits:
-            assert isinstance(each, LeastSquares)
-            own, at = each.observation, (point.states[case], point.parameter)
-            fit = own.at(*at)
-            error = (fit.values - own.at(finer, point.parameter).values) / (
-                1 - 0.5**timeline.accuracy
-            )
-            weights, counted = own.measure * each.scaling**2, own.measure * (each.scaling > 0)
-            rows = counted, counted * error**2, weights * error**2
-            sums += [
-                global_sum(comm, x)
-                for x in (*rows, *(weights * y**2 for y in (own.residual(*at), own.measured)))
-            ]
-            pairs.append((1.0, fit.transposed(weights * error)))
-        if spread:
-            dual, explicit = pair_sum(pairs)
-            pulls += [dual and point.by_case()[case][0].cotangent(dual), explicit]
-    size, weighted, residual, signal = np.sqrt(sums[1:] / sums[0])
+    if not errors:
+        return {}
+
+    def rms(arrays: Iterator[Array], *, scaled: bool = True) -> float:
+        sums = np.zeros(2)
+        for (misfit, *_), own in zip(errors, arrays, strict=True):
+            counted = misfit.observation.measure * (misfit.scaling > 0)
+            squares = counted * (own * misfit.scaling if scaled else own) ** 2
+            sums += global_sum(comm, squares), global_sum(comm, counted)
+        return sqrt(sums[0] / sums[1])
+
+    sets = [each.misfit.observation for each in errors]
+    size, weighted = (rms((e.values for e in errors), scaled=own) for own in (False, True))
+    residual = rms(own.residual(point.states[own.case], point.parameter) for own in sets)
     noise = experiments.typical_noise if experiments.noisy else residual
-    found: dict[str, Any] = {"time_step_error": float(size)}
+    found: dict[str, Any] = {"time_step_error": size}
     findings = [f"is {weighted / noise:.2g} times the noise"] if weighted > noise > 0 else []
-    if spread and (pull := total(pulls)):
-        errors = spread.standard_errors()
-        shifts = np.zeros(len(spread.free))
-        along = comm.allreduce(point.chain(pull).array_r @ spread.moves)
-        shifts[spread.free] = -spread.inverse.root @ (spread.inverse.root.T @ along)
-        shifts *= point.problem.blocks.gather_numbers(point._slope)
-        found["time_step_bias"] = dict(zip(errors.names, shifts.tolist(), strict=True))
-        rows = zip(errors.names, shifts, errors.std, strict=True)
-        if moved := [f"{name} by {x:.2g}" for name, x, std in rows if abs(x) > std > 0]:
+    if spread:
+        stated = spread.standard_errors()
+        bias = dict(zip(stated.names, _bias(point, spread, errors).tolist(), strict=True))
+        found["time_step_bias"], rows = bias, zip(bias.items(), stated.std, strict=True)
+        if moved := [f"{name} by {x:.2g}" for (name, x), std in rows if abs(x) > std > 0]:
             findings.append(f"moves {listed(moved)}, which is more than the standard error")
-    if findings and weighted > _EXACT * signal:
-        doubt(
-            comm,
-            "The error of the time step, %.2g in the fit, %s. Take shorter steps.",
-            size,
-            " and ".join(findings),
-        )
+    if findings and weighted > _EXACT * rms(own.measured for own in sets):
+        told = "The error of the time step, %.2g in the fit, %s. Take shorter steps."
+        doubt(comm, told, size, " and ".join(findings))
     return found
+
+
+def _errors(point: ProblemPoint) -> Iterator[_Error]:
+    experiments = point.problem.experiments
+    for case, model in enumerate(experiments.models):
+        if not (model.run and any(own.case == case for own in experiments.observations)):
+            continue
+        timeline = model.run.timeline
+        finer = model.with_times(timeline.halved()).at(point.parameter).state
+        for misfit in experiments.squares:
+            if isinstance(misfit, LeastSquares) and misfit.observation.case == case:
+                fit, other = (
+                    misfit.observation.at(u, point.parameter) for u in (point.states[case], finer)
+                )
+                yield _Error(
+                    misfit, fit, (fit.values - other.values) / (1 - 0.5**timeline.accuracy)
+                )
+
+
+def _bias(point: ProblemPoint, spread: NumberSpread, errors: Sequence[_Error]) -> Array:
+    """How far they have moved the few numbers, to first order."""
+    pulls, root = [], spread.inverse.root
+    for case, (solution, _) in enumerate(point.by_case()):
+        dual, explicit = pair_sum(
+            (1.0, fit.transposed(misfit.observation.measure * misfit.scaling**2 * values))
+            for misfit, fit, values in errors
+            if misfit.observation.case == case
+        )
+        pulls += [dual and solution.cotangent(dual), explicit]
+    pull, shifts = point.chain(total(pulls) or 0.0 * point.m), np.zeros(len(spread.free))
+    shifts[spread.free] = -root @ (
+        root.T @ point.problem.comm.allreduce(pull.array_r @ spread.moves)
+    )
+    return np.asarray(shifts * point.problem.blocks.gather_numbers(point._slope))

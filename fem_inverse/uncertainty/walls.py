@@ -65,4 +65,4 @@ class Walls:
         )
         angles = np.where(b[near] > 0, rising.clip(0), rising + 2 * np.pi)
         own = (angles.min(), int(self._rows[near[angles.argmin()]])) if len(near) else (inf, 0)
-        return min(self._comm.allgather((float(own[0]), self._comm.rank, own[1])))  # type: ignore[no-any-return]
+        return min(self._comm.allgather((float(own[0]), self._comm.rank, own[1])))

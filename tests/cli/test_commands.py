@@ -26,6 +26,7 @@ TINY = {
     "thesis-scalar-2": "mesh.cells=[4,4]",
     "sensors": "mesh.cells=[6,6]",
     "slit": "adapt.tolerance=0.1",
+    "shear-pulse": "mesh.cells=[8,5] time.step=1 solver.tolerance=0.1",
     "strip": "mesh.cells=[12,4] regularization.weight=1e-7",
     "pipette": "adapt.tolerance=10",
     "reach": "data.trials=0",

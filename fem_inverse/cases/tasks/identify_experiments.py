@@ -77,17 +77,18 @@ class Experiment:
         return {key: text for key, text in found.items() if isinstance(text, str)}
 
     def _require_names(self) -> None:
-        usual = self.model.physics and self.model.physics.unknown
-        names = [*(self.unknowns or [usual or ""]), *["t"] * bool(self.time)]
+        if not (self.model.physics and (usual := self.model.physics.unknown)):
+            return
+        unknowns = self.unknowns or [usual]
         for key, text in self._formulas.items():
             try:
-                Formula(text, names)
+                Formula(text, [*unknowns, *["t"] * bool(self.time)])
             except InputError as error:
                 cure = " For t, give [time]." if "t" in words_in(text) and not self.time else ""
                 raise ValueError(f"{key}: {error}{cure}") from None
         used = {word for text in self._formulas.values() for word in words_in(text)}
         used |= set() if self.model.given("conductivity", "modulus") else {usual}
-        for name in (name for name in (self.unknowns or [usual]) if usual and name not in used):
+        for name in (name for name in unknowns if name not in used):
             raise ValueError(
                 f"No formula uses the unknown {name}. Name the unknowns in parameter.initial, "
                 f"as in {{ k = 1 }}, and use each."

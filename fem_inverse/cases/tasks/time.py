@@ -57,7 +57,7 @@ class Time(Table):
     def _times(self) -> Array:
         if self.times is not None:
             return np.array(self.times)
-        assert self.end is not None
+        assert self.end is not None and self.step is not None
         start, count = self.start or 0.0, self._most_steps
         lengths = 2.0 ** (np.arange(count) // (self.double_every or count))
         ends = start + self.step * lengths.cumsum()

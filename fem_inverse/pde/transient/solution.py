@@ -67,11 +67,9 @@ class TransientSolution:
         forcing = AtLevels(self._forms.forcing, self.along(dm))
 
         def advance(n: int, before: Any) -> Level:
-            lifting = levels.lifting(n)
+            given = lifting.times(dm.array_r) if (lifting := levels.lifting(n)) else None
             load = forcing(n, self.sources) if n >= self._timeline.order else None
-            return levels.linear_step(
-                n, before, lifting and lifting.times(dm.array_r), load, self.sources
-            )
+            return levels.linear_step(n, before, given, load, self.sources)
 
         return self._march(advance)
 
@@ -137,7 +135,7 @@ class TransientSolution:
         for image, column in zip(found.T, directions.T, strict=True):
             dm = as_vector(column, self.parameter)
             dual, explicit = middle(self.tangent(dm), dm)
-            image[:] = total([dual and self.cotangent(dual), explicit, 0.0 * dm]).array_r
+            image[:] = (total([dual and self.cotangent(dual), explicit]) or 0.0 * dm).array_r
         return found
 
     def at_time(self, t: float | None) -> "Snapshot":
@@ -170,10 +168,8 @@ class TransientAdjoint:
         point, forms, first = self._point, self._evolution.forms, self._multipliers
         sources = {**point.sources, **_rates(forms.dz, du), forms.w: lambda n: first[n].w}
         bends = [AtLevels(form, point.along(dm)) for form in forms.bends]
-        inner, lifted = (
-            LevelSum(forms.gradient_change, point.along(dm), sources, self._products),
-            [],
-        )
+        inner = LevelSum(forms.gradient_change, point.along(dm), sources, self._products)
+        lifted: list[PETSc.Vec | None] = []
 
         def loads(n: int) -> list[Level]:
             return [None if first[n].w is None else bend(n, sources) for bend in bends]

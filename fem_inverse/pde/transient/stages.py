@@ -25,14 +25,13 @@ _WITH_COMMUNICATORS: WeakSet["Stage"] = WeakSet()
 def summed(parts: Iterable[tuple[float, PETSc.Mat]], into: PETSc.Mat | None) -> PETSc.Mat:
     """In a new matrix, or in one that an earlier call gave for the same patterns."""
     parts = [*parts]
-    if into is None:
-        into = matrix_sum((2.0, matrix) for _, matrix in parts)
-    into.zeroEntries()
-    kinds, entries = PETSc.Mat.Structure, into.getInfo()["nz_used"]
+    whole: PETSc.Mat = into or matrix_sum((2.0, matrix) for _, matrix in parts)
+    whole.zeroEntries()
+    kinds, entries = PETSc.Mat.Structure, whole.getInfo()["nz_used"]
     for factor, matrix in parts:
         same = matrix.getInfo()["nz_used"] == entries
-        into.axpy(factor, matrix, kinds.SAME if same else kinds.SUBSET)
-    return into
+        whole.axpy(factor, matrix, kinds.SAME if same else kinds.SUBSET)
+    return whole
 
 
 class _Sum:
