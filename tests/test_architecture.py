@@ -62,10 +62,10 @@ import sys
 from pathlib import Path
 
 import fem_inverse as fi
-from fem_inverse.cases.physics import PHYSICS, Key, Physics, Value
-from fem_inverse.cases.schema import Positive
+from fem_inverse.cases.physics import PHYSICS, Key, Physics
+from fem_inverse.cases.schema import Expression, Positive
 
-boundary = {"held": Key(Value, "u", "ends")}
+boundary = {"held": Key(Expression, "u", "ends")}
 PHYSICS["fin"] = Physics("identify", "fin:fin", {"cooling": Key(Positive, "k")}, boundary=boundary)
 import fem_inverse.cases.case
 

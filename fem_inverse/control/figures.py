@@ -78,13 +78,17 @@ def _at_points(formula: str) -> Exact:
     return lambda points: Formula(formula)(points.T)
 
 
-def frames_picture(name: str, frames: Frames) -> Picture:
+def frame_pictures(name: str, frames: Frames) -> Iterator[Picture]:
+    """Of a vector in space its magnitude, and of other components each."""
     assert frames.grid is not None
-    vector = any(own.ndim > 1 for own in (frames.grid.point_data | frames.grid.cell_data).values())
-    draw = partial(field_figure, frames.grid, frames.titles, "state" + ", magnitude" * vector)
-    caption = f"ParaView plays the whole run from {name}.xdmf.{frames.grid.remark}"
-    title = "The state in time" + name.removeprefix("state").replace("_case", ": load case ")
-    return Picture(name.replace("state", "frames"), title, caption, draw)
+    first = next(iter((frames.grid.point_data | frames.grid.cell_data).values()))
+    count, label = first[0].size, name.replace("_", " ")
+    caption = f"ParaView plays the whole run from the XDMF file.{frames.grid.remark}"
+    for k in [None] if count in (1, frames.grid.dimension) else range(min(count, 4)):
+        own = label + (", magnitude" * (count > 1) if k is None else f"[{k}]")
+        draw = partial(field_figure, frames.grid, frames.titles, own, component=k)
+        file = name.replace("state", "frames", 1) + (f"_{k}" if k else "")
+        yield Picture(file, f"In time: {own}", caption, draw)
 
 
 def state_pictures(grid: Grid | None) -> Iterator[Picture]:

@@ -152,7 +152,7 @@ class Shown:
             suffix = f"_case{case}" if case else ""
             if isinstance(state, Trajectory):
                 series[f"state{suffix}.xdmf"] = partial(write_series, trajectory=state)
-                self._frames |= {f"state{suffix}": frames(state)} if case < _FEW_RUNS else {}
+                self._frames |= frames(state, f"state{suffix}") if case < _FEW_RUNS else {}
                 state = state[-1]
             for name, value in state.items() if isinstance(state, dict) else [("", state)]:
                 if isinstance(value, Function):
@@ -292,7 +292,7 @@ class Shown:
     def frame_pictures(self) -> list[Picture]:
         from fem_inverse.control import figures
 
-        return [figures.frames_picture(*item) for item in self._frames.items()]
+        return [own for item in self._frames.items() for own in figures.frame_pictures(*item)]
 
 
 def _array(value: Any) -> Array:

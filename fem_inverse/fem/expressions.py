@@ -17,6 +17,7 @@ from fem_inverse.arrays import Array, describe_box
 from fem_inverse.errors import InputError, real_array
 from fem_inverse.fem.forms import compile_expression, update_ghosts
 from fem_inverse.fem.spaces import Component, bounding_box
+from fem_inverse.fem.time import Moving
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import collective_errors
 
@@ -113,6 +114,10 @@ def nodal_values(
 
     if isinstance(value, Real) and value == value:
         return indices, lambda: np.full(len(indices), float(value))
+
+    if isinstance(value, Moving):
+        x = np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0)))
+        return indices, lambda: np.atleast_2d(real_array(what, value(x)))[entry]
 
     extent = describe_box(bounding_box(mesh))
     with collective_errors(mesh.comm):

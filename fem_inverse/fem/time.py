@@ -1,6 +1,7 @@
 """Time in a weak form: the constant t, and the derivative `dt`."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array
 
 
@@ -43,6 +45,18 @@ class Time(fem.Constant):
             "The time t is a symbol in a form, and has no value yet. Take sin, exp and conditional "
             "from UFL; or write t.apply(f) for a Python function f."
         )
+
+
+@dataclass(frozen=True)
+class Moving:
+    """A Python function of points and time, as one of points at the present time."""
+
+    function: Callable[[Array, float], ArrayLike]
+    t: Time
+
+    def __call__(self, x: Array) -> Array:
+        values = np.asarray(self.function(x, float(self.t.value)))
+        return values + np.zeros(x.shape[1]) if values.ndim == 0 else values
 
 
 def depends_on_time(*owners: ufl.Form | Expr) -> bool:

@@ -89,7 +89,7 @@ class PointData:
             if where.shape[1] > 3 or len(where) != len(what):
                 raise InputError(
                     f"points must have shape (n, dim) and values (n, k), not {where.shape} and "
-                    f"{what.shape}."
+                    f"{what.shape}." + " Give a row for each point and time." * (times is not None)
                 )
             names = component_names(components, what.shape[1] // (1 + split))
             self.components = names = in_parts(names) if split else names

@@ -137,9 +137,10 @@ def _poor_fit(point: ProblemPoint) -> bool:
         doubt(
             problem.comm,
             "%s. Check the model, the signs and units of the data, the noise, the start, the "
-            "bounds and the %s.",
+            "bounds and the %s.%s",
             finding,
             "prior" if problem.prior else "weight of the regulariser",
+            " A step may also pass over a short load." * bool(problem.model.run),
         )
     return poor
 

@@ -241,14 +241,20 @@ class Experiments:
         return [states[case] for case in range(len(self.models))]
 
 
-def paired(model: Any, data: Any) -> tuple[list[Model], list[list[Any]]]:
-    """The models, and for each the list of its data."""
+def alike_models(model: Any) -> list[Model]:
+    """One model or several load cases, as a checked list."""
     models = list(model) if isinstance(model, list | tuple) else [model]
     if not models or not all(isinstance(entry, Model) for entry in models):
         raise InputError("model must be a Model, or a list with one for each load case.")
     for entry in models:
         entry.require_parameter()
         _require_alike(models[0], entry)
+    return models
+
+
+def paired(model: Any, data: Any) -> tuple[list[Model], list[list[Any]]]:
+    """The models, and for each the list of its data."""
+    models = alike_models(model)
     sets = list(data) if isinstance(data, list | tuple) else [data]
     if not isinstance(model, list | tuple):
         cases = [sets]

@@ -22,6 +22,7 @@ from fem_inverse.parallel import global_sum
 from fem_inverse.petsc.algebra import total
 
 _EXACT = 1e-4  # of the data: an error below it gets no warning, even if they have no noise
+_WILD = 100.0
 
 
 class _Error(NamedTuple):
@@ -63,7 +64,10 @@ def judge_steps(point: ProblemPoint, spread: NumberSpread | None) -> dict[str, A
         found["time_step_bias"], rows = bias, zip(bias.items(), stated.std, strict=True)
         if moved := [f"{name} by {x:.2g}" for (name, x), std in rows if abs(x) > std > 0]:
             findings.append(f"moves {listed(moved)}, which is more than the standard error")
-    if findings and weighted > _EXACT * rms(own.measured for own in sets):
+    signal = rms(own.measured for own in sets)
+    if weighted > _WILD * signal > 0:
+        doubt(comm, "The state blows up, or depends wholly on the step. Check the form's signs.")
+    elif findings and weighted > _EXACT * signal:
         told = "The error of the time step, %.2g in the fit, %s. Take shorter steps."
         doubt(comm, told, size, " and ".join(findings))
     return found

@@ -4,6 +4,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from fem_inverse.arrays import Array
+from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
 from fem_inverse.identification.data import PointData
 from fem_inverse.identification.field_observation import FieldObservation
@@ -11,6 +12,8 @@ from fem_inverse.pde.model import Model
 from fem_inverse.pde.transient.sampling import Sampling
 from fem_inverse.pde.transient.series import Series
 from fem_inverse.pde.transient.timeline import Timeline
+
+_EARLY = 0.02  # of the run
 
 
 def at_points(model: Model, data: PointData, searches: dict[Any, Any]) -> FieldObservation:
@@ -28,6 +31,8 @@ class TimeSeries(FieldObservation):
 
     def __init__(self, model: Model, data: PointData, searches: dict[Any, Any]) -> None:
         assert model.run is not None
+        if data._as_steady.timeless:
+            raise InputError(f"{data.source}: {data._as_steady.timeless}")
         if data.times is None:
             raise InputError(
                 f"The model has times, but {data.source} has none. Give PointData its times. A "
@@ -36,6 +41,15 @@ class TimeSeries(FieldObservation):
         if data.rigid_motion or data.slice_offsets:
             model.require_steady("rigid_motion or slice_offsets")
         model.run.timeline.require_within(data.times, f"The times of {data.source}")
+        start, end = model.run.times[[0, -1]]
+        if start < data.times.max() < start + _EARLY * (end - start):
+            doubt(
+                model.comm,
+                "All times of %s lie at the very start of the run, which goes on to %g. Are both "
+                "in the same unit? If so, end the run earlier.",
+                data.source,
+                end,
+            )
         super().__init__(model, data, searches)
         self.times, self._samplings = data.times[self.order], dict[Timeline, Sampling]()
         self._values: WeakKeyDictionary[Series, Array] = WeakKeyDictionary()

@@ -51,7 +51,13 @@ def matching(pattern: str, folder: Path | None = None) -> list[str]:
     """The files that a pattern matches, in the order in which people number them."""
     found = glob.glob(os.path.expanduser(pattern), root_dir=folder, recursive=True)  # noqa: PTH111, PTH207
     files = (name for name in found if Path(folder or "", name).is_file())
-    return sorted(files, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(12), name))
+    return sorted(files, key=_as_numbered)
+
+
+def _as_numbered(name: str) -> list[str | float]:
+    """A key by which 9 comes before 10, and 0.25 before 0.5."""
+    parts = re.split(r"(\d+(?:\.\d+)?(?:e[-+]\d+)?)", name)
+    return [float(part) if k % 2 else part for k, part in enumerate(parts)]
 
 
 def suffix_of(path: Path) -> str:

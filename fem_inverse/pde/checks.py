@@ -24,7 +24,7 @@ from fem_inverse.fem.layout import Blocks, Symbols
 from fem_inverse.fem.points import cell_volumes
 from fem_inverse.fem.quadrature import fix_quadrature
 from fem_inverse.fem.spaces import components
-from fem_inverse.fem.time import rates
+from fem_inverse.fem.time import Time, rates
 from fem_inverse.parallel import global_any, global_sum
 from fem_inverse.pde.weak_form import WeakForm
 
@@ -65,6 +65,8 @@ def weak_form(
     adjoint, unknowns = [u.copy() for u in states.functions], [states] if plain else [states, m]
     tests = adjoint if states.named else [ufl.TestFunction(states.blocks[0].space)]
     arguments = [*(blocks.symbols() for blocks in unknowns), states.symbols(tests)]
+    if t is not None and "t" in names_of(residual)[: len(arguments) - 1]:
+        raise InputError("t is the last argument of the residual, as in residual(u, m, v, t).")
     arguments += [t] * (t is not None and wants_time(residual, len(arguments)))
     if not accepts(residual, len(arguments)):
         raise InputError(
@@ -111,11 +113,13 @@ def accepts(function: Callable[..., Any], count: int) -> bool:
 
 def wants_time(function: Callable[..., Any], count: int) -> bool:
     """Whether it needs one more argument after so many, or has one there that is called t."""
-    if not accepts(function, count + 1):
-        return False
-    return not accepts(function, count) or [*inspect.signature(function).parameters][count:][
-        :1
-    ] == ["t"]
+    needed = not accepts(function, count) or names_of(function)[count:][:1] == ["t"]
+    return accepts(function, count + 1) and needed
+
+
+def names_of(function: Callable[..., Any]) -> list[str]:
+    """Those of its arguments."""
+    return [*inspect.signature(function).parameters] if callable(function) else []
 
 
 def _called(u: fem.Function, states: Blocks) -> str:
@@ -144,7 +148,13 @@ def written(function: Callable[..., Any], arguments: Sequence[Any], of: Sequence
     try:
         return function(*arguments)
     except (TypeError, ValueError) as error:
-        if any(sign in str(error) for sign in ("__float__", "ufunc", "as bool")):
+        if any(sign in str(error) for sign in ("__float__", "ufunc", "as bool", "array element")):
+            if any(isinstance(each, Time) for each in arguments):
+                raise InputError(
+                    "The time t, the state and the parameter are symbols in a form. Take sin, exp "
+                    "and conditional from UFL, in place of those of NumPy and of if. For a Python "
+                    "function f of time, write t.apply(f)."
+                ) from error
             _no_value()
         for symbols in (a for a in arguments if isinstance(a, Symbols)):
             if not isinstance(error, InputError) and (

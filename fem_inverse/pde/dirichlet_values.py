@@ -1,5 +1,6 @@
 """Dirichlet values g(m) that depend on the parameter, and their derivatives."""
 
+import inspect
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,13 +22,14 @@ from fem_inverse.fem.expressions import formula_expression, is_sequence
 from fem_inverse.fem.forms import compile_expression, update_ghosts
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.spaces import global_indices, sizes
+from fem_inverse.fem.time import Moving, Time
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import block_matrix, sandwich, transpose_times
 
 
 def with_parameters(
-    bc: Any, parameters: Blocks, t: Expr | None = None, *, continuous: bool = True
+    bc: Any, parameters: Blocks, t: Time | None = None, *, continuous: bool = True
 ) -> Any:
     """A condition in which each formula that names t or a block of the parameter has become UFL.
 
@@ -45,6 +47,13 @@ def with_parameters(
     def bound(value: Any) -> Any:
         if is_sequence(value):
             return [*map(bound, value)]
+        if inspect.isfunction(value) and "t" in (names := [*inspect.signature(value).parameters]):
+            if t is not None and names[0] == "t":
+                raise InputError(
+                    f"The value on '{bc.label}' is a function of t. Give it the points first, as "
+                    "in lambda x, t: np.sin(t)."
+                )
+            return value if t is None else Moving(value, t)
         if isinstance(value, str) and parameters.named:
             for name in {*"xyz"} & {*parameters.names} & {*re.findall(r"\w+", value)}:
                 raise InputError(

@@ -7,7 +7,6 @@ unknowns by G dm, and the free ones by the solution of K du + (B + K G) dm = 0.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -88,10 +87,10 @@ class Solution(ABC):
         PETSc.garbage_cleanup(dm.comm)
         return self.cotangents(duals) + explicit
 
-    def at_time(self, t: float | None) -> Self:
-        if t is not None:
-            raise InputError("A time is given, but the model is steady. Leave it out.")
-        return self
+    def at_times(self, times: Array | None) -> "Still":
+        if times is not None:
+            raise InputError("times are given, but the model is steady. Leave them out.")
+        return Still(self)
 
     def tangent(self, dm: PETSc.Vec) -> PETSc.Vec:
         """The change of the state for a change `dm` of the parameter. One solve."""
@@ -203,6 +202,19 @@ class Linearization(Solution):
 
     def cotangents(self, duals: Array) -> Array:
         return self.pull_back_columns(self.solve_columns(duals, transpose=True), duals)
+
+
+class Still:
+    """A steady solution, with the calls of a trajectory at one time."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.states = solution, [solution.state.array_r]
+
+    def tangents(self, directions: Array) -> list[Array]:
+        return [self.solution.tangents(directions)]
+
+    def cotangents(self, duals: Array) -> Array:
+        return self.solution.cotangents(duals[0])
 
 
 class Adjoint:

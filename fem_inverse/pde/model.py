@@ -23,7 +23,7 @@ from fem_inverse.linalg.iterative import Iterative, strategy_for
 from fem_inverse.linalg.nullspace import NullSpace
 from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.parallel import shared_comm
-from fem_inverse.pde.checks import first_field, wants_time, weak_form, written
+from fem_inverse.pde.checks import first_field, names_of, wants_time, weak_form, written
 from fem_inverse.pde.dirichlet_values import DirichletValues, with_parameters
 from fem_inverse.pde.linearization import Linearization
 from fem_inverse.pde.load_table import load_table
@@ -134,7 +134,8 @@ class Model:
         t = self.run.t if self.run else None
         forms = weak_form(residual, self.states, m, t, plain=self.plain)
         if callable(bcs):
-            bcs = written(bcs, [m.symbols(), *[t] * (t is not None and wants_time(bcs, 1))], [m])
+            given = [m.symbols(), *[t] * (t is not None and wants_time(bcs, 1))]
+            bcs = written(bcs, [t] if t is not None and names_of(bcs) == ["t"] else given, [m])
         self.constraints = Constraints(
             self.states.spaces,
             bcs if self.plain and t is None else [with_parameters(bc, m, t) for bc in bcs],

@@ -1,5 +1,6 @@
 """A parameter that is a linear map of a few numbers, and the model of those numbers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +34,9 @@ class Modes:
         """The modes of the numbers z with q = nominal + mixture z."""
         directions = dense_matrix(self.columns @ mixture, self.origin.comm)
         return Modes(self.origin, directions, np.zeros(mixture.shape[1]))
+
+    def models(self, models: Sequence[Model]) -> list[Model]:
+        return [*map(self.model, models)]
 
     def model(self, model: Model) -> Model:
         """The same PDE with the modes' numbers as its parameter. It derives no form of its own."""

@@ -55,7 +55,9 @@ def field_figure(
     box, exact = np.array([grid.points.min(axis=0), grid.points.max(axis=0)]), exact or {}
     box[np.abs(box) < 1e-12 * np.abs(box).max()] = 0
     if grid.shape == "solid":
-        fields = dict([*fields.items()][:: 1 + (len(fields) > 3)])  # each takes a row of four
+        fields = dict(
+            [*fields.items()][1::2] if len(fields) > 3 else fields
+        )  # each takes a row of four
         values = np.concatenate([values for values, _ in fields.values()])
         scale = style.sequential(values, logarithmic=logarithmic)
         return _solid_figure(grid, fields, exact, box, scale, label)
@@ -261,6 +263,8 @@ def _line_figure(meshes: Mapping[str, Simplices], label: str, logarithmic: bool)
     axes.set_xscale("log" if style.crowds_at_zero(x) else "linear")
     axes.set_yscale("log" if logarithmic else "linear")
     style.chart(axes, "xyz"[along], label)
-    if any(meshes):
+    if len(meshes) > 3:
+        figure.legend(frameon=False, loc="outside right center")
+    elif any(meshes):
         axes.legend(frameon=False)
     return figure

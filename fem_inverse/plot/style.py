@@ -110,7 +110,8 @@ def frame(axes: Axes, low: Array, high: Array, labels: str, title: str) -> None:
 
 def crowds_at_zero(values: Array) -> bool:
     """Whether they suit a logarithmic axis, as the times of a pumping test do."""
-    return bool(values.min() > 0 and np.median(np.unique(values)) < 0.1 * values.max())
+    quartile, median = np.percentile(np.unique(values), [25, 50]) / (values.max() or 1.0)
+    return bool(values.min() > 0 and quartile < 0.08 and median < 0.3)
 
 
 def proportion(extent: Array) -> float:

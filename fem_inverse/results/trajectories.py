@@ -36,15 +36,21 @@ def _evenly(trajectory: Trajectory, most: int) -> Array:
     return np.unique(np.linspace(0, len(trajectory) - 1, most).round().astype(int))
 
 
-def frames(trajectory: Trajectory) -> Frames:
-    """Of its first field. A start that is uniform is left out."""
-    start = next(_fields(trajectory[0], ""))[1]
-    flat = not np.ptp(global_box(start.function_space.mesh.comm, start.x.array[:, None]))
-    steps = _evenly(trajectory, _SHOWN + flat)[flat:]
-    fields = {f"step_{k}": next(_fields(trajectory[k], ""))[1] for k in steps}
-    return Frames(
-        Fields(fields).gather(), {f"step_{k}": f"t = {trajectory.times[k]:.4g}" for k in steps}
+def frames(trajectory: Trajectory, name: str) -> dict[str, Frames]:
+    """Of each field, by a name that begins with this one. A uniform start is left out."""
+    starts = dict(_fields(trajectory[0], name))
+    ends = (
+        global_box(own.function_space.mesh.comm, own.x.array[:, None]) for own in starts.values()
     )
+    flat = not any([*map(np.ptp, ends)])
+    states = {
+        k: dict(_fields(trajectory[k], name)) for k in _evenly(trajectory, _SHOWN + flat)[flat:]
+    }
+    titles = {f"step_{k}": f"t = {trajectory.times[k]:.4g}" for k in states}
+    return {
+        key: Frames(Fields({f"step_{k}": own[key] for k, own in states.items()}).gather(), titles)
+        for key in starts
+    }
 
 
 def write_series(path: Path, trajectory: Trajectory) -> None:

@@ -36,7 +36,7 @@ def sorted_support(candidates: Candidates, design: Design) -> tuple[Design, Layo
     """The design's support, in an order that no partition of the mesh changes. Collective."""
     design = design.support()
     layout, order = located(candidates, design.index, design.weights)
-    return Design(design.problem, design.index[order], design.rows[order], layout.weights), layout
+    return design.picked(order), layout
 
 
 def merge(support: Layout, radius: float | Array) -> tuple[Layout, Indices]:
@@ -77,7 +77,8 @@ def cluster(
         spacing = sensitivities.take(support.rows, sensitivities.spacing)
         for cells in _CELLS:
             clusters, labels, rows = _within_mesh(sensitivities, *merge(support, cells * spacing))
-            merged = Design(optimum.problem, np.arange(len(rows)), rows, clusters.weights)
+            prices = sensitivities.prices_of(clusters)
+            merged = Design(optimum.problem, np.arange(len(rows)), rows, clusters.weights, prices)
             if not efficiency(merged, optimum) < EFFICIENT:
                 return clusters, labels
     return support, np.arange(len(support))

@@ -17,6 +17,7 @@ from scipy.linalg import svd
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, finite_array, require_choice, require_count
+from fem_inverse.sensors.readings import flat, products
 
 CRITERIA = ("A", "D", "determinant", "E", "prediction")
 
@@ -44,6 +45,19 @@ class Value(ABC):
     @abstractmethod
     def curvature(self, change: Array) -> Array:
         """The B for which z^T B z is the fall of the gains when C^T M C rises by `change`."""
+
+    def sensors_hessian(self, z: Array) -> Array:
+        """`hessian`, also for sensors with several rows."""
+        if z.ndim == 2:
+            return self.hessian(z)
+        count, rows, n = z.shape
+        if rows**2 <= n:
+            return np.asarray(
+                self.hessian(flat(z)).reshape(count, rows, count, rows).sum(axis=(1, 3))
+            )
+        own = products(z)
+        bent = np.reshape([*map(self.curvature, own)], (count, n * n))
+        return np.asarray(bent @ own.reshape(count, n * n).T)
 
 
 class Criterion(ABC):
@@ -177,9 +191,9 @@ class _Determinant(Value):
 
 
 def choose_criterion(
-    name: str, n: int, weights: ArrayLike | None, power: int, products: Callable[[], Array]
+    name: str, n: int, weights: ArrayLike | None, power: int, means: Callable[[], Array]
 ) -> Criterion:
-    """The criterion of that name. `products` gives the mean of s s^T where one is to predict."""
+    """The criterion of that name. `means` gives the mean of s s^T where one is to predict."""
     require_choice("criterion", name, CRITERIA)
     weighting = np.eye(n) if weights is None else _matrix("weights", weights, n, square=False)
     if not weighting.any():
@@ -195,7 +209,7 @@ def choose_criterion(
         )
     if name != "prediction":
         return LogDeterminant() if name == "D" else Determinant()
-    root = _root("The mean of the sensitivities' products", products())
+    root = _root("The mean of the sensitivities' products", means())
     if not len(root):
         raise InputError("The state does not depend on the parameters in the region to predict.")
     return Linear(root)

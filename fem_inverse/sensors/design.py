@@ -10,6 +10,7 @@ from scipy.linalg import lapack, qr, svd
 
 from fem_inverse.arrays import Array, Indices, Mask
 from fem_inverse.sensors.criteria import Criterion, Value
+from fem_inverse.sensors.readings import flat, scaled, squared_norms
 
 _ILL_CONDITIONED = 1e4  # of a factor with scaled columns. Beyond it, forming M loses too much.
 _SINGULAR = 1e13
@@ -27,6 +28,7 @@ class DesignProblem:
     With `scales`, the largest sensitivity to each parameter, a singular M counts if it determines
     all that the criterion weighs. Searches go without, since they need an inverse. They add `pins`
     to the prior, which hold the combinations that no candidate sees and the criterion ignores.
+    `floor` is a part of Psi that no measurement lowers.
     """
 
     criterion: Criterion
@@ -36,6 +38,7 @@ class DesignProblem:
     scales: Array | None = None
     pins: Array | None = None
     singular: bool = False  # whether M may be singular at the optimum
+    floor: float = 0.0
 
     @property
     def weighting(self) -> Array | None:
@@ -60,52 +63,63 @@ class NullSpace:
 
     def spares(self, combinations: Array) -> Mask:
         """Whether each row is a combination of the parameters that is determined all the same."""
-        scaled = combinations / self.scales
-        return squared_norms(scaled @ self.directions.T) <= _ESTIMABLE**2 * squared_norms(scaled)
+        own = combinations / self.scales
+        return squared_norms(own @ self.directions.T) <= _ESTIMABLE**2 * squared_norms(own)
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """Weights on the candidates `index`, whose sensitivities are `rows`. Some may be zero.
 
-    Where the criterion is not finite, `value` is None, and there are no gains.
+    Where the criterion is not finite, `value` is None, and there are no gains. With `prices` the
+    mass is what the weights cost. Searches go without those.
     """
 
     problem: DesignProblem
     index: Indices
     rows: Array
     weights: Array
+    prices: Array | None = None
 
     def weighted(self, weights: Array) -> Self:
         return replace(self, weights=weights)
 
+    def spending(self, mass: float) -> Self:
+        """The multiple that has this mass."""
+        return self.weighted(self.weights * (mass / self.mass))
+
     def support(self) -> Self:
         """The same design without its points of weight zero."""
         keep = self.weights > 0
-        return (
-            self
-            if keep.all()
-            else self._same(self.index[keep], self.rows[keep], self.weights[keep])
-        )
+        return self if keep.all() else self.picked(keep)
 
-    def extended(self, index: Indices, rows: Array) -> Self:
+    def picked(self, which: Indices | Mask) -> Self:
+        """The same design from some points, among which are all that have a weight."""
+        prices = None if self.prices is None else self.prices[which]
+        return self._same(self.index[which], self.rows[which], self.weights[which], prices)
+
+    def extended(self, index: Indices, rows: Array, prices: Array | None = None) -> Self:
         """The same design with more points, of weight zero. Those it has already are skipped."""
         new = ~np.isin(index, self.index)
         return self._same(
             np.r_[self.index, index[new]],
             np.vstack([self.rows, rows[new]]),
             np.r_[self.weights, np.zeros(new.sum())],
+            None if prices is None else np.r_[self.prices, prices[new]],
         )
 
-    def _same(self, index: Indices, rows: Array, weights: Array) -> Self:
-        twin = replace(self, index=index, rows=rows, weights=weights)
+    def joined(self, other: "Design") -> Self:
+        return self.extended(other.index, other.rows, other.prices)
+
+    def _same(self, index: Indices, rows: Array, weights: Array, prices: Array | None) -> Self:
+        twin = replace(self, index=index, rows=rows, weights=weights, prices=prices)
         known = {"null_space", "root", "value", "gain_factor"} & vars(self).keys()
         vars(twin).update({name: vars(self)[name] for name in known})
         return twin
 
     @property
     def mass(self) -> float:
-        return float(self.weights.sum())
+        return float(self.weights.sum() if self.prices is None else self.weights @ self.prices)
 
     @cached_property
     def null_space(self) -> NullSpace | None:
@@ -113,7 +127,7 @@ class Design:
         scales, weighting = self.problem.scales, self.problem.weighting
         if scales is None or weighting is None:
             return None
-        directions = unseen(self.rows[self.weights > 0], self.problem.prior, scales, _UNSEEN)
+        directions = unseen(flat(self.rows[self.weights > 0]), self.problem.prior, scales, _UNSEEN)
         found = NullSpace(directions, scales)
         return found if len(directions) and found.spares(weighting).all() else None
 
@@ -121,7 +135,7 @@ class Design:
     def factor(self) -> Array:
         """A matrix F with F^T F = M."""
         used = self.weights > 0
-        measured = np.sqrt(self.weights[used, None]) * self.rows[used]
+        measured = flat(scaled(np.sqrt(self.weights[used]), self.rows[used]))
         return np.vstack([measured, self.problem.prior])
 
     @cached_property
@@ -140,7 +154,11 @@ class Design:
 
     @property
     def objective(self) -> float:
-        return self.value.psi + (self.problem.cost or 0.0) * self.mass if self.value else inf
+        return self.psi + (self.problem.cost or 0.0) * self.mass
+
+    @property
+    def psi(self) -> float:
+        return self.value.psi + self.problem.floor if self.value else inf
 
     @property
     def size(self) -> float:
@@ -161,7 +179,7 @@ class Design:
 
     def hessian(self) -> Array:
         assert self.value is not None and self.root is not None
-        return self.value.hessian(self.rows @ self.root)
+        return self.value.sensors_hessian(self.rows @ self.root)
 
     @property
     def level(self) -> float:
@@ -182,16 +200,12 @@ class Design:
         cost, peak = self.problem.cost, max(peak, self.gains.max(initial=0.0))
         if cost is None:
             return float(self.weights @ (peak - self.gains))
-        t, k = cost / max(peak, cost), self.problem.criterion.degree(self.rows.shape[1])
+        t, k = cost / max(peak, cost), self.problem.criterion.degree(self.rows.shape[-1])
         if k == 0:
             shortfall = self.value.size * (t - 1 - log(t))
         else:
             shortfall = self.value.psi * (k * (t - 1) - (k + 1) * np.expm1(k / (k + 1) * log(t)))
         return max(float(shortfall + self.weights @ (cost - t * self.gains)), 0.0)
-
-
-def squared_norms(rows: Array) -> Array:
-    return np.einsum("ij,ij->i", rows, rows)
 
 
 def unseen(rows: Array, prior: Array, scales: Array, tolerance: float) -> Array:
@@ -208,11 +222,11 @@ def inverse_root(rows: Array) -> Array | None:
     n, scales = rows.shape[1], np.sqrt(squared_norms(rows.T))
     if len(rows) < n or not (np.isfinite(scales).all() and scales.all()):
         return None
-    scaled = rows / scales
-    upper, failed = lapack.dpotrf(scaled.T @ scaled)
+    unit = rows / scales
+    upper, failed = lapack.dpotrf(unit.T @ unit)
     inverse = upper if failed else lapack.dtrtri(upper)[0]
     if failed or not abs(inverse).max() < _ILL_CONDITIONED:
-        inverse, failed = lapack.dtrtri(qr(scaled, mode="r", check_finite=False)[0][:n])
+        inverse, failed = lapack.dtrtri(qr(unit, mode="r", check_finite=False)[0][:n])
         if failed or not abs(inverse).max() < _SINGULAR:
             return None
     return inverse / scales[:, None]

@@ -14,10 +14,11 @@ from fem_inverse.arrays import Array
 from fem_inverse.doubts import ignoring_doubts
 from fem_inverse.errors import InputError, require_choice, require_count
 from fem_inverse.parallel import inform, warn
-from fem_inverse.sensors.design import Design, squared_norms
+from fem_inverse.sensors.design import Design
 from fem_inverse.sensors.layout import Layout
-from fem_inverse.sensors.matrices import as_numbers
+from fem_inverse.sensors.matrices import as_numbers, as_values
 from fem_inverse.sensors.precision import Precision
+from fem_inverse.sensors.readings import depth, scaled, squared_norms
 from fem_inverse.sensors.sensitivities import Sensitivities
 from fem_inverse.standard_errors import require_level
 
@@ -86,7 +87,10 @@ class Experiment:
         They follow the layout's own places, unless those have `listed` them already. Collective.
         """
         problem, own = self.design.problem, self.layout
-        problem = replace(problem, prior=problem.prior[: len(problem.prior) - len(existing)])
+        problem = replace(
+            problem,
+            prior=problem.prior[: len(problem.prior) - len(existing) * depth(self.design.rows)],
+        )
         if listed:
             return replace(self, design=replace(self.design, problem=problem))
         table, weights = self.sensitivities, np.r_[own.weights, existing.weights]
@@ -106,14 +110,16 @@ class Experiment:
 
     def lists(self, others: Layout) -> bool:
         """Whether the layout has a sensor at the place of each of the others. Collective."""
-        own, rows = self.design.rows, self.sensitivities.of(others)
+        own, rows = (
+            x.reshape(len(x), -1) for x in (self.design.rows, self.sensitivities.of(others))
+        )
         reach = 1e-9 * abs(np.vstack([own, rows])).max(axis=0)
         return all((abs(own - row) <= reach).all(axis=1).any() for row in rows)
 
     def estimate(self, values: ArrayLike, method: str) -> Estimate:
         """Collective."""
         root, null_space = self._root(method), self.design.null_space
-        measured = as_numbers(values, len(self.layout), "values")
+        measured = as_values(values, self.design.rows, "values")
         names = self.sensitivities.names
         if method == "linearized" or not len(self.layout):
             step = self._linearized(measured)
@@ -144,7 +150,8 @@ class Experiment:
             names=names, parameter=self._nominal, root=root, null_space=self.design.null_space
         )
         random = np.random.default_rng(seed)
-        noise = random.standard_normal((trials, len(self.layout))) / np.sqrt(self.layout.weights)
+        noise = random.standard_normal((trials, *self.design.rows.shape[:-1]))
+        noise = scaled(self.layout.weights**-0.5, noise.swapaxes(0, 1)).swapaxes(0, 1)
         draws, unconverged = random.standard_normal((trials, len(prior))), 0
         if method == "linearized" or not len(self.layout):
             earlier = prior @ (true - self._nominal) + draws
@@ -177,6 +184,11 @@ class Experiment:
 
     def _root(self, method: str) -> Array:
         require_choice("method", method, _METHODS)
+        if self.sensitivities._aim is not None:
+            raise InputError(
+                "A field is estimated by identify. Give that the readings as PointData, and the "
+                "same prior."
+            )
         if method == "identify" and self.sensitivities.model is None:
             raise InputError("A sensitivity matrix has no model to identify. Use 'linearized'.")
         if self.design.root is None:
@@ -200,8 +212,9 @@ class Experiment:
     def _linearized(self, values: Array) -> Array:
         """One Gauss-Newton step from the nominal parameters, for each row of values."""
         root = self._root("linearized")
-        residual = (values - self._predicted(self._nominal)) * self.layout.weights
-        return self._nominal + residual @ (self.design.rows @ root) @ root.T
+        rows, residual = self.design.rows, values - self._predicted(self._nominal)
+        pulls = np.tensordot(residual, scaled(self.layout.weights, rows @ root), rows.ndim - 1)
+        return np.asarray(self._nominal + pulls @ root.T)
 
     def _identified(self, values: Array) -> Identification:
         prior = self.design.problem.prior

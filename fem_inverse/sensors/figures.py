@@ -1,6 +1,6 @@
 """The pictures of a sensor design."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -43,19 +43,41 @@ def sensor_picture(
     return Picture("sensors", "Where to measure", caption, draw)
 
 
+def std_pictures(layouts: Mapping[str, Layout], grid: Grid | None) -> Iterator[Picture]:
+    """Of each field, with the sensors that leave it."""
+    chosen = "rounded" if "rounded" in layouts else "optimal"
+    shown = {name: layouts[name] for name in (chosen, "existing") if layouts.get(name)}
+    for name in grid.point_data if grid else ():
+        if name.partition("_")[0] == "std":
+            title = "The deviation after the experiment" + name[3:].replace("_", ": ", 1)
+            caption = "It is that of the logarithm, if that is the unknown."
+            yield Picture(name, title, caption, partial(_deviation, grid, name, shown))
+
+
+def _deviation(grid: Grid | None, name: str, layouts: dict[str, Layout]) -> Figure:
+    assert grid is not None
+    figure = field_figure(grid, {name: ""}, "std")
+    return _marked(figure, layouts) if _maps(figure) and layouts else figure
+
+
 def optimality_picture(
-    support: Layout, level: float, grid: Grid | None, points: Array | None, gains: Array
+    support: Layout,
+    level: float,
+    grid: Grid | None,
+    points: Array | None,
+    gains: Array,
+    labels: Sequence[str] | None,
 ) -> Picture:
     caption = (
         "The gain from a little more weight at each candidate. At the optimum it nowhere "
         f"exceeds the level {level:.6g}, and meets it on the support.{_view(points)}"
     )
-    draw = partial(_optimality, support, level, grid, points, gains)
+    draw = partial(_optimality, support, level, grid, points, gains, labels)
     return Picture("optimality", "Optimality function", caption, draw)
 
 
 def charts(precisions: Mapping[str, Precision], history: pd.DataFrame) -> Iterator[Picture]:
-    if np.isfinite(precisions["optimal"].variances).sum() > 1:
+    if precisions and np.isfinite(precisions["optimal"].variances).sum() > 1:
         caption = "The 95 % regions of the error in pairs of parameters."
         yield Picture("ellipses", "Confidence", caption, partial(_ellipses, precisions))
     if len(history) > 1:
@@ -72,7 +94,7 @@ def _sensors(
 ) -> Figure:
     layouts = {name: _placed(layout, points) for name, layout in layouts.items() if len(layout)}
     if points is None or points.shape[1] == 1:
-        return _stems(source.matrix.size[0], layouts, grid, points)
+        return _stems(source, layouts, grid, points)
     figure = _field(grid, "state", "state", source.component) or _dots(points)
     return _marked(figure, layouts)
 
@@ -89,7 +111,7 @@ def _abscissa(layout: Layout) -> Any:
 
 
 def _stems(
-    rows: int, layouts: dict[str, Layout], grid: Grid | None, points: Array | None
+    source: Sensitivities, layouts: dict[str, Layout], grid: Grid | None, points: Array | None
 ) -> Figure:
     figure = style.canvas(7.5, 3.8 if grid is None else 5.4)
     panels = figure.subplots(1 + (grid is not None), sharex=True, squeeze=False)[:, 0]
@@ -103,16 +125,19 @@ def _stems(
         colour, layer = (style.ORANGE, 2.5) if name == "optimal" else ("#cfd6df", 2)
         axes.vlines(x, 0, layout.weights, color=colour, zorder=layer)
         axes.scatter(x, layout.weights, 60, label=name, zorder=3, **_LOOKS[name])
-    if points is None:
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ends = (0, rows - 1) if points is None else points[:, 0]
+    ends = (0, source.shape[0] - 1) if points is None else points[:, 0]
     axes.plot([np.min(ends), np.max(ends)], [0, 0], color=style.GREY, linewidth=0.8)
-    style.chart(axes, "row" if points is None else "x", "weight")
+    style.chart(axes, _along(axes, points, source.labels), "weight")
     return _with_legend(figure, axes)
 
 
 def _optimality(
-    support: Layout, level: float, grid: Grid | None, points: Array | None, gains: Array
+    support: Layout,
+    level: float,
+    grid: Grid | None,
+    points: Array | None,
+    gains: Array,
+    labels: Sequence[str] | None,
 ) -> Figure:
     if points is not None and points.shape[1] > 1:
         title = f"{_G}, level {level:.4g}"
@@ -128,11 +153,20 @@ def _optimality(
     if len(support):
         look = _LOOKS["support"]
         axes.scatter(_abscissa(support), gains[support.rows], 60, label="support", zorder=3, **look)
-    if points is None:
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_ylim(0, 1.08 * max(level, gains.max()))
-    style.chart(axes, "row" if points is None else "x", _G)
+    style.chart(axes, _along(axes, points, labels), _G)
     return _with_legend(figure, axes)
+
+
+def _along(axes: Axes, points: Array | None, labels: Sequence[str] | None) -> str:
+    """Mark the candidates on the abscissa, and return its label."""
+    if points is not None:
+        return "x"
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if labels:
+        some = range(0, len(labels), 1 + len(labels) // 12)
+        axes.set_xticks(some, [style.plain(labels[k]) for k in some], rotation=40, ha="right")
+    return "" if labels else "row"
 
 
 def _field(grid: Grid | None, name: str, title: str, component: int | None) -> Figure | None:

@@ -1,4 +1,4 @@
-"""From measurements at a layout to the numbers that it was designed for."""
+"""The nonlinear estimate of the numbers behind some sensitivities: one call of `identify`."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,9 +10,11 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.identification.data import PointData
 from fem_inverse.identification.identify import identify
+from fem_inverse.identification.priors.prior import gaussian
 from fem_inverse.identification.result import Identification
+from fem_inverse.io.points.roles import in_parts
+from fem_inverse.pde.complex_model import ComplexModel
 from fem_inverse.sensors.criteria import prior_root
-from fem_inverse.sensors.matrices import as_numbers
 from fem_inverse.sensors.response import Response
 from fem_inverse.standard_errors import StandardErrors
 
@@ -22,31 +24,27 @@ _NOT_WITH_A_PRIOR = {"lower", "upper", "transform", "regularization", "weight", 
 def fit(
     response: Response,
     points: Array,
+    values: Array,
     weights: Array,
-    values: ArrayLike,
     prior: ArrayLike | None,
     initial: Array | None,
     options: dict[str, Any],
 ) -> Identification:
     """Minimise sum w (u(q) - value)^2 + (q - nominal).prior (q - nominal). Collective."""
-    model, modes = response.model, response.modes
+    modes, blocks = response.modes, response.model.parameters
     if options.get("objective", "ols") != "ols":
         raise InputError("Values at a few sensors can be fitted by the objective 'ols' only.")
     response.observer(points)  # refuses the points that `identify` would drop
-    measured = as_numbers(values, len(points), "values")
-    rows: Any = {"times": response.time, "components": [response.component], "weights": weights}
-    data = PointData(points, measured, noise=1.0, **rows)
-    start = modes.nominal if initial is None else initial
-    options = options | {"continuation": False}
+    cases = [k for k in range(len(response.models)) if weights[:, k].any()]
+    models = [response.models[k] for k in cases]
+    data = [_data(response, points, values[:, k], weights[:, k]) for k in cases]
+    start, options = (
+        modes.nominal if initial is None else initial,
+        options | {"continuation": False},
+    )
     if not len(root := prior_root(prior, len(start))):
-        reduced = (
-            model
-            if response.own_numbers
-            and not model.parameters.named
-            and not model.parameters.embedding
-            else modes.model(model)
-        )
-        return identify(reduced, data, initial=start, **options)
+        plain = response.own_numbers and not (blocks.named or blocks.embedding)
+        return identify(models if plain else modes.models(models), data, initial=start, **options)
 
     if clashes := sorted(key for key in _NOT_WITH_A_PRIOR if options.get(key) is not None):
         raise InputError(f"A prior cannot be combined with {', '.join(clashes)}. Leave one out.")
@@ -55,16 +53,28 @@ def fit(
             "identify needs a prior that is positive definite. Add a small precision for the "
             "parameters that it leaves open, or use the linearised estimate."
         )
-    # In the numbers z = root (q - nominal), the prior is the plain L2 regulariser.
-    mixture = np.linalg.inv(root)
-    options |= {"regularization": "l2", "weight": 1 / len(points), "reference": 0.0}
-    whitened = modes.combined(mixture).model(model)
-    result = identify(whitened, data, initial=root @ (start - modes.nominal), **options)
+    mixture = np.linalg.inv(root)  # from the numbers whose prior is the standard normal one
+    options |= {"prior": gaussian(0.0, 1.0), "initial": root @ (start - modes.nominal)}
+    result = identify(modes.combined(mixture).models(models), data, **options)
     found, errors = modes.nominal + mixture @ result.parameter, None
-    if result.standard_errors is not None:
-        own = result.standard_errors
-        covariance = mixture @ own.covariance @ mixture.T
-        errors = StandardErrors(
-            own.names, found, covariance, places=dict(enumerate(range(len(found))))
-        )
-    return replace(result, parameter=found, standard_errors=errors, _solved=None)
+    if (own := result.standard_errors) is not None:
+        covariance, places = mixture @ own.covariance @ mixture.T, {k: k for k in range(len(found))}
+        errors = StandardErrors(own.names, found, covariance, places=places)
+    return replace(result, parameter=found, standard_errors=errors, prior=None, _solved=None)
+
+
+def _data(response: Response, points: Array, values: Array, weights: Array) -> PointData:
+    """Of one load case, from arrays with the axes (place, time, component)."""
+    place, time = np.nonzero(weights[..., 0])
+    names: Any = response.which
+    if isinstance(response.model, ComplexModel) and len(names) > 1:
+        names = in_parts([f"u{k}" for k in names[::2]])
+    return PointData(
+        points[place],
+        values[place, time],
+        times=None if response.times is None else response.times[time],
+        components=names,
+        weights=weights[place, time],
+        noise=1.0,
+        of=response.field.name if response.model.states.named else None,
+    )

@@ -11,14 +11,18 @@ from scipy.linalg import get_blas_funcs, qr
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.parallel import shared_comm
 from fem_inverse.sensors.candidates import Candidates
-from fem_inverse.sensors.design import Design, squared_norms
+from fem_inverse.sensors.design import Design
+from fem_inverse.sensors.readings import squared_norms
 
 _BLOCK = 400_000  # entries that stay in the cache
 _FEW_PARAMETERS = 16  # up to here a triangular factor and single precision save nothing
 
 
 def gains(rows: Array, design: Design, *, rough: bool = False) -> Array:
-    """g for each of the rows. `rough` allows single precision."""
+    """g for each of the candidates. `rough` allows single precision."""
+    if rows.ndim == 3:
+        each = gains(rows.reshape(-1, rows.shape[2], order="F"), design, rough=rough)
+        return np.asarray(each.reshape(rows.shape[1], len(rows)).sum(axis=0))
     count, n = rows.shape
     result, factor, step = np.empty(count), design.gain_factor, max(_BLOCK // n, 256)
     if n <= _FEW_PARAMETERS or len(factor) < n or count < 8 * n:

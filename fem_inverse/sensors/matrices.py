@@ -38,6 +38,22 @@ def as_numbers(given: ArrayLike, count: int, what: str) -> Array:
     return numbers
 
 
+def as_values(given: ArrayLike, rows: Array, what: str) -> Array:
+    """The readings of some sensors whose sensitivities are `rows`, with a row for each sensor."""
+    if rows.ndim == 2:
+        return as_numbers(given, len(rows), what)
+    values = finite_array(what, given)
+    if values.size != np.prod(rows.shape[:2]) or values.shape[:1] not in (
+        rows.shape[:1],
+        (values.size,),
+    ):
+        raise InputError(
+            f"{what} must have the shape {rows.shape[:2]}, with a row for each place and a column "
+            f"for each of its readings; not {values.shape}."
+        )
+    return values.reshape(rows.shape[:2])
+
+
 def as_points(given: Any, dim: int) -> Array:
     """Finite points with shape (k, dim). One point may be flat, and so may many on a line."""
     points = finite_array("Points", given)
@@ -49,8 +65,9 @@ def as_points(given: Any, dim: int) -> Array:
 
 
 def as_rows(source: Any) -> Array:
-    """An array with one row a candidate and one column a parameter."""
+    """An array of the shape (candidates, parameters), or (candidates, rows, parameters)."""
     wanted = "a matrix of real numbers, with one row a candidate and one column a parameter"
+    wanted += ", or an array of the shape (candidates, rows, parameters)"
     try:
         rows = np.asarray(source.toarray() if hasattr(source, "toarray") else source)
         if np.iscomplexobj(rows):
@@ -61,18 +78,18 @@ def as_rows(source: Any) -> Array:
             f"The sensitivities must be {wanted}, which this {type(source).__name__} is not "
             f"({error}). For a model call sensitivities, and for a file read_sensitivities."
         ) from None
-    if rows.ndim != 2 or rows.size == 0:
+    if rows.ndim not in (2, 3) or rows.size == 0:
         raise InputError(f"The sensitivities must be {wanted}, but have shape {rows.shape}.")
-    return rows
+    return rows[:, 0] if rows.shape[1:-1] == (1,) else rows
 
 
 def require_finite(rows: Array, names: Names, first: int = 0) -> None:
     """Refuse NaN and infinity. `first` is the index of the first of the rows."""
     if not np.isfinite(rows).all():
-        row, column = np.argwhere(~np.isfinite(rows))[0]
+        row, *_, column = place = np.argwhere(~np.isfinite(rows))[0]
         raise InputError(
             f"The sensitivities must be finite, but row {first + row} (counted from 0), column "
-            f"'{names[column]}' is {rows[row, column]}. Correct it, or leave that row out."
+            f"'{names[column]}' is {rows[*place]}. Correct it, or leave that row out."
         )
 
 

@@ -26,12 +26,8 @@ from fem_inverse.sensors.sites import tidy
 MAX_NODAL_VALUES = 1000
 
 
-def modes_of(model: Model, parameter: Any, modes: Sequence[Any] | None) -> Modes:
+def modes_of(model: Model, origin: PETSc.Vec, modes: Sequence[Any] | None) -> Modes:
     """The given modes about a parameter, or else each of its entries. Collective."""
-    origin = model.vector(parameter)
-    with collective_errors(model.comm):
-        if not np.isfinite(origin.array_r).all():
-            raise InputError("The parameter must be finite.")
     if modes is None:
         return _entries(model, origin)
     if isinstance(modes, str | dict | ufl.core.expr.Expr) or not np.iterable(modes):
@@ -53,7 +49,8 @@ def _entries(model: Model, origin: PETSc.Vec) -> Modes:
         raise InputError(
             f"The field {' with '.join(field.name for field in blocks.fields)} has {size} nodal "
             "values, and at most "
-            f"{MAX_NODAL_VALUES} can be parameters. Give modes, such as ['1', 'x', 'y']."
+            f"{MAX_NODAL_VALUES} can be parameters. Give modes, such as ['1', 'x', 'y']; or give "
+            "place_sensors a prior from fi.matern."
         )
     rows = np.arange(*origin.getOwnershipRange())
     for block in blocks:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from fem_inverse import interrupts
+from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubting
 from fem_inverse.errors import (
     InputError,
@@ -34,6 +35,7 @@ from fem_inverse.sensors.criteria import CRITERIA, choose_criterion, prior_root
 from fem_inverse.sensors.design import Design, DesignProblem
 from fem_inverse.sensors.gains import best
 from fem_inverse.sensors.layout import Layout, as_layout
+from fem_inverse.sensors.readings import flat, scaled
 from fem_inverse.sensors.result import SensorDesign, conclude
 from fem_inverse.sensors.sensitivities import Places, Sensitivities, as_sensitivities, sensitivities
 from fem_inverse.threads import limit_threads
@@ -51,26 +53,34 @@ METHODS: dict[str, tuple[Callable[..., CertifiedDesign], int]] = {
 }
 """Each algorithm with its usual limit on iterations."""
 
+_SOME = 20  # sensors, where their number is not given
+
 
 @in_progress
 @doubting
 def place_sensors(
-    model: Model | Sensitivities | ArrayLike | PETSc.Mat,
+    model: Model | Sequence[Model] | Sensitivities | ArrayLike | PETSc.Mat,
     parameter: FieldLike | None = None,
     *,
     modes: Sequence[FieldLike] | None = None,
     candidates: Places | None = None,
-    component: int | str | None = None,
+    component: int | str | Sequence[int | str] | None = None,
+    times: ArrayLike | None = None,
+    among: str | None = None,
     names: Sequence[str] | None = None,
     criterion: str = "A",
     budget: float | None = None,
     cost: float | None = None,
+    prices: ArrayLike | str | Callable[[Array], ArrayLike] | None = None,
     weights: ArrayLike | None = None,
+    goal: Callable[..., Any] | str | None = None,
     power: int = 8,
     region: Places | None = None,
-    prior: ArrayLike | None = None,
+    prior: Any = None,
+    transform: Any = None,
     existing: Layout | ArrayLike | None = None,
     sensors: int | None = None,
+    repeats: bool = True,
     cluster_radius: float | None = None,
     compare: Layout | ArrayLike | None = None,
     method: str = "multi-pdap",
@@ -89,24 +99,32 @@ def place_sensors(
 
     Parameters
     ----------
-    model : Model, Sensitivities or matrix
-        A matrix has a row for each candidate and a column for each parameter, and is shared out
-        over `comm`.
-    parameter, modes, candidates, component, names
-        For a `Model`, as in `sensitivities`.
+    model : Model, list of them, Sensitivities or array
+        An array has the shape (candidates, parameters), or (candidates, rows, parameters) for
+        sensors with several readings. It is shared out over `comm`.
+    parameter, modes, candidates, component, times, among, names
+        For models, as in `sensitivities`.
     criterion : "A", "D", "determinant", "E" or "prediction"
         Of the covariance C, minimise the trace of W C W^T, log det C, det C, the `power`-norm of
         the eigenvalues of W C W^T, or the mean variance of the state in `region`.
     budget, cost : float
         Give one: the sum of all weights, or the price of a unit of weight.
+    prices : array_like, formula or callable of points
+        What a unit of weight takes from the budget at each candidate; 1 by default.
     weights : array_like
         W, with a row for each combination of the parameters that matters, or its diagonal.
-    prior : array_like
-        What is known beforehand: an inverse covariance, or its diagonal. It may be singular.
+    goal : callable or str
+        In place of weights, the one number that matters, as in `Posterior.interval`.
+    prior : array_like, Prior or Posterior
+        What is known beforehand: an inverse covariance, or its diagonal, which may be singular.
+        Or the `prior` of `identify`, with its `transform`; or a posterior. Their mean is then the
+        default `parameter`. For a field, the design lowers the mean of its variance.
     existing : Layout
         Sensors that are there already. Their information is added to the prior.
     sensors : int
         Also round the design to this many equal sensors.
+    repeats : bool
+        Whether a candidate may get several of those.
     cluster_radius : float
         Points this close are merged. By default 4.5 cells.
     compare : Layout
@@ -143,29 +161,44 @@ def place_sensors(
     existing = None if existing is None else as_layout(existing, "existing")
     initial = None if initial is None else as_layout(initial, "initial")
 
-    choices = {"modes": modes, "candidates": candidates, "component": component, "names": names}
-    table = _sensitivities(model, parameter, choices, comm)
-    n = len(table.names)
+    choices: dict[str, Any] = {
+        "modes": modes,
+        "candidates": candidates,
+        "component": component,
+        "names": names,
+    }
+    choices |= {"times": times, "among": among}
+    if goal is not None and (weights is not None or criterion != "A"):
+        raise InputError(
+            "A goal takes the place of the criterion and its weights. Leave those out."
+        )
+    each = budget and budget / (sensors or _SOME)
+    table, prior, own, floor = _aim(model, parameter, prior, transform, goal, each, choices, comm)
+    if table._aim and (weights is not None or criterion not in ("A", "D")):
+        raise InputError("A design for a field takes the criterion 'A' or 'D', and no weights.")
+    weights, floor = (weights, 0.0) if own is None or criterion == "D" else (own, floor)
+    table, n = table if prices is None else table.priced(prices), len(table.names)
     known = prior_root(prior, n)
     if existing is not None:
-        known = np.vstack([known, np.sqrt(existing.weights[:, None]) * table.of(existing)])
+        known = np.vstack([known, flat(scaled(np.sqrt(existing.weights), table.of(existing)))])
     if compare is not None:
         table.of(as_layout(compare, "compare"))  # refuses a bad point before the search
     psi = choose_criterion(criterion, n, weights, power, lambda: table.mean_products(region))
-    stated = completed(DesignProblem(psi, known, cost, budget), table)
+    even = table.for_the_money()
+    stated = completed(DesignProblem(psi, known, cost, budget, floor=floor), even)
     problem = stated.regular()
 
     progress = Progress(table.comm, tolerance, limit, callback)
-    empty = empty_design(problem, n)
-    threshold = best(table, empty).top if cost is not None and empty.value else None
+    empty = empty_design(problem, even)
+    threshold = best(even, empty).top if cost is not None and empty.value else None
     if cost is not None and threshold is not None and cost >= threshold:
         progress.record(empty, 0.0)
         reason = f"no measurement is worth its cost, which would have to be below {threshold:.6g}"
         found = CertifiedDesign(empty, 0.0, True, reason, tuple(progress.history))
     else:
-        start = first_design(problem, table) if initial is None else _given(problem, table, initial)
+        start = first_design(problem, even) if initial is None else _given(problem, even, initial)
         with interrupts.deferred():
-            found = search(start, table, progress, **options)
+            found = search(start, even, progress, **options)
     return conclude(
         table,
         from_root(table.comm, lambda: _lean(found, stated, progress)),
@@ -173,6 +206,7 @@ def place_sensors(
         criterion=criterion,
         method=method,
         sensors=sensors,
+        _repeats=repeats,
         cluster_radius=cluster_radius,
         compare=compare,
         existing=existing,
@@ -200,17 +234,45 @@ def _lean(found: CertifiedDesign, problem: DesignProblem, progress: Progress) ->
     return replace(found, design=lean, gap=gap, history=(*found.history[:-1], last))
 
 
-def _sensitivities(
-    model: Any, parameter: FieldLike, choices: Mapping[str, Any], comm: MPI.Intracomm
-) -> Sensitivities:
-    if hasattr(model, "state_space"):
-        if parameter is None:
-            raise InputError("Give the parameter at which to design: a best guess of its value.")
-        return sensitivities(model, parameter, **choices)
-    for name, value in {"parameter": parameter, **choices}.items():
-        if value is not None:
-            raise InputError(f"{name} is for a Model, and cannot change ready sensitivities.")
-    return as_sensitivities(model, comm)
+def _aim(
+    model: Any,
+    parameter: Any,
+    prior: Any,
+    transform: Any,
+    goal: Any,
+    weight: float | None,
+    choices: dict[str, Any],
+    comm: MPI.Intracomm,
+) -> tuple[Sensitivities, Any, Any, float]:
+    """The sensitivities, their prior and weights, and what no design lowers of the criterion."""
+    first = model[0] if isinstance(model, list | tuple) and model else model
+    believed = isinstance(prior, Mapping) or any(
+        hasattr(prior, k) for k in ("identification", "length")
+    )
+    if transform is not None and not believed:
+        raise InputError("transform is for a prior from fi.matern or fi.gaussian. Leave it out.")
+    if not hasattr(first, "state_space"):
+        for name, value in {
+            "parameter": parameter,
+            **choices,
+            "Such a prior": believed or None,
+        }.items():
+            if value is not None:
+                raise InputError(f"{name} is for a Model, and cannot change ready sensitivities.")
+        table = as_sensitivities(model, comm)
+    elif believed:
+        from fem_inverse.sensors.aims import with_a_belief
+
+        return with_a_belief(model, parameter, prior, transform, goal, weight, choices)
+    elif parameter is None:
+        raise InputError("Give the parameter at which to design: a best guess of its value.")
+    else:
+        table = sensitivities(model, parameter, **choices)
+    if goal is None:
+        return table, prior, None, 0.0
+    from fem_inverse.sensors.aims import goal_weights
+
+    return table, prior, goal_weights(table, goal), 0.0
 
 
 def _given(problem: DesignProblem, table: Sensitivities, layout: Layout) -> Design:

@@ -14,8 +14,9 @@ from scipy.special import chdtri
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array, require_choice
 from fem_inverse.sensors.criteria import Determinant, LogDeterminant
-from fem_inverse.sensors.design import Design, NullSpace, squared_norms
+from fem_inverse.sensors.design import Design, NullSpace
 from fem_inverse.sensors.layout import Layout
+from fem_inverse.sensors.readings import squared_norms
 from fem_inverse.standard_errors import StandardErrors, require_level
 
 
@@ -145,11 +146,14 @@ class Evaluation(Precision):
         Its value for the layout, without any cost. Infinite if the layout is singular.
     efficiency : float
         From 0 to 1, with the layout scaled to the optimum's mass. NaN if that mass is zero.
+    variance : float or None
+        For a field: the mean of its variance, or that of the goal, which this layout leaves.
     """
 
     layout: Layout
     criterion: float
     efficiency: float
+    variance: float | None = None
 
 
 def efficiency(design: Design, optimum: Design) -> float:
@@ -157,11 +161,12 @@ def efficiency(design: Design, optimum: Design) -> float:
     if design.mass > 0:
         if optimum.mass == 0:
             return nan
-        design = design.weighted(design.weights * (optimum.mass / design.mass))
+        design = design.spending(optimum.mass)
     if design.root is None or optimum.root is None:
         return 0.0
     criterion = optimum.problem.criterion
     if isinstance(criterion, Determinant | LogDeterminant):
         best, own = (LogDeterminant().at(root).psi for root in (optimum.root, design.root))
         return exp((best - own) / len(design.root))
-    return criterion.at(optimum.root).psi / criterion.at(design.root).psi
+    best, own = (criterion.at(root).psi for root in (optimum.root, design.root))
+    return (best + optimum.problem.floor) / (own + optimum.problem.floor)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, field, fields, replace
-from math import inf
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.doubts import collecting_doubts, doubt
 from fem_inverse.errors import InputError
+from fem_inverse.io.accounts import listed
 from fem_inverse.parallel import concatenate, gather_rows, inform, on_root
 from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents, Files, counted, rounded as rounded_to
@@ -22,12 +22,19 @@ from fem_inverse.sensors.clusters import EFFICIENT, cluster, sorted_support
 from fem_inverse.sensors.design import Design
 from fem_inverse.sensors.experiment import Estimate, Experiment, MonteCarlo, nominal
 from fem_inverse.sensors.gains import gains
+from fem_inverse.sensors.grids import regular_points
 from fem_inverse.sensors.layout import Layout, as_layout
-from fem_inverse.sensors.matrices import as_numbers
+from fem_inverse.sensors.matrices import as_values
 from fem_inverse.sensors.precision import Evaluation, Precision, efficiency
 from fem_inverse.sensors.rounding import Rounding, round_design
 from fem_inverse.sensors.sensitivities import Sensitivities
-from fem_inverse.sensors.tables import layout_table, optimality_at, parameter_table, sensor_table
+from fem_inverse.sensors.tables import (
+    labelled,
+    layout_table,
+    optimality_at,
+    parameter_table,
+    sensor_table,
+)
 
 _FEW = 6  # places, which a sentence can name
 
@@ -57,6 +64,11 @@ class SensorDesign(Result, Precision):
     rounded : Rounding or None
     compared : Evaluation or None
     existing : Layout or None
+    prior_variance, variance : float or None
+        For a field: the mean of its variance, or that of the goal, before and after the experiment.
+        That is the rounded one if there is one, and else that of the clusters.
+    std : Function, dict or None
+        For a field, its deviation after that experiment, as `Posterior.std` will be.
     history : DataFrame
         One row an iterate: iteration, objective, gap, support, mass, seconds.
     """
@@ -81,12 +93,17 @@ class SensorDesign(Result, Precision):
     rounded: Rounding | None = None
     compared: Evaluation | None = None
     existing: Layout | None = None
+    prior_variance: float | None = None
+    variance: float | None = None
+    std: Any = None
     history: pd.DataFrame
     timings: Mapping[str, float]
     warnings: list[str] = field(default_factory=list)
     sensitivities: Sensitivities
     optimum: Design
     certificate: Design  # whose gains bound the gap: the optimum, or a regular design beside it
+    _repeats: bool = True
+    _grid: bool = False  # whether the compared layout is a regular grid
 
     def __repr__(self) -> str:
         return (
@@ -102,9 +119,11 @@ class SensorDesign(Result, Precision):
 
     def round(self, m: int) -> Rounding:
         """Place m equal sensors on candidates, which share the design's mass. Collective."""
-        exact = round_design(self.sensitivities, self.optimum, self.clusters, m)
+        exact = round_design(
+            self.sensitivities, self.optimum, self.clusters, m, repeats=self._repeats
+        )
         design, layout = sorted_support(self.sensitivities, exact.design)
-        counts = np.rint(layout.weights * m / (self.mass or 1.0)).astype(np.int64)
+        counts = np.rint(layout.weights * m / (layout.mass or 1.0)).astype(np.int64)
         return Rounding(**vars(self._evaluation(layout, design)), counts=counts, bound=exact.bound)
 
     def evaluate(self, layout: Layout | ArrayLike) -> Evaluation:
@@ -126,6 +145,7 @@ class SensorDesign(Result, Precision):
         ----------
         values : array_like
             One for each place of the layout, in its order: the mean, where several sensors stand.
+            For sensors with several readings, a row of them for each place.
         layout : Layout or points, optional
             By default that of `rounded` if there is one, and else `clusters`.
         method : {"linearized", "identify"}
@@ -140,8 +160,8 @@ class SensorDesign(Result, Precision):
                 if not before:
                     raise InputError("The design has no existing sensors. Leave their values out.")
                 values = np.r_[
-                    as_numbers(values, len(experiment.layout), "values"),
-                    as_numbers(existing, len(before), "existing"),
+                    as_values(values, experiment.design.rows, "values"),
+                    as_values(existing, self.sensitivities.of(before), "existing"),
                 ]
                 experiment = experiment.with_existing(before)
             elif before and layout is not None and (whole := self._listing(experiment, before)):
@@ -186,7 +206,7 @@ class SensorDesign(Result, Precision):
         return experiment.simulate(trials, level, seed, method, truth)
 
     def key_figures(self) -> dict[str, Any]:
-        figures = {
+        figures: dict[str, Any] = {
             "reason": self.reason,
             "criterion": self.criterion,
             "method": self.method,
@@ -197,15 +217,25 @@ class SensorDesign(Result, Precision):
             "cost_threshold": self.cost_threshold,
             "support": len(self.support),
             "clusters": len(self.clusters),
-            "names": self.names,
-            "variances": self.variances,
-            "standard_deviations": self.standard_deviations,
-            "trace": self.variances.sum(),
         }
-        if self.compared is not None:
-            figures["efficiency"] = figures["compared_efficiency"] = self.compared.efficiency
-            figures["compared_variances"] = self.compared.variances
-            figures["compared_trace"] = self.compared.variances.sum()
+        if self.variance is None:
+            figures |= {"names": self.names, "variances": self.variances}
+            figures |= {
+                "standard_deviations": self.standard_deviations,
+                "trace": self.variances.sum(),
+            }
+        else:
+            figures |= {"modes": len(self.names), "prior_variance": self.prior_variance}
+            figures |= {"variance": self.variance}
+        if (other := self.compared) is not None:
+            figures["efficiency"] = figures["compared_efficiency"] = other.efficiency
+            if other.variance is None:
+                figures |= {
+                    "compared_variances": other.variances,
+                    "compared_trace": other.variances.sum(),
+                }
+            else:
+                figures["compared_variance"] = other.variance
         if self.rounded is not None:
             figures["sensors"] = self.rounded.counts.sum()
             figures["efficiency"] = self.rounded.efficiency
@@ -217,13 +247,17 @@ class SensorDesign(Result, Precision):
 
     def _gather_for_saving(self) -> tuple[Contents | None, Files]:
         source, grid = self.sensitivities, None
-        own, files = gains(source.rows, self.certificate), cast(Files, {})
+        own, files = gains(source.for_the_money().rows, self.certificate), cast(Files, {})
         values = gather_rows(self.comm, own)
         points = None if source.points is None else gather_rows(self.comm, source.points)
         if source.state is not None:
             from fem_inverse.results.fields import Fields  # a bare matrix needs no DOLFINx
 
-            fields = Fields({"state": source.state})
+            named = self.std if isinstance(self.std, dict) else {"": self.std}
+            stds = {
+                f"std_{k}".strip("_"): f for k, f in named.items() if hasattr(f, "function_space")
+            }
+            fields = Fields({"state": source.state, **stds})
             if source.points is not None and source.neighbours is not None:
                 # The ranks' candidates are the nodes that they own, unless the grid has jumps.
                 known = (
@@ -245,20 +279,27 @@ class SensorDesign(Result, Precision):
         precisions: dict[str, Precision] = {"optimal": self, **others}
         pictures = [
             figures.sensor_picture(layouts, source, grid, points),
-            figures.optimality_picture(self.support, self.level, grid, points, values),
-            *figures.charts(precisions, self.history),
+            *figures.std_pictures(layouts, grid),
+            figures.optimality_picture(
+                self.support, self.level, grid, points, values, source.labels
+            ),
+            *figures.charts(precisions if self.variance is None else {}, self.history),
         ]
         tables = {
             "history": self.history,
             "sensors": sensor_table(self.clusters, self.support, self.membership, rounded),
             "support": layout_table(self.support).assign(cluster=self.membership),
-            "covariance": pd.DataFrame(self.covariance, columns=list(self.names)),
-            "parameters": parameter_table(precisions, source.parameter),
         }
+        shown = {"sensors": "Sensors"} if 0 < len(self.clusters) <= 60 else {}
+        if self.variance is None:
+            tables["covariance"] = pd.DataFrame(self.covariance, columns=list(self.names))
+            tables["parameters"] = parameter_table(precisions, source.parameter)
+            shown = {"parameters": "How precisely the parameters will be known", **shown}
+        rows = {"sensors": self.clusters.rows, "support": self.support.rows}
         if rounded is not None:
             tables["rounded"] = layout_table(rounded.layout).assign(count=rounded.counts)
-        listed = {"sensors": "Sensors"} if 0 < len(self.clusters) <= 60 else {}
-        shown = {"parameters": "How precisely the parameters will be known", **listed}
+            rows["rounded"] = rounded.layout.rows
+        tables |= {name: labelled(tables[name], own, source.labels) for name, own in rows.items()}
         return Contents(pictures, tables, grid, shown, answer=self._answer(), leading="parameters")
 
     def _answer(self) -> str:
@@ -267,7 +308,12 @@ class SensorDesign(Result, Precision):
         answer, points = f"Measure at {counted(len(self.clusters), 'place')}", self.clusters.points
         if points is not None and len(points) <= _FEW:
             answer += ": " + ", ".join(f"({', '.join(map(rounded_to, own))})" for own in points)
+        layout = self.clusters if self.rounded is None else self.rounded.layout
+        if (labels := self.sensitivities.labels) and layout.rows is not None:
+            answer = "Choose " + listed([labels[k] for k in layout.rows], 12, between="; ")
         answer += "."
+        if self.variance is not None:
+            return f"{answer} {self._about_the_field()}"
         if self.rounded is not None:
             sensors = counted(int(self.rounded.counts.sum()), "equal sensor")
             answer += (
@@ -277,14 +323,44 @@ class SensorDesign(Result, Precision):
             answer += f" The layout that you compared has {self.compared.efficiency:.1%}."
         return answer
 
+    def _about_the_field(self) -> str:
+        aim, other = self.sensitivities._aim, self.compared
+        assert aim is not None and self.variance is not None
+        what = "The goal's deviation" if aim.has_goal else "The root of the field's mean variance"
+        count = (
+            ""
+            if self.rounded is None
+            else f" with {counted(int(self.rounded.counts.sum()), 'equal sensor')}"
+        )
+        before, after = (rounded_to(own**0.5) for own in (aim.before, self.variance))
+        told = f"{what} falls from {before} to {after}{count}."
+        if other is None or other.variance is None:
+            return told
+        rival = (
+            f"A regular grid of {len(other.layout)}"
+            if self._grid
+            else "The layout that you compared"
+        )
+        return f"{told} {rival} leaves {rounded_to(other.variance**0.5)}."
+
+    def _left_by(self, layout: Layout) -> Any:
+        """For a field, what remains unknown after a layout and the existing sensors."""
+        source, layouts = self.sensitivities, [own for own in (layout, self.existing) if own]
+        return source._aim and source._aim.left_by([source._spread(own)[::2] for own in layouts])
+
     def _experiment(self, given: Layout | ArrayLike | None) -> Experiment:
         if given is None:
             given = self.clusters if self.rounded is None else self.rounded.layout
         layout = as_layout(given, "layout")
-        if layout is not given and len(layout) and self.mass:
-            layout = layout.weighted(self.mass / len(layout))
-        rows = self.sensitivities.of(layout) if len(layout) else self.optimum.rows[:0]
-        design = Design(self.optimum.problem, np.arange(len(layout)), rows, layout.weights)
+        source, prices = self.sensitivities, None
+        rows = source.of(layout if len(layout) else Layout(rows=[0]))[: len(layout)]
+        if len(layout):
+            prices = source.prices_of(layout)
+            if layout is not given and self.mass:
+                layout = layout.weighted(
+                    self.mass / (len(layout) if prices is None else prices.sum())
+                )
+        design = Design(self.optimum.problem, np.arange(len(layout)), rows, layout.weights, prices)
         return Experiment(self.sensitivities, layout, design)
 
     def _evaluation(self, layout: Layout, design: Design) -> Evaluation:
@@ -294,8 +370,9 @@ class SensorDesign(Result, Precision):
             root=design.root,
             null_space=design.null_space,
             layout=layout,
-            criterion=design.value.psi if design.value else inf,
+            criterion=design.psi,
             efficiency=efficiency(design, self.optimum),
+            variance=left.variance if (left := self._left_by(layout)) else None,
         )
 
 
@@ -310,7 +387,13 @@ def conclude(
     **known: Any,
 ) -> SensorDesign:
     """The result of a search, with its attributes that are `known` already. Collective."""
-    optimum, support = sorted_support(sensitivities, certified.design)
+    found = certified.design
+    if sensitivities.prices is not None:
+        priced = sensitivities.design(found.problem, found.index, found.weights)
+        found = priced.weighted(
+            found.weights / sensitivities.take(found.index, sensitivities.prices)
+        )
+    optimum, support = sorted_support(sensitivities, found)
     clusters, membership = cluster(sensitivities, support, optimum, cluster_radius)
     history = pd.DataFrame(
         map(astuple, certified.history), columns=[column.name for column in fields(Iteration)]
@@ -327,7 +410,7 @@ def conclude(
         objective=certified.design.objective,
         gap=certified.gap,
         mass=optimum.mass,
-        level=optimum.level,
+        level=certified.design.level,
         support=support,
         clusters=clusters,
         membership=membership,
@@ -344,8 +427,15 @@ def conclude(
             "smaller cluster_radius.",
             100 * kept,
         )
-    return replace(
-        result,
-        rounded=None if sensors is None else result.round(sensors),
-        compared=None if compare is None else result.evaluate(compare),
-    )
+    result = replace(result, rounded=None if sensors is None else result.round(sensors))
+    if aim := sensitivities._aim:
+        left = result._left_by(clusters if result.rounded is None else result.rounded.layout)
+        std = aim.belief.model.present(aim.belief.blocks.filled(np.sqrt(left.variances)))
+        result = replace(result, prior_variance=aim.before, variance=left.variance, std=std)
+        if compare is None and sensitivities.points is not None and len(clusters):
+            places = sensitivities.nearest(regular_points(sensitivities, sensors or len(clusters)))
+            compare, result = (
+                sensitivities.take(places, sensitivities.points),
+                replace(result, _grid=True),
+            )
+    return replace(result, compared=None if compare is None else result.evaluate(compare))

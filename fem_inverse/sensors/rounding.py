@@ -1,6 +1,7 @@
 """From weights to a whole number of equal sensors."""
 
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from fem_inverse.sensors.design import Design, unseen
 from fem_inverse.sensors.exchange import DIGITS, GOOD, exchange_search
 from fem_inverse.sensors.layout import Layout
 from fem_inverse.sensors.precision import Evaluation, efficiency
+from fem_inverse.sensors.readings import depth
 from fem_inverse.sensors.sensitivities import Sensitivities
 
 _MOST = 10**12
@@ -54,21 +56,31 @@ def apportion(weights: Array, m: int) -> tuple[Indices, float]:
     return counts, float(np.min(counts / (m * exact)))
 
 
-def round_design(sensitivities: Sensitivities, optimum: Design, clusters: Layout, m: int) -> Exact:
+def round_design(
+    sensitivities: Sensitivities, optimum: Design, clusters: Layout, m: int, *, repeats: bool
+) -> Exact:
     """The apportioned clusters or support if that is good enough, or else a search. Collective."""
     if require_count("sensors", m, least=1) > _MOST:
         raise InputError(
             f"sensors must be at most {_MOST:.0e}. For more, use the weights themselves."
         )
+    if not repeats and m > sensitivities.shape[0]:
+        raise InputError(
+            f"Without repeats, {sensitivities.shape[0]} candidates cannot take {m} sensors."
+        )
     if not len(clusters):
         return Exact(optimum, 1.0, 1.0)
-    if m < (fewest := _fewest(optimum)):
+    if m < (fewest := ceil(_fewest(optimum) / depth(optimum.rows))):
         raise _too_few(optimum, m, fewest)
     comm, merged = sensitivities.comm, _on_candidates(sensitivities, optimum, clusters)
     found = from_root(comm, lambda: _roundings(merged, optimum, m))
-    best = max(found, key=lambda exact: round(exact.efficiency, DIGITS))
+    found = [exact for exact in found if repeats or len(exact.design.index) == m]
+    best = max(
+        found, key=lambda exact: round(exact.efficiency, DIGITS), default=Exact(optimum, 0.0, None)
+    )
     if best.efficiency < GOOD:
-        design = exchange_search(sensitivities, optimum, [exact.design for exact in found], m)
+        guesses = [exact.design for exact in found]
+        design = exchange_search(sensitivities, optimum, guesses, m, repeats=repeats)
         reached = from_root(comm, lambda: efficiency(design, optimum))
         if reached > best.efficiency * (1 + 10.0**-DIGITS):
             best = Exact(design, reached, None)
@@ -86,10 +98,10 @@ def _roundings(merged: Design, optimum: Design, m: int) -> list[Exact]:
     if m >= len(optimum.index):
         found.append(_apportioned(optimum, optimum, m))
     for design in merged, optimum:  # to the nearest whole numbers, which may leave points out
-        shares = (m * design.weights / design.mass).round(DIGITS)
+        shares = (m * design.weights / design.weights.sum()).round(DIGITS)
         counts = np.floor(shares)
         counts[np.argsort(counts - shares, kind="stable")[: int(m - counts.sum())]] += 1
-        nearest = design.weighted(counts * (optimum.mass / m)).support()
+        nearest = design.weighted(counts).spending(optimum.mass).support()
         found.append(Exact(nearest, efficiency(nearest, optimum), None))
     return found
 
@@ -108,7 +120,7 @@ def _fewest(optimum: Design) -> int:
 
 
 def _too_few(optimum: Design, m: int, fewest: int) -> InputError:
-    n = optimum.rows.shape[1]
+    n = optimum.rows.shape[-1]
     sensors = f"{m} sensor{'s' * (m > 1)}"
     if optimum.problem.scales is None:
         fault = f"{sensors} cannot determine the {n} parameters. Allow at least {fewest}"
@@ -127,12 +139,13 @@ def _on_candidates(sensitivities: Sensitivities, optimum: Design, clusters: Layo
         nearest = sensitivities.nearest(clusters.points)
     index, labels = np.unique(nearest, return_inverse=True)
     layout, order = located(sensitivities, index, np.bincount(labels, clusters.weights))
-    return Design(optimum.problem, index[order], sensitivities.take(index[order]), layout.weights)
+    return sensitivities.design(optimum.problem, index[order], layout.weights)
 
 
 def _apportioned(design: Design, optimum: Design, m: int) -> Exact:
     counts, bound = apportion(design.weights, m)
-    rounded = design.weighted(counts.astype(float) * (optimum.mass / m))
+    rounded = design.weighted(counts.astype(float)).spending(optimum.mass)
+    bound *= rounded.weights.sum() / design.weights.sum() if design.prices is not None else 1.0
     reached = efficiency(rounded, optimum)
     # The guarantee is relative to `design`, and merging may have cost more than it leaves.
     return Exact(rounded, reached, bound if reached >= bound * (1 - 1e-9) else None)

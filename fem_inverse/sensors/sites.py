@@ -2,7 +2,7 @@
 
 from math import factorial
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -19,6 +19,16 @@ from fem_inverse.fem.spaces import Component, bounding_box, global_indices, new_
 from fem_inverse.io.formulas import Formula
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import collective_errors, global_any
+
+
+class Sites(NamedTuple):
+    """This rank's candidate places. `observer` reads the field there, or lists their unknowns."""
+
+    observer: PETSc.Mat | Array
+    points: Array
+    volumes: Array
+    spacing: Array
+    neighbours: csr_array | None = None
 
 
 def as_names(given: Any) -> list[str] | None:

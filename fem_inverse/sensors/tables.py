@@ -1,6 +1,6 @@
 """The tables and fields of a sensor design's result folder."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,14 @@ def sensor_table(
     nearest = KDTree(support.points).query(rounded.layout.points)[1]
     sums = np.bincount(membership[nearest], rounded.counts, len(table))
     return table.assign(count=sums.astype(int))
+
+
+def labelled(
+    table: pd.DataFrame, rows: Indices | None, labels: Sequence[str] | None
+) -> pd.DataFrame:
+    """With what each candidate is called."""
+    rows = table["row"].to_numpy() if "row" in table else rows
+    return table if labels is None or rows is None else table.assign(label=np.take(labels, rows))
 
 
 def parameter_table(precisions: Mapping[str, Precision], values: Array | None) -> pd.DataFrame:

@@ -46,13 +46,22 @@ class Goal:
         if isinstance(self._term, Integral):
             self.of_state = self._term.reads(0)
 
+    @classmethod
+    def of(cls, given: Callable[..., Any] | str, model: Model) -> "Goal":
+        """Also the mean of the one field over a region, by its name or a condition."""
+        return cls(region_mean(model, given, None) if isinstance(given, str) else given, model, 0)
+
+    def derivative(self, solution: Any) -> tuple[float, PETSc.Vec]:
+        """The value, and the derivative by the parameter."""
+        expansion = self._term.at(solution.state, solution.parameter)
+        by_state, by_parameter = expansion.derivative
+        found = total([by_state and solution.cotangent(by_state), by_parameter])
+        return expansion.value, found or 0.0 * solution.parameter
+
     def linearised(self, point: ProblemPoint) -> tuple[float, Array]:
         """The value, and this rank's entries of the derivative by the unknowns."""
-        solution = point.by_case()[self.case][0]
-        expansion = self._term.at(solution.state, point.parameter)
-        by_state, by_parameter = expansion.derivative
-        derivative = total([by_state and solution.cotangent(by_state), by_parameter])
-        return expansion.value, point.chain(derivative or 0.0 * point.m).array_r.copy()
+        value, derivative = self.derivative(point.by_case()[self.case][0])
+        return value, point.chain(derivative).array_r.copy()
 
     def at(self, parameter: PETSc.Vec, near: PETSc.Vec) -> float:
         """`near` is a state to start from."""

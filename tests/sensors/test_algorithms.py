@@ -56,7 +56,7 @@ def test_from_the_empty_design(search, criterion, information, known):
     """The best sensor has s = 2, so that M^2 = 4 / cost for A and M = 4 / cost for D."""
     candidates = Candidates.from_rows(np.array([[1.0], [-2.0], [0.0]]), MPI.COMM_WORLD)
     problem = DesignProblem(criterion, np.array([[known**0.5]]), cost=0.25)
-    result = search(empty_design(problem, 1), candidates, Progress(candidates.comm))
+    result = search(empty_design(problem, candidates), candidates, Progress(candidates.comm))
     assert result.converged
     assert result.design.index.tolist() == [1]
     assert known + 4 * result.design.mass == pytest.approx(information, rel=1e-4)

@@ -107,13 +107,16 @@ def test_times_in_a_column_in_files_and_in_frames(tmp_path):
     require_rows(fi.read_points(tmp_path / "a.csv"))
     ROWS.rename(columns={"t": "days"}).to_csv(tmp_path / "b.csv", index=False)
     require_rows(fi.read_points(tmp_path / "b.csv", columns={"t": "days"}))
-    for k, (_, rows) in zip([8, 9, 10], ROWS.groupby("t"), strict=True):
+    for k, (_, rows) in zip([9.25, 9.5, 10], ROWS.groupby("t"), strict=True):
         rows.drop(columns="t").to_csv(tmp_path / f"u_{k}.csv", index=False)
     require_rows(fi.read_points(tmp_path / "u_*.csv", times=[0.5, 1, 2]))
     with pytest.raises(fi.InputError, match="3 files, but 2 times"):
         fi.read_points(tmp_path / "u_*.csv", times=[0.5, 1])
     with pytest.raises(fi.InputError, match="do not state their times"):
         fi.read_points(tmp_path / "u_*.csv")
+    ROWS.assign(t="12:00:01").to_csv(tmp_path / "clock.csv", index=False)
+    with pytest.raises(fi.InputError, match="holds text, such as '12:00:01'"):
+        fi.read_points(tmp_path / "clock.csv", columns={"t": "t"})
     (tmp_path / "c.csv").write_text("x,u @ t=0.5,u @ t=1,u @ t=2\n0.2,0,2,4\n0.6,1,3,5\n")
     require_rows(fi.read_points(tmp_path / "c.csv", frame="all"))
 

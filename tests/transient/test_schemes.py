@@ -129,6 +129,17 @@ def test_a_measured_load_and_a_state_with_numbers():
     assert [state["U"] for state in run] == pytest.approx([2, 2.125, 2.5, 2.875, 3])
 
 
+@both
+def test_a_boundary_value_from_python_and_times_that_differ_by_rounding():
+    (domain, V), times = rod(), np.unique(np.r_[np.linspace(0, 1, 11), 0.3])
+    values = "t * (1 + x)", lambda x, t: t * (1 + x[0])
+    runs = [
+        fi.Model(heat, state=V, bcs=[domain.dirichlet("all", own)], times=times).solve()
+        for own in values
+    ]
+    assert runs[0].values(X) == pytest.approx(runs[1].values(X)) and len(runs[0]) == len(times) - 1
+
+
 def test_equal_steps_share_one_factorisation():
     domain, V = rod()
 
@@ -156,6 +167,9 @@ def test_a_failed_step_says_when():
     ("residual", "keywords", "words"),
     [
         (heat, {"times": [0, 1, 1]}, r"must increase, but times\[2\]"),
+        (lambda u, v, t: heat(u, v) - np.sin(t) * v * dx, {"times": [0, 1]}, "t.apply"),
+        (lambda u, v, t: np.interp(t, [0, 1], [0, 1]), {"times": [0, 1]}, "t.apply"),
+        (lambda t, u, v: heat(u, v), {"times": [0, 1]}, "t is the last argument"),
         (heat, {"times": 5}, "two or more"),
         (heat, {}, "give the Model its times"),
         (heat, {"scheme": "euler"}, "Give times too"),

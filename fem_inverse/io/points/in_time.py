@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -61,11 +62,12 @@ def _joined(parts: Sequence[Points], times: Array | None, what: str, name: str) 
     first, account = parts[0], parts[0].account
     if times is None and any(part.times is None for part in parts):
         raise InputError(f"{name}: the {what} do not state their times. Give times, one for each.")
+    for part in parts if times is not None else ():
+        if part.times is not None and np.ptp(part.times):
+            raise InputError(f"{part.account.path} has times of its own. Leave times out.")
     if times is not None and len(times) != len(parts):
         raise InputError(f"{name}: there are {len(parts)} {what}, but {len(times)} times.")
     for part in parts:
-        if times is not None and part.times is not None and np.ptp(part.times):
-            raise InputError(f"{part.account.path} has times of its own. Leave times out.")
         if _kind(part) != _kind(first):
             raise InputError(
                 f"The frames differ: {part.account.path} has {_kind(part)}, but {account.path} has "
@@ -82,6 +84,9 @@ def _joined(parts: Sequence[Points], times: Array | None, what: str, name: str) 
     }
     if times is not None:
         arrays["times"] = times.repeat([len(part.points) for part in parts])
+    if times is not None and what == "files":
+        pairs = zip(parts, times, strict=True)
+        account.facts["files"] = listed(f"{Path(p.account.path).name} at {t:g}" for p, t in pairs)
     account.facts.pop("frame", None)
     account.facts = {
         ("range of the first" if k == "range" else k): v for k, v in account.facts.items()

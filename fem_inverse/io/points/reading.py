@@ -35,7 +35,13 @@ from fem_inverse.io.points.screening import (
     require_rows,
     without,
 )
-from fem_inverse.io.points.series import Objections, objections, require_one_frame, time_column
+from fem_inverse.io.points.series import (
+    Objections,
+    as_text,
+    objections,
+    require_one_frame,
+    time_column,
+)
 from fem_inverse.io.tables import Table
 from fem_inverse.io.tables.rows import without_invalid
 
@@ -136,7 +142,12 @@ class Request:
             table = of_quality(table, name, least, most)
         taken = {**roles.columns, **{name: name for name in (*spread, *emphasis)}}
         when = None if self.in_time is False else time_column(table, taken | clock)
-        needed = [when] if when and (clock or self.in_time) else []
+        needed, timeless = (
+            [when] if when and (clock or self.in_time) else [],
+            as_text(table, when) if when else "",
+        )
+        if needed and timeless:
+            raise InputError(timeless)
         table = complete(table, [*roles.columns.values(), *spread, *needed], emphasis)
         points, unit = table.lengths([*roles.axes.values()])
         if segmentation:
@@ -154,6 +165,8 @@ class Request:
                 as_steady = objections(table, places, used - {when})
             else:
                 require_one_frame(table, places, used)
+        if timeless:
+            when, as_steady = None, as_steady._replace(timeless=timeless)
         if when and not (needed or as_steady.refusal or np.isfinite(table.numbers(when)).all()):
             account.doubts.extend(as_steady.doubts)  # a stamp with gaps, which costs no row
             when, as_steady = None, Objections()

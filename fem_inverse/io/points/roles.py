@@ -23,6 +23,7 @@ _COMPONENTS = (
     "u{a}", "displacement{a}", "disp{a}", "{a}displacement", "{a}disp", "displacement{u}",
     "{u}displacement", "displacement{n}", "velocity{a}", "velocity{u}", "{a}velocity", "v{a}",
 )  # fmt: skip
+_WIDE = " If each column is a sensor, reshape the table to a row for each place and time."
 _PHASE = re.compile(r"(?<![a-z])(phase|phs|arg)(?![a-z])", re.I)
 
 
@@ -102,6 +103,8 @@ def find_roles(table: Table, columns: Mapping[str, str], reserved: Collection[st
             raise InputError(
                 f"It has no column '{axis}', only {listed(table.names, 20)}. Name the coordinates "
                 'with columns, as in x = "NAME".'
+                + _WIDE
+                * any(plain(name) in ("t", "time") for name in table.names)
             )
     axes = {axis: axes[axis] for axis in AXES[:count]}
 

@@ -55,20 +55,30 @@ def one_unit(table: Table, named: Collection[str]) -> Table:
 
 
 class Objections(NamedTuple):
-    """To taking rows that have times as one state."""
+    """To taking rows that have times as one state; or, if those are `timeless`, as a series."""
 
     refusal: str = ""
     doubts: Sequence[str] = ()
+    timeless: str = ""
 
 
 def time_column(table: Table, columns: Mapping[str, str]) -> str | None:
-    """The one that `columns` names as t; or else the one called t or time, if it holds numbers."""
+    """The one that `columns` names as t; or else the one called t or time."""
     named = {key.lower(): name for key, name in columns.items()}
     if "t" in named:
         return named["t"] and table.name(named["t"])
     taken = {table.name(name) for name in named.values() if name in table}
-    found = [name for name in _called(table, ("t", "time"), taken) if not table.has_text(name)]
-    return found[0] if found else None
+    return min(_called(table, ("t", "time"), taken), key=table.has_text, default=None)
+
+
+def as_text(table: Table, name: str) -> str:
+    """The objection to a column of times that holds no numbers, or nothing."""
+    if not table.has_text(name):
+        return ""
+    return (
+        f"The column '{name}' holds text, such as '{table.text(name)[0][:40]}'. Give the times as "
+        "numbers, counted from the start of the run."
+    )
 
 
 def objections(table: Table, points: Array, used: Collection[str]) -> Objections:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from fem_inverse.fem.dirichlet import Constraints, Dirichlet
 from fem_inverse.fem.expressions import is_sequence
 from fem_inverse.fem.layout import Blocks
-from fem_inverse.fem.time import Time, depends_on_time
+from fem_inverse.fem.time import Moving, Time, depends_on_time
 from fem_inverse.pde.dirichlet_values import DirichletValues, with_parameters
 
 
@@ -24,8 +24,11 @@ class Prescribed:
     @property
     def changes(self) -> bool:
         """Whether with time."""
-        sources = (piece.expression for piece in self.constraints.holding())
-        return depends_on_time(*(source for source in sources if source is not None))
+        return any(
+            isinstance(piece.source, Moving)
+            or (piece.expression is not None and depends_on_time(piece.expression))
+            for piece in self.constraints.holding()
+        )
 
     def values(self) -> PETSc.Vec:
         found = self.constraints.values()

@@ -16,11 +16,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import InputError, finite_array
 from fem_inverse.pde.operators import finite
 from fem_inverse.pde.transient.evolution import Levels
 from fem_inverse.pde.transient.level_forms import AtLevels, LevelSum, Setting, Sources
 from fem_inverse.pde.transient.series import Level, March, Series, Sweep, combination, plus, tidy
+from fem_inverse.pde.transient.snapshots import Snapshots
 from fem_inverse.petsc.algebra import Pair, as_vector, total
 
 type Bends = Callable[[int], list[Level]]
@@ -138,8 +138,8 @@ class TransientSolution:
             image[:] = (total([dual and self.cotangent(dual), explicit]) or 0.0 * dm).array_r
         return found
 
-    def at_time(self, t: float | None) -> "Snapshot":
-        return Snapshot(self, self._timeline.times[-1] if t is None else t)
+    def at_times(self, times: Array) -> Snapshots:
+        return Snapshots(self, times)
 
 
 def _rates(variables: Iterable[Any], series: March) -> Sources:
@@ -184,22 +184,3 @@ class TransientAdjoint:
         return total(
             [point.pull_back(second()), finite(inner.total(), "second derivative"), *lifted]
         )
-
-
-class Snapshot:
-    """A trajectory at one time, as if that were a steady state."""
-
-    def __init__(self, point: TransientSolution, t: float) -> None:
-        if np.ndim(t):
-            raise InputError("Give one time, at which all sensors are read.")
-        point.levels.timeline.require_within(finite_array("The time", t), "The time")
-        self._point, self._t, self._states = point, t, point.levels.evolution.states
-        self.state = self._of(point.state)
-
-    def _of(self, series: Series) -> PETSc.Vec:
-        level = series.at(self._t)
-        return self._states.filled(0.0 if level is None else level)
-
-    def tangents(self, directions: Array) -> Array:
-        changes = (as_vector(column, self._point.parameter) for column in directions.T)
-        return np.column_stack([self._of(self._point.tangent(dm)).array_r for dm in changes])

@@ -67,18 +67,20 @@ SCHEMES = {
 
 
 def increasing(times: ArrayLike) -> Array:
-    """A checked copy."""
+    """A checked copy, without those that follow another by a rounding error."""
     given = np.array(real_array("times", times))
     if given.ndim != 1 or len(given) < 2 or not np.isfinite(given).all():
         raise InputError(
             "times must be two or more finite numbers, from the start to the end, as in "
             "np.linspace(0, 1, 101)."
         )
-    for k in np.flatnonzero(np.diff(given) <= _ROUNDING * abs(given[1:]))[:1]:
+    for k in np.flatnonzero(np.diff(given) <= 0)[:1]:
         raise InputError(
             f"times must increase, but times[{k + 1}] = {given[k + 1]:.12g} follows "
             f"{given[k]:.12g}. Sort them and remove repeats, as np.unique does."
         )
+    given = given[np.diff(given, prepend=-np.inf) > _ROUNDING * abs(given)]
+    given = given if len(given) > 1 else increasing(given)
     given.flags.writeable = False
     return given
 

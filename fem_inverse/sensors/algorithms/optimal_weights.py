@@ -44,7 +44,7 @@ def optimal_weights(design: Design, gap: float, allowed: float, *, exact: bool) 
 
 def rebalance(design: Design) -> Design:
     """The multiplicative step, which is exact for n points and quick to mend tiny weights."""
-    degree = design.problem.criterion.degree(design.rows.shape[1])
+    degree = design.problem.criterion.degree(design.rows.shape[-1])
     power = getattr(design.problem.criterion, "power", degree)
     weights = design.weights * (design.gains / design.level) ** (1 / (power + 1))
     if design.problem.budget is not None:

@@ -24,6 +24,7 @@ from fem_inverse.sensors.algorithms.start import first_design, rescaled
 from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.design import Design, DesignProblem
 from fem_inverse.sensors.gains import best, gains
+from fem_inverse.sensors.readings import depth, flat, scaled
 
 _NEWTON_STEPS, _CG_STEPS = 100, 500
 _PATIENCE = 6  # stages in which the gap does not narrow, once the penalty no longer explains it
@@ -111,7 +112,7 @@ class _Density:
     def condensed(self) -> Design:
         """A design of at most n made-up sensors a rank, with the same information matrix."""
         used = np.flatnonzero(self.weights)
-        rows = np.sqrt(self.weights[used, None]) * self.candidates.rows[used]
+        rows = flat(scaled(np.sqrt(self.weights[used]), self.candidates.rows[used]))
         if len(rows) > rows.shape[1]:
             rows = qr(rows, mode="raw", overwrite_a=True, check_finite=False)[1]
         rows = concatenate(self.candidates.comm, rows)
@@ -160,8 +161,8 @@ def _minimise(here: _Density) -> _Density:
         better = next(filter(None, trials), None)
         if better is None:
             break
-        flat = here.objective - better.objective < 1e-3 * _UNRESOLVED * here.size
-        idle += flat and better.residual > here.residual / 2
+        level = here.objective - better.objective < 1e-3 * _UNRESOLVED * here.size
+        idle += level and better.residual > here.residual / 2
         here = better
     return here
 
@@ -210,14 +211,15 @@ class _Newton:
 
     def _apply(self, z: Array, step: Array) -> Array:
         """The criterion's Hessian on the whitened rows `z` times a step, without forming it."""
-        change = self.comm.allreduce(z.T @ (step[:, None] * z))
-        return np.einsum("ij,ij->i", z @ self.value.curvature(change), z)
+        change = self.comm.allreduce(flat(z).T @ flat(scaled(step, z)))
+        bent = np.einsum("ij,ij->i", flat(z) @ self.value.curvature(change), flat(z))
+        return np.asarray(bent.reshape(len(z), depth(z)).sum(axis=1))
 
     def _solve(self, free: Mask, step: Array) -> Array:
         """The minimum of the model over the free entries of `step`, from their present values."""
         if not global_any(self.comm, free):
             return step
-        direct = self.here.sum(free) <= max(600, 12 * self.z.shape[1])
+        direct = self.here.sum(free) <= max(600, 12 * self.z.shape[-1])
         if direct:
             step = np.where(free, 0.0, step)
         if self.fixed_mass:
@@ -231,7 +233,7 @@ class _Newton:
     def _cholesky(self, z: Array, stiffness: Array, load: Array) -> Array:
         """For few points, which every rank gathers."""
         first = sum(self.comm.allgather(len(z))[: self.comm.rank])
-        matrix = self.value.hessian(concatenate(self.comm, z))
+        matrix = self.value.sensors_hessian(concatenate(self.comm, z))
         diagonal = matrix.diagonal() + concatenate(self.comm, stiffness)
         for shift in (1e-13 * 100.0**k for k in count()):  # neighbours make it all but singular
             np.fill_diagonal(matrix, diagonal + shift * abs(diagonal))

@@ -23,7 +23,7 @@ def pdap(design: Design, candidates: Candidates, progress: Progress) -> Certifie
 
 def multi_pdap(design: Design, candidates: Candidates, progress: Progress) -> CertifiedDesign:
     """Every local maximum of the gain that is worth its cost, up to 4 n of them. Collective."""
-    return _pdap(design, PeakFinder(candidates, 4 * candidates.matrix.size[1]), progress)
+    return _pdap(design, PeakFinder(candidates, 4 * candidates.shape[1]), progress)
 
 
 def _pdap(design: Design, finder: PeakFinder, progress: Progress) -> CertifiedDesign:
@@ -32,7 +32,7 @@ def _pdap(design: Design, finder: PeakFinder, progress: Progress) -> CertifiedDe
     def step(design: Design, peaks: Peaks, gap: float) -> Design:
         better = design.extended(peaks.index, peaks.rows)
         better = optimal_weights(better, gap, progress.allowed(design), exact=finder.count == 1)
-        n = better.rows.shape[1]
+        n = better.rows.shape[-1]
         better = prune(better) if len(better.index) > n * (n + 1) // 2 else better
         return better if better.value else design
 

@@ -32,8 +32,8 @@ class PeakFinder:
 
     def __init__(self, candidates: Candidates, count: int) -> None:
         self.candidates, self.count = candidates, count
-        rows, n = candidates.matrix.size
-        self._single_precision = costly = count > 1 and rows * n * n > _COSTLY
+        (rows, width), n = candidates.matrix.size, len(candidates.names)
+        self._single_precision = costly = count > 1 and rows * width * n > _COSTLY
         self._pools = costly and candidates.neighbours is not None
         self.complete, self.exact, self._pooled = True, True, 0
         self._values: Array = np.zeros(0)
@@ -67,7 +67,7 @@ class PeakFinder:
         for _ in range(rings):
             pool = np.unique(candidates.neighbours[pool].indices)
         self._values[:] = 0.0
-        self._values[pool] = gains(candidates.rows.T.take(pool, axis=1).T, design)
+        self._values[pool] = gains(candidates.rows.T.take(pool, axis=-1).T, design)
         return self._peaks(design)
 
     def _peaks(self, design: Design) -> Peaks:

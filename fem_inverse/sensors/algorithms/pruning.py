@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.linalg import null_space
 
-from fem_inverse.sensors.design import Design, squared_norms
+from fem_inverse.sensors.design import Design
+from fem_inverse.sensors.readings import products, squared_norms
 
 
 def prune(design: Design) -> Design:
@@ -16,8 +17,8 @@ def prune(design: Design) -> Design:
         return design
     whitened = design.rows @ design.root
     sizes = squared_norms(whitened).clip(min=1e-300)
-    i, j = np.triu_indices(whitened.shape[1])
-    kernel = null_space((whitened[:, i] * whitened[:, j]).T / sizes, rcond=1e-13) / sizes[:, None]
+    i, j = np.triu_indices(whitened.shape[-1])
+    kernel = null_space(products(whitened)[:, i, j].T / sizes, rcond=1e-13) / sizes[:, None]
     if not kernel.size:
         return design
     weights = design.weights.copy()

@@ -12,14 +12,8 @@ from fem_inverse.errors import InputError
 from fem_inverse.parallel import concatenate, from_root
 from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.criteria import Determinant, LogDeterminant
-from fem_inverse.sensors.design import (
-    Design,
-    DesignProblem,
-    NullSpace,
-    inverse_root,
-    squared_norms,
-    unseen,
-)
+from fem_inverse.sensors.design import Design, DesignProblem, NullSpace, inverse_root, unseen
+from fem_inverse.sensors.readings import depth, flat, squared_norms
 
 _SAMPLE = 6  # candidates for each parameter, among which the first design is sought
 _UNSEEN = 1e-9  # a singular value of scaled sensitivities that is taken for zero
@@ -34,7 +28,9 @@ def completed(problem: DesignProblem, candidates: Candidates) -> DesignProblem:
     if not len(unseen(weighting[:0], weighting, own, _UNSEEN)):
         return problem
     scales = _with_prior(_scales(candidates), problem.prior)
-    blind = NullSpace(unseen(_spanning(candidates)[1], problem.prior, scales, _UNSEEN), scales)
+    blind = NullSpace(
+        unseen(flat(_spanning(candidates)[1]), problem.prior, scales, _UNSEEN), scales
+    )
     if not (len(blind.directions) and blind.spares(weighting).all()):
         return replace(problem, scales=scales)
     pins = np.sqrt(problem.budget or 1.0) * blind.directions * scales
@@ -43,26 +39,26 @@ def completed(problem: DesignProblem, candidates: Candidates) -> DesignProblem:
 
 def first_design(problem: DesignProblem, candidates: Candidates) -> Design:
     """Equal weights on at most n points that differ as much as possible. Collective."""
-    comm, (count, n) = candidates.comm, candidates.matrix.size
+    comm, (count, n) = candidates.comm, candidates.shape
     # Irregular, since a regular sample of a regular mesh can miss a mode altogether.
     size = min(count, max(_SAMPLE * n, 500))
-    index = np.sort(np.random.default_rng(0).choice(count, size, replace=False))
+    index: Indices = np.sort(np.random.default_rng(0).choice(count, size, replace=False))
     rows = candidates.take(index)
     design = from_root(comm, lambda: _spread(problem, index, rows))
     if design is None:
         index, rows = _spanning(candidates)
-        _require_span(problem, rows, candidates.names)
+        _require_span(problem, flat(rows), candidates.names)
         design = Design(problem, index, rows, np.ones(len(index)))
     return from_root(comm, lambda: rescaled(design))
 
 
-def empty_design(problem: DesignProblem, n: int) -> Design:
-    return Design(problem, np.zeros(0, dtype=np.int64), np.zeros((0, n)), np.zeros(0))
+def empty_design(problem: DesignProblem, candidates: Candidates) -> Design:
+    return Design(problem, np.zeros(0, dtype=np.int64), candidates.rows[:0].copy(), np.zeros(0))
 
 
 def rescaled(design: Design) -> Design:
     """The multiple of a design that spends the budget, or about balances gain and cost."""
-    problem, n = design.problem, design.rows.shape[1]
+    problem, n = design.problem, design.rows.shape[-1]
     if problem.budget is not None:
         design = design.weighted(design.weights * problem.budget / design.mass)
     elif isinstance(problem.criterion, Determinant) and design.root is not None:
@@ -84,16 +80,17 @@ def rescaled(design: Design) -> Design:
 
 def _spread(problem: DesignProblem, index: Indices, rows: Array) -> Design | None:
     """A design on a sample, unless the sample leaves a combination of parameters nearly unseen."""
-    scales = np.sqrt(squared_norms(rows.T))
+    scales = np.sqrt(squared_norms(flat(rows).T))
     chosen = _distinct(rows, scales)
-    root = inverse_root(rows[chosen])
+    root = inverse_root(flat(rows[chosen]))
     if root is None or abs(root * scales[:, None]).max() > 1e-3 / _UNSEEN:
         return None
     return Design(problem, index[chosen], rows[chosen], np.ones(len(chosen)))
 
 
 def _scales(candidates: Candidates) -> Array:
-    return concatenate(candidates.comm, [abs(candidates.rows).max(axis=0, initial=0)]).max(axis=0)
+    own = abs(flat(candidates.rows)).max(axis=0, initial=0)
+    return concatenate(candidates.comm, [own]).max(axis=0)
 
 
 def _with_prior(scales: Array, prior: Array) -> Array:
@@ -110,12 +107,12 @@ def _spanning(candidates: Candidates) -> tuple[Indices, Array]:
 
 
 def _distinct(rows: Array, scales: Array) -> Indices:
-    """At most n rows, which span what all of them span."""
+    """At most n candidates, which span what all of them span."""
     if not len(rows):
         return np.zeros(0, dtype=np.int64)
-    scaled = rows / np.where(scales > 0, scales, 1.0)
+    scaled = flat(rows) / np.where(scales > 0, scales, 1.0)
     order = qr(scaled.T, mode="r", pivoting=True, overwrite_a=True, check_finite=False)[1]
-    return order[: rows.shape[1]].astype(np.int64)
+    return np.array([*dict.fromkeys(order[: rows.shape[-1]] // depth(rows))], dtype=np.int64)
 
 
 def _require_span(problem: DesignProblem, rows: Array, names: Sequence[str]) -> None:
