@@ -53,7 +53,9 @@ def user_code(reference: str | None) -> Iterator[None]:
         raise InputError(f"{path}, line {number}: {cause}\n    {code}") from error
 
 
-def load_function(reference: str, kind: type = object) -> Callable[..., Any]:
+def load_function(
+    reference: str, kind: type = object, *, or_list: bool = False
+) -> Callable[..., Any]:
     """Run the user's file, and return its function, which must give a `kind`.
 
     Call it inside `user_code`, with the domain if the task has one, and the table of options.
@@ -75,7 +77,9 @@ def load_function(reference: str, kind: type = object) -> Callable[..., Any]:
                 f"{path}: {name}{signature} cannot be called with {'the domain and ' * len(domain)}"
                 f"model.options: {error}. Make the two agree."
             ) from None
-        if not isinstance(value := function(*domain, **options), kind):
+        value = function(*domain, **options)
+        several = or_list and isinstance(value, list | tuple) and value
+        if not all(isinstance(own, kind) for own in several or [value]):
             raise InputError(
                 f"{path}: {name} returned {type(value).__name__}. Return a {kind.__name__}."
             )

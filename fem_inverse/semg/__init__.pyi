@@ -1,3 +1,4 @@
+from .design import choose_electrodes as choose_electrodes
 from .electrodes import Electrodes as Electrodes
 from .fibre import Fibre as Fibre
 from .files import (

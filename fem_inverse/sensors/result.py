@@ -117,6 +117,16 @@ class SensorDesign(Result, Precision):
         rows = self.optimum.factor
         return rows.T @ rows
 
+    @property
+    def chosen(self) -> list[str] | None:
+        """The names of the load cases, times or electrodes to use. None for plain places."""
+        layout, labels = self._layout, self.sensitivities.labels
+        return None if labels is None or layout.rows is None else [labels[k] for k in layout.rows]
+
+    @property
+    def _layout(self) -> Layout:
+        return self.clusters if self.rounded is None else self.rounded.layout
+
     def round(self, m: int) -> Rounding:
         """Place m equal sensors on candidates, which share the design's mass. Collective."""
         exact = round_design(
@@ -218,6 +228,7 @@ class SensorDesign(Result, Precision):
             "support": len(self.support),
             "clusters": len(self.clusters),
         }
+        figures |= {"chosen": self.chosen} if self.chosen else {}
         if self.variance is None:
             figures |= {"names": self.names, "variances": self.variances}
             figures |= {
@@ -308,9 +319,8 @@ class SensorDesign(Result, Precision):
         answer, points = f"Measure at {counted(len(self.clusters), 'place')}", self.clusters.points
         if points is not None and len(points) <= _FEW:
             answer += ": " + ", ".join(f"({', '.join(map(rounded_to, own))})" for own in points)
-        layout = self.clusters if self.rounded is None else self.rounded.layout
-        if (labels := self.sensitivities.labels) and layout.rows is not None:
-            answer = "Choose " + listed([labels[k] for k in layout.rows], 12, between="; ")
+        if self.chosen:
+            answer = "Choose " + listed(self.chosen, 12, between="; ")
         answer += "."
         if self.variance is not None:
             return f"{answer} {self._about_the_field()}"
@@ -349,8 +359,7 @@ class SensorDesign(Result, Precision):
         return source._aim and source._aim.left_by([source._spread(own)[::2] for own in layouts])
 
     def _experiment(self, given: Layout | ArrayLike | None) -> Experiment:
-        if given is None:
-            given = self.clusters if self.rounded is None else self.rounded.layout
+        given = self._layout if given is None else given
         layout = as_layout(given, "layout")
         source, prices = self.sensitivities, None
         rows = source.of(layout if len(layout) else Layout(rows=[0]))[: len(layout)]
@@ -429,7 +438,7 @@ def conclude(
         )
     result = replace(result, rounded=None if sensors is None else result.round(sensors))
     if aim := sensitivities._aim:
-        left = result._left_by(clusters if result.rounded is None else result.rounded.layout)
+        left = result._left_by(result._layout)
         std = aim.belief.model.present(aim.belief.blocks.filled(np.sqrt(left.variances)))
         result = replace(result, prior_variance=aim.before, variance=left.variance, std=std)
         if compare is None and sensitivities.points is not None and len(clusters):

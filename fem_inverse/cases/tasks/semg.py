@@ -130,7 +130,7 @@ class Data(Table):
 
 
 class Line(Table):
-    center: Triple = Field(description="The junction of the first guess")
+    center: Triple = Field(description="The junction")
     direction: Triple = about("Its direction", [1.0, 0.0, 0.0])
 
 
@@ -142,6 +142,13 @@ class Fit(Table):
     quadrature: Literal["fixed", "adaptive"] | None = about("For a curve with a [source]")
     max_iterations: Natural = about("Reaching it gives exit status 3", 500)
     options: Options | None = about("Further keywords of the fit")
+
+
+class Design(Table):
+    """Choose the electrodes that will locate a unit best, in place of a fit."""
+
+    electrodes: Annotated[Count, Field(ge=3)] = Field(description="How many to choose")
+    unit: Line | None = about("Where it is expected; on the reference curve")
 
 
 @dataclass(frozen=True)
@@ -164,6 +171,7 @@ class Semg(Task):
     source: Source | None = None
     data: Data = Data()
     fit: Fit = Fit()
+    design: Design | None = None
 
     def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
         setup = self._set_up(comm)
@@ -173,6 +181,8 @@ class Semg(Task):
         start = time.perf_counter()
         setup, options = self._set_up(comm), self.responses.written()
         responses = fi.semg.impulse_responses(setup.limb, setup.electrodes, **options, comm=comm)
+        if self.design:
+            return self._choose(self.design.electrodes, setup, responses, start)
         signals = setup.signals or {"": self._simulate(setup, responses, comm)}
         setup_time = time.perf_counter() - start
         given = signals if len(signals) > 1 else next(iter(signals.values()))
@@ -184,6 +194,15 @@ class Semg(Task):
             name: np.round(summary[name], 5).tolist() for name in _FIGURES if name in summary
         }
         return Outcome(result, figures, self.written(), setup_time)
+
+    def _choose(self, count: int, setup: Setup, responses: Any, start: float) -> Outcome:
+        setup_time, montage = time.perf_counter() - start, setup.keywords["montage"]
+        keywords = {"montage": montage, "known_source": bool(self.source)}
+        unit = setup.truth, self._source(), self._times
+        result = fi.semg.choose_electrodes(
+            responses, *unit, count, **keywords, **self.data.given("noise")
+        )
+        return Outcome(result, {"chosen": result.chosen}, self.written(), setup_time)
 
     def _set_up(self, comm: MPI.Intracomm) -> Setup:
         from fem_inverse.semg.fibre import reference_fibre
@@ -208,6 +227,11 @@ class Semg(Task):
         keywords |= self.data.given("recorded", "repair")
         if not self.limb.mesh:
             plan.require_inside(limb.in_muscle)
+        if self.design and (self.data.file or self.data.files or self.data.exclude):
+            raise InputError("[design] plans a recording, so [data] has no file or exclude.")
+        if self.design and (line := self.design.unit):
+            unit = fi.semg.Fibre.straight(line.center, line.direction, self._half_length)
+            return Setup(limb, electrodes, {}, keywords, unit)
         signals = self._read(comm)
         if signals:
             montage = "monopolar" if self.limb.mesh else keywords["montage"]
@@ -217,13 +241,19 @@ class Semg(Task):
         if self.limb.mesh or not limb.in_muscle(truth.points).all():
             raise InputError(
                 "Without data.file the reference curve is simulated, which needs a cylinder whose "
-                "muscle holds it. Give data.file, or change data.height."
+                f"muscle holds it. Give {'design.unit' if self.design else 'data.file'}, or change "
+                "data.height."
             )
         return Setup(limb, electrodes, {}, keywords, truth)
 
     @property
     def _half_length(self) -> float:
         return (self.source and self.source.half_length) or 0.038
+
+    @property
+    def _times(self) -> Any:
+        (first, last), count = self.data.window or (0.0, 0.02), self.data.samples or 200
+        return first + (last - first) * (np.arange(count) + 0.5) / count
 
     def _source(self) -> Any:
         return fi.semg.Source(
@@ -268,7 +298,5 @@ class Semg(Task):
         options = self.responses.written() | {"size": 0.93 * responses.size}
         options["degree"] = max(options["degree"], 2)
         other = fi.semg.impulse_responses(setup.limb, setup.electrodes, **options, comm=comm)
-        (first, last), count = self.data.window or (0.0, 0.02), self.data.samples or 200
-        times = first + (last - first) * (np.arange(count) + 0.5) / count
         noise: dict[str, Any] = {"noise": 0.05} | self.data.given("noise", "seed")
-        return other.simulate(setup.truth, self._source(), times, **noise)
+        return other.simulate(setup.truth, self._source(), self._times, **noise)

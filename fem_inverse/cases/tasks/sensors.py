@@ -24,6 +24,7 @@ from fem_inverse.cases.schema import (
 )
 from fem_inverse.cases.source import spell
 from fem_inverse.cases.task import Outcome, Task
+from fem_inverse.cases.tasks.identify_posterior import Prior
 from fem_inverse.cases.tasks.identify_tables import Component
 from fem_inverse.cases.tasks.mesh import Mesh
 from fem_inverse.cases.tasks.model import model_table, rows
@@ -32,7 +33,10 @@ from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import inform
 
 _OF_NUMBERS, _OF_A_FIELD = ("parameters", "names"), ("modes", "prior_scale")
-_FIGURES = ("objective", "gap", "mass", "support", "clusters", "cost_threshold", "efficiency")
+_FIGURES = (
+    *("objective", "gap", "mass", "support", "clusters", "cost_threshold", "efficiency"),
+    *("prior_variance", "variance", "chosen"),
+)
 
 
 def _numbers(value: Any) -> bool:
@@ -66,7 +70,7 @@ NumbersOrFile = Annotated[Any, PlainValidator(_numbers_or_file)]
 Place = Annotated[Any, PlainValidator(_place)]
 
 
-_Model = model_table("sensors", '"file.py:function", of a domain', "matrix")
+_Model = model_table("sensors", '"file.py:function", of a domain; it may give a list', "matrix")
 
 
 class Model(_Model):  # type: ignore[misc, valid-type]
@@ -91,10 +95,8 @@ class Model(_Model):  # type: ignore[misc, valid-type]
 
     @model_validator(mode="after")
     def _sufficient(self) -> Self:
-        own = self.own_keys[self.name or "python"]
-        for key in ("file", "parameters"):
-            if key in own and self.value(key) is None:
-                raise ValueError(f"Add '{key}'.")
+        if self.name == "matrix" and self.file is None:
+            raise ValueError("Add 'file'.")
         if self.prior_scale and isinstance(self.modes, list):
             raise ValueError("prior_scale is for sine modes. Give design.prior instead.")
         return self
@@ -106,8 +108,16 @@ class Candidates(Table):
     region: Place | None = about('Names of regions or boundaries, or "x < 1"')
     file: File | None = about("A table of points: x, y, z")
     component: Component | None = about("Of a vector state")
+    components: list[int | str] | Literal["all"] | None = about("Those that each sensor reads")
+    times: list[float] | None = about("When each is read, for a model in time; at the end")
+    among: Literal["places", "cases", "times"] | None = about("What is chosen; the first")
 
-    excludes: ClassVar = {"region": ("file",), "file": ("region",)}
+    excludes: ClassVar = {
+        "region": ("file",),
+        "file": ("region",),
+        "component": ("components",),
+        "components": ("component",),
+    }
 
 
 class Design(Table):
@@ -116,6 +126,9 @@ class Design(Table):
     criterion: Literal["A", "D", "determinant", "E", "prediction"] = "A"
     budget: Positive | None = about("The sum of all weights")
     cost: Positive | None = about("The price of a unit of weight")
+    prices: list[Positive] | str | None = about("Of a unit of weight: a formula, or one for each")
+    goal: str | None = about("For a field, the region or condition whose mean matters")
+    transform: Literal["log"] | None = about("If [prior] is that of the logarithm")
     weights: NumbersOrFile | None = about("W, its diagonal, or a file with either")
     power: Count | None = about("The p of the smoothed E-criterion; 8")
     region: Place | None = about("Where to predict; the whole mesh")
@@ -123,6 +136,7 @@ class Design(Table):
     existing: NumbersOrFile | None = about("Sensors in place: points or a file")
     compare: NumbersOrFile | None = about("Sensors to evaluate, as for existing")
     sensors: Count | None = about("Round to this many equal sensors")
+    repeats: bool | None = about("Whether a candidate may get several of those; true")
     cluster_radius: NonNegative | None = about("Merge points this close")
 
     excludes: ClassVar = {"budget": ("cost",), "cost": ("budget",)}
@@ -151,6 +165,7 @@ class Sensors(Task):
     model: Model
     mesh: Mesh | None = None
     candidates: Candidates | None = None
+    prior: Prior | None = None
     design: Design
     solver: Solver = Solver()
 
@@ -158,22 +173,28 @@ class Sensors(Task):
     def _meshless(self) -> Self:
         if self.model.file and (self.mesh or self.candidates):
             raise ValueError("A matrix has no [mesh] or [candidates]: its rows are the candidates.")
+        model, own = self.model, self.model.own_keys[self.model.name or "python"]
+        if self.prior and (model.given("file", "modes", "prior_scale") or self.design.prior):
+            raise ValueError(
+                "[prior] takes the place of design.prior, model.modes and model.prior_scale, and "
+                "is not for a matrix."
+            )
+        if "parameters" in own and model.value("parameters") is None and not self.prior:
+            raise ValueError("Add 'parameters' to [model], or a [prior].")
         return self
 
     def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
         with user_code(self.model.python):
-            keywords = self._keywords(comm)
-            keywords.update(max_iterations=0, sensors=None)
-            table = self._sensitivities(comm)
-            fi.place_sensors(table, **keywords)
-        return dict(zip(("candidates", "parameters"), table.matrix.size, strict=True))
+            keywords = self._keywords(comm) | {"max_iterations": 0, "sensors": None}
+            table = fi.place_sensors(**keywords | self._subject(comm)).sensitivities
+        return dict(zip(("candidates", "parameters"), table.shape, strict=True))
 
     def run(self, comm: MPI.Intracomm, checkpoint: CheckpointLike = None) -> Outcome:
         start = time.perf_counter()
         with user_code(self.model.python):
-            keywords, table = self._keywords(comm), self._sensitivities(comm)
+            keywords = self._keywords(comm) | self._subject(comm)
             setup_time = time.perf_counter() - start
-            result = fi.place_sensors(table, **keywords)
+            result = fi.place_sensors(**keywords)
         summary = result.key_figures()
         figures = {name: summary[name] for name in _FIGURES if summary.get(name) is not None}
         mesh = {} if self.model.file else {"mesh": self._mesh.written()}
@@ -186,10 +207,11 @@ class Sensors(Task):
             mesh = mesh.model_copy(update={**self.model.physics.mesh, **mesh.written()})
         return mesh.around(None)
 
-    def _sensitivities(self, comm: MPI.Intracomm) -> "fi.Sensitivities":
+    def _subject(self, comm: MPI.Intracomm) -> dict[str, Any]:
+        """The keywords that say what is measured, and of which model."""
         model, places = self.model, self.candidates or Candidates()
         if model.file is not None:
-            return fi.read_sensitivities(model.file, comm=comm)
+            return {"model": fi.read_sensitivities(model.file, comm=comm)}
         from fem_inverse.physics.log_diffusion import sine_modes
 
         points = None if places.file is None else fi.read_layout(places.file, comm=comm).points
@@ -198,18 +220,22 @@ class Sensors(Task):
         domain = self._mesh.build(comm)
         inform(comm, "Mesh: %s", domain)
         if model.python is not None:
-            built = load_function(model.python, fi.Model)(domain, model.options or {})
+            built = load_function(model.python, fi.Model, or_list=True)(domain, model.options or {})
         else:
             built = model.physics.load()(domain, **model.keywords())
         modes, parameters = model.value("modes"), model.value("parameters")
-        return fi.sensitivities(
-            built,
-            0.0 if parameters is None else parameters,
-            modes=sine_modes(modes) if isinstance(modes, int) else modes,
-            candidates=places.region or points,
-            component=places.component,
-            names=model.names,
-        )
+        found = places.given("times", "among") | {"model": built, "names": model.names}
+        found["candidates"] = places.region or points
+        found["component"] = places.components or places.component
+        if self.prior:
+            first = built if isinstance(built, fi.Model) else built[0]
+            priors = self.prior.of(first)
+            prior = priors if first.parameters.named else next(iter(priors.values()))
+            return found | {"parameter": model.parameters, "prior": prior}
+        return found | {
+            "parameter": 0.0 if parameters is None else parameters,
+            "modes": sine_modes(modes) if isinstance(modes, int) else modes,
+        }
 
     def _keywords(self, comm: MPI.Intracomm) -> dict[str, Any]:
         from fem_inverse.sensors.sensitivities import read_matrix
