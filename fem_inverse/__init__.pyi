@@ -8,6 +8,7 @@ from .cases.running import run as run
 from .control.constraints import Constraint as Constraint
 from .control.integrals import integral as integral
 from .control.minimize import minimize as minimize
+from .control.point_values import point_value as point_value
 from .control.problem import ReducedProblem as ReducedProblem
 from .control.result import Optimum as Optimum
 from .control.terms import Term as Term

@@ -1,23 +1,27 @@
 """`adapt`: from a model, an objective and a goal to the best control and the goal's error."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_inverse import interrupts
 from fem_inverse.adaptivity.controls import control_forms
 from fem_inverse.adaptivity.estimator import Estimator
+from fem_inverse.adaptivity.fit_errors import SHARE, FitEstimator
 from fem_inverse.adaptivity.forms import KKTForms
 from fem_inverse.adaptivity.history import Iteration
 from fem_inverse.adaptivity.kkt import DiscreteKKT, KKTPoint
 from fem_inverse.adaptivity.loop import ALGORITHMS, AdaptiveLoop, Settings
+from fem_inverse.adaptivity.misfit import Misfit
 from fem_inverse.adaptivity.problem import Controls, controls, flattened
 from fem_inverse.adaptivity.refined_mesh import RefinedMesh
 from fem_inverse.adaptivity.restart import Restart
 from fem_inverse.adaptivity.result import Adaptation, conclude
-from fem_inverse.control.integrals import Functional
+from fem_inverse.control.integrals import Functional, is_data
 from fem_inverse.doubts import doubting
 from fem_inverse.errors import (
     InputError,
@@ -28,6 +32,7 @@ from fem_inverse.errors import (
 )
 from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.spaces import new_vector
+from fem_inverse.identification.data import PointData
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.multilevel.refinement import require_refinable
 from fem_inverse.pde.model import Model
@@ -39,7 +44,7 @@ from fem_inverse.threads import limit_threads
 @doubting
 def adapt(
     model: Model,
-    objective: Functional | None = None,
+    objective: Functional | PointData | None = None,
     goal: Functional | None = None,
     *,
     initial: FieldLike | None = None,
@@ -73,11 +78,13 @@ def adapt(
         Of (u, q), or of u. Each returns a scalar form, a scalar expression in q alone, or a tuple
         of such terms. The goal is the objective by default. Without an objective nothing is
         optimised, and the parameter, which may then be a field, stays at `initial`.
+        The objective may also be `PointData`. The goal is then by default each fitted number.
     initial, lower, upper
         The start and the bounds of the controls. Equal bounds hold one fixed. Named controls take
         mappings by name, as does `max_step`.
     tolerance : float
-        The error in the goal to reach. Without it, the run makes `max_refinements`.
+        The error in the goal to reach. Without it, the run makes `max_refinements`; but a fit
+        goes on until the error of each number is a tenth of its standard error.
     algorithm : "fully-adaptive", "mesh-adaptive" or "global"
         The first refines once the iteration's error is below `balance` times the mesh's. The
         others let Newton's method converge on each mesh, and the last refines every cell.
@@ -108,7 +115,8 @@ def adapt(
         raise InputError(f"model must be a Model, not {type(model).__name__}.")
     model.require_steady("adapt")
     require_choice("algorithm", algorithm, ALGORITHMS)
-    if tolerance is None and max_refinements is None:
+    fit = is_data(objective) and goal is None
+    if tolerance is None and max_refinements is None and not fit:
         raise InputError("Give a tolerance for the error in the goal, or max_refinements.")
     usual_limit = 500 if alternate is None else 5000
     settings = Settings(
@@ -139,7 +147,18 @@ def adapt(
     require_refinable(model.mesh)
 
     forms = KKTForms(written)
-    estimator = Estimator(forms, weights)
+    if fit and isinstance(misfit := written.at_points[0], Misfit):
+        judged = misfit.has_noise or misfit.freedom(np.sum(limits.lower < limits.upper)) > 0
+        if tolerance is None and max_refinements is None and not judged:
+            raise InputError(
+                "There are too few data to tell their noise, and so no standard errors to refine "
+                "for. Give the data their noise, or give a tolerance for the error in the numbers."
+            )
+        relative = judged and tolerance is None
+        settings = replace(settings, tolerance=SHARE) if relative else settings
+        estimator: Estimator = FitEstimator(forms, weights, limits, relative=relative)
+    else:
+        estimator = Estimator(forms, weights)
     point = _first_point(forms, limits, estimator.weights)
     loop = AdaptiveLoop(point, limits, estimator, settings, Restart(Checkpoint.of(checkpoint)))
     with interrupts.deferred():

@@ -7,7 +7,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fem_inverse.control.integrals import Functional, functional, integrals_in
+from fem_inverse.adaptivity.misfit import Misfit
+from fem_inverse.adaptivity.point_terms import AtPoints, apart
+from fem_inverse.control.integrals import Functional, functional, is_data
 from fem_inverse.errors import InputError
 from fem_inverse.fem.blocks import BoundaryField, RegionNumbers, block
 from fem_inverse.pde.model import Model
@@ -19,6 +21,7 @@ class ControlForms:
     """The forms a, J and I in the state u and in q, which holds the `count` controls.
 
     Without an objective there are none, and the parameter is one of the data in the forms.
+    `at_points` are the parts of J and of I that read the state at points.
     """
 
     model: Model
@@ -28,31 +31,30 @@ class ControlForms:
     u: fem.Function
     q: fem.Function
     count: int
+    at_points: tuple[AtPoints | None, AtPoints | None]
 
 
 def control_forms(
-    model: Model, objective: Functional | None, goal: Functional | None, initial: Any
+    model: Model, objective: Any, goal: Functional | None, initial: Any
 ) -> ControlForms:
     """Collective. The forms get their own copy of the parameter, and of a load case's loads."""
     if objective is None and goal is None:
         raise InputError("Give an objective to minimise, a goal to compute, or both.")
     _require_refinable(model, controlled=objective is not None)
-    J = ufl.Form([]) if objective is None else _form("objective", objective, model)
-    forms = (
-        model.operators.forms.residual.forms[0],
-        J,
-        J if goal is None else _form("goal", goal, model),
-    )
+    misfit = Misfit(model, objective) if is_data(objective) else None
+    J = ufl.Form([]) if objective is None or misfit else functional("objective", objective, model)
+    G = J if goal is None else functional("goal", goal, model)
+    forms = model.operators.forms.residual.forms[0], J, G
     if initial is None and not model.plain:
         raise InputError(
             f"Give initial, the value of {', '.join(model.parameters.names)} to start from."
         )
     count = 0 if objective is None else model.parameters.sizes[1]
     q = block(model.name, count or 1, model.mesh, scalar=False).function
+    m, blocks = model.vector(0.0 if count or model.plain else initial), model.parameters
     if count:
         names = _entries(model, q)
     else:
-        m, blocks = model.vector(0.0 if model.plain else initial), model.parameters
         names = {each.function: each.field(blocks.part(m, each)) for each in blocks}
     for known, values in model.operators.loads:
         names[known] = (
@@ -60,16 +62,9 @@ def control_forms(
         )
         values_of(names[known])[...] = values
     a, J, G = (form if form.empty() else ufl.replace(form, names) for form in forms)
-    return ControlForms(model, a, J, G, model.states.functions[0], q, count)
-
-
-def _form(name: str, given: Functional, model: Model) -> ufl.Form:
-    form = functional(name, given, model)
-    if integrals_in(form):
-        raise InputError(
-            f"The {name} of adapt must be a sum of integrals, and no function of them."
-        )
-    return form
+    J, of_J = (J, misfit) if misfit else apart("objective", J, model, q, count, m)
+    G, of_G = (J, of_J) if goal is None else apart("goal", G, model, q, count, m)
+    return ControlForms(model, a, J, G, model.states.functions[0], q, count, (of_J, of_G))
 
 
 def _entries(model: Model, q: fem.Function) -> dict[Any, Any]:
@@ -116,5 +111,5 @@ def _require_refinable(model: Model, *, controlled: bool) -> None:
             raise InputError(
                 "The controls must be a few numbers: give Model a count as its parameter. "
                 "To refine the mesh for a known field, give only a goal. To optimise a field, "
-                "call minimize."
+                "call minimize, and to fit one, identify."
             )

@@ -49,14 +49,18 @@ class DualWeights:
         self._base, self._rich = base, rich
         self._stepped: tuple[KKTPoint, KKTPoint] | None = None
 
-    def enriched(
-        self, point: KKTPoint, z: KKTVector, free: Array, dual: Dual
-    ) -> tuple[KKTVector, KKTVector]:
-        """One Newton step in the higher degree, and the dual solution at its end."""
+    def better(self, point: KKTPoint, free: Array) -> KKTPoint:
+        """After one Newton step in the higher degree."""
         if self._stepped is None or self._stepped[0] is not point:
             start = KKTPoint(self._rich, self._rich.admit(_each(self._raised, point.w)))
             self._stepped = point, KKTPoint(self._rich, start.w.plus(start.step(free)))
-        better = self._stepped[1]
+        return self._stepped[1]
+
+    def enriched(
+        self, point: KKTPoint, z: KKTVector, free: Array, dual: Dual
+    ) -> tuple[KKTVector, KKTVector]:
+        """From the `better` point, and the dual solution there."""
+        better = self.better(point, free)
         if self._base.forms.stabilised:
             w, z = _each(self._raised, point.w), _each(self._raised, z)
             return better.w.plus(w, -1), dual(better).plus(z, -1)

@@ -1,25 +1,44 @@
 """The dual-weighted-residual estimate of the error in the goal, and the cells to refine for it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from fem_inverse.adaptivity.dual_weights import WEIGHTS, Dual, DualWeights, richer
 from fem_inverse.adaptivity.forms import EnrichedForms, KKTForms
+from fem_inverse.adaptivity.history import NumberError
 from fem_inverse.adaptivity.kkt import DiscreteKKT, KKTPoint, KKTVector
 from fem_inverse.adaptivity.quadrature import interfaces, missed, slivers
+from fem_inverse.adaptivity.singularities import deepened, peaks
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError, require_choice
 from fem_inverse.fem.forms import VectorForm
+from fem_inverse.fem.points import evaluation
 from fem_inverse.fem.spaces import accumulated, load, owned_cells
-from fem_inverse.parallel import global_max, global_sum
+from fem_inverse.parallel import global_max, global_sum, local_slice
+from fem_inverse.petsc.algebra import gather, scatter, times, transpose_times
 
 _JUMP_NOISE = 0.15  # of the cells' errors of quadrature, which the finer rule still has at a jump
 _SMOOTH = 0.01  # up to this excess of the one mean over the other, a cell has no jump
+_SINGULAR = 0.2  # of an estimate, by which smaller cells at its peaks move the goal
 _ACROSS = 0.7  # the share of a cut cell's work that is taken to go across the jump
+
+
+class Aim(NamedTuple):
+    """A number's value and its dual solution at any point, and whether it is the forms' goal."""
+
+    value: Callable[[KKTPoint], float]
+    dual: Dual
+    is_goal: bool = False
+
+    def at_the_optimum(self, near: KKTPoint) -> float:
+        return self.value(near) + near.residual.dot(self.dual(near))
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +46,8 @@ class ErrorEstimate:
     """Exact minus computed goal, as two parts.
 
     `margin` is an error that there may be besides, of either sign. `indicators` are the sizes of
-    the shares of this rank's cells, and `weights` is the kind that was used.
+    the shares of this rank's cells, and `weights` is the kind that was used. `peaks` are the
+    singular vertices. Of a fit, `numbers` has the error of each.
     """
 
     mesh: float
@@ -36,6 +56,8 @@ class ErrorEstimate:
     indicators: Array
     weights: str
     comm: MPI.Intracomm
+    peaks: Array
+    numbers: tuple[NumberError, ...] = ()
 
     def marked(self, fraction: float) -> Array:
         """Dörfler's rule: the fewest cells that hold that fraction of the sum. Collective."""
@@ -57,10 +79,13 @@ class Estimator:
         mesh, element = forms.space.mesh, forms.space.ufl_element()
         space = fem.functionspace(mesh, richer(element))
         linear = not element.is_mixed and not element.discontinuous and element.degree == 1
-        self.automatic, cheap = weights == "auto", linear and not forms.stabilised
+        pointwise = any(forms.control_forms.at_points)
+        self.automatic, cheap = weights == "auto", linear and not (forms.stabilised or pointwise)
         self.weights = weights if weights != "auto" else "bubble" if cheap else "enriched"
-        if self.weights == "bubble" and element.is_mixed:
-            raise InputError("Bubble weights are not for a mixed state. Choose 'enriched'.")
+        if self.weights == "bubble" and (element.is_mixed or pointwise):
+            raise InputError(
+                "Bubble weights are not for a mixed state or values at points. Choose 'enriched'."
+            )
         if self.weights == "patch" and (mesh.ufl_cell().is_simplex or not linear):
             raise InputError(
                 "Patch weights need quadrilaterals or hexahedra, and degree 1. "
@@ -83,18 +108,33 @@ class Estimator:
 
     def __call__(self, point: KKTPoint, free: Array, weights: str | None = None) -> ErrorEstimate:
         """One dual solve. `free` tells the controls that no bound holds."""
-        return self._estimate(point, free, lambda at: at.dual(free), weights or self.weights)
+        aim = Aim(lambda at: at.goal, lambda at: at.dual(free), is_goal=True)
+        return self.estimates(point, free, [aim], weights)[0]
 
     def of_multiplier(self, point: KKTPoint, index: int, free: Array) -> ErrorEstimate:
         """For the objective's slope in a held control. Its `iteration` part is the slope itself."""
-        self._forms.with_goal.value = 0.0
-        try:
-            return self._estimate(point, free, lambda at: at.release(index, free), self.weights)
-        finally:
-            self._forms.with_goal.value = 1.0
+        aim = Aim(lambda _: 0.0, lambda at: at.release(index, free))
+        return self._estimate(point, free, aim, self.weights)
 
-    def _estimate(self, point: KKTPoint, free: Array, dual: Dual, weights: str) -> ErrorEstimate:
-        base, z = point.kkt, dual(point)
+    def estimates(
+        self, point: KKTPoint, free: Array, aims: Sequence[Aim], weights: str | None
+    ) -> list[ErrorEstimate]:
+        """Each with the part that lies at singularities."""
+        found = [self._estimate(point, free, aim, weights or self.weights) for aim in aims]
+        if not len(vertices := np.vstack([own.peaks for own in found])):
+            return found
+        better = self._weights.better(point, free)
+        deeper = deepened(better, vertices, free)
+        moves = [aim.at_the_optimum(deeper) - aim.at_the_optimum(better) for aim in aims]
+        return [
+            replace(own, mesh=own.mesh + move, peaks=own.peaks[: len(own.peaks) * singular])
+            for own, move in zip(found, moves, strict=True)
+            for singular in [abs(move) > _SINGULAR * abs(own.mesh)]
+        ]
+
+    def _estimate(self, point: KKTPoint, free: Array, aim: Aim, weights: str) -> ErrorEstimate:
+        base, dual, z = point.kkt, aim.dual, aim.dual(point)
+        self._forms.with_goal.value = float(aim.is_goal)
         if base is not self._base:
             self._move_to(base)
         w_weights, z_weights = getattr(self._weights, weights)(point, z, free, dual)
@@ -104,19 +144,47 @@ class Estimator:
         base.put(point.w, z)
         shares, comm = self._shares.assemble(), base.refined_mesh.mesh.comm
         quadrature, hidden, stabilisation, *cut = map(self._by_cell, self._by_cells)
+        for own in self._at_points(point, z, u, z_weights.u, with_goal=aim.is_goal):
+            shares += own
         mesh = shares.sum() + global_sum(comm, quadrature + stabilisation)
         noise = abs(hidden) + _JUMP_NOISE * abs(quadrature) * (not self._cell_forms[1].empty())
         noise += _kinks(*cut)
         if not np.isfinite(mesh + (margin := global_sum(comm, noise))):
             raise SolveError("The error estimate is not finite. Start from a finer mesh.")
-        cells = _from_vertices(load(base.refined_mesh.blank(self._hats).copy(), shares))
-        cells += abs(quadrature) + abs(stabilisation) + noise
-        return ErrorEstimate(mesh, point.residual.dot(z), margin, cells, weights, comm)
+        by_vertex = load(base.refined_mesh.blank(self._hats).copy(), shares)
+        cells = _from_vertices(by_vertex) + abs(quadrature) + abs(stabilisation) + noise
+        # Smaller cells would change a stabilised form, and the quadrature of a jump.
+        plain = not self._forms.stabilised and self._cell_forms[1].empty()
+        deep = plain and weights == "enriched" and base.refined_mesh.mesh.ufl_cell().is_simplex
+        vertices = peaks(by_vertex, mesh if deep else np.inf)
+        return ErrorEstimate(mesh, point.residual.dot(z), margin, cells, weights, comm, vertices)
+
+    def _at_points(
+        self, point: KKTPoint, z: KKTVector, u: PETSc.Vec, z_u: PETSc.Vec, *, with_goal: bool
+    ) -> list[PETSc.Vec]:
+        """The vertices' shares from the terms at points, for the weights u and z_u."""
+        (objective, goal), found = point.sampled, []
+        pairs = [(goal, goal.slopes, u)] if goal and with_goal else []
+        if objective:
+            pairs += [
+                (objective, objective.slopes, z_u),
+                (objective, objective.change(z.u, z.q), u),
+            ]
+        for sampled, slopes, weight in pairs:
+            term = sampled.term
+            if term not in self._spreads:
+                hats = point.kkt.refined_mesh.blank(self._hats).function_space
+                own = term.points[local_slice(hats.mesh.comm, sampled.count)]
+                self._spreads[term] = evaluation(hats, own, [0], extend=True).matrix
+            work = slopes[: sampled.count] * gather(times(self._kkt.reader(term), weight)) / 2
+            spread = self._spreads[term]
+            found.append(transpose_times(spread, scatter(work, spread.createVecLeft())))
+        return found
 
     def _move_to(self, base: DiscreteKKT) -> None:
         refined_mesh = base.refined_mesh
         self._base, self._kkt = base, DiscreteKKT(self._rich, refined_mesh)
-        self._weights = DualWeights(base, self._kkt)
+        self._weights, self._spreads = DualWeights(base, self._kkt), dict[object, PETSc.Mat]()
         self._shares = VectorForm(self._form, refined_mesh.blank(self._hats), refined_mesh.bind)
         self._by_cells = [
             None

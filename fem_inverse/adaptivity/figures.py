@@ -1,5 +1,6 @@
 """The pictures of an adaptive run."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +15,16 @@ from fem_inverse.results.contents import Picture
 from fem_inverse.results.grids import Grid
 
 
-def pictures(meshes: pd.DataFrame, tolerance: float | None, grid: Grid) -> list[Picture]:
+def pictures(
+    meshes: pd.DataFrame, tolerance: float | None, grid: Grid, fitted: Sequence[str]
+) -> list[Picture]:
+    caption = "The size of both parts of the estimate on each mesh, and the goal with its estimate."
+    draw = partial(_estimates, meshes, tolerance)
+    if fitted:
+        caption = (
+            "The least accurate numbers on each mesh. The band is the last one's standard error."
+        )
+        draw = partial(_numbers, meshes, fitted)
     return [
         Picture(
             "state",
@@ -22,12 +32,7 @@ def pictures(meshes: pd.DataFrame, tolerance: float | None, grid: Grid) -> list[
             f"The state on the last mesh.{grid.remark}",
             partial(field_figure, grid, {"state": "state"}, "u"),
         ),
-        Picture(
-            "estimates",
-            "Error estimates",
-            "The size of both parts of the estimate on each mesh, and the goal with its estimate.",
-            partial(_estimates, meshes, tolerance),
-        ),
+        Picture("estimates", "Error estimates", caption, draw),
         Picture(
             "mesh",
             "Last mesh",
@@ -66,6 +71,26 @@ def _estimates(meshes: pd.DataFrame, tolerance: float | None) -> Figure:
         axes.tick_params(
             "x", which="minor", labelbottom=meshes.nodes.max() < 5 * meshes.nodes.min()
         )
+    return figure
+
+
+def _numbers(meshes: pd.DataFrame, names: Sequence[str]) -> Figure:
+    keys, last = {f"q{i}": name for i, name in enumerate(names, 1)}, meshes.iloc[-1]
+    ratios = {key: abs(last[f"{key}_error"]) / (last[f"{key}_std"] or np.inf) for key in keys}
+    shown = [key for key in keys if key in sorted(keys, key=lambda key: -ratios[key])[:3]]
+    figure = style.canvas(1.0 + 3.8 * len(shown), 3.6)
+    panels = figure.subplots(1, len(shown), squeeze=False)[0]
+    for axes, key in zip(panels, shown, strict=True):
+        corrected = meshes[key] + meshes[f"{key}_error"]
+        axes.plot(meshes.nodes, meshes[key], "o-", color=style.BLUE, ms=4, label="computed")
+        axes.plot(meshes.nodes, corrected, "x", color=style.GREY, label="with the estimate added")
+        if 0 < (std := last[f"{key}_std"]) < np.inf:
+            band = last[key] - std, last[key] + std
+            axes.axhspan(*band, color=style.ORANGE, alpha=0.2, lw=0, label="standard error")
+        axes.set_xscale("log")
+        axes.tick_params("x", which="minor", labelbottom=False)
+        style.chart(axes, "nodes", keys[key])
+    panels[0].legend(frameon=False)
     return figure
 
 

@@ -1,5 +1,6 @@
 """The optimality system on one mesh: its residuals, and solves with its Hessian."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -10,6 +11,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_inverse.adaptivity.forms import EnrichedForms, KKTForms
+from fem_inverse.adaptivity.point_terms import AtPoints, Sampled
 from fem_inverse.adaptivity.refined_mesh import RefinedMesh
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
@@ -54,6 +56,7 @@ class DiscreteKKT:
         self._assemblers: dict[int, Any] = {}
         self._kept: dict[int, PETSc.Mat] = {}
         self._patterns: dict[Any, PETSc.Mat] = {}
+        self._readers: dict[AtPoints, PETSc.Mat] = {}
 
     @cached_property
     def nodes(self) -> int:
@@ -139,9 +142,13 @@ class DiscreteKKT:
         u = self.equation.solve(self.zero, guess)
         return KKTVector(u, q, self.zero)
 
+    def reader(self, term: AtPoints) -> PETSc.Mat:
+        if term not in self._readers:
+            self._readers[term] = term.matrix(self.space)
+        return self._readers[term]
+
     def objective(self, w: KKTVector) -> float:
-        self.put(w)
-        return self.number(self.forms.J)
+        return KKTPoint(self, w).objective
 
     def with_adjoint(self, w: KKTVector) -> "KKTPoint":
         """The point with this state and control, and with the adjoint that belongs to them."""
@@ -171,22 +178,61 @@ class KKTPoint:
         self.kkt, self.w, self._forms = kkt, w, kkt.forms
 
     @cached_property
+    def sampled(self) -> list[Sampled | None]:
+        """The parts of the objective and of the goal that read the state at points."""
+        terms, w = self._forms.control_forms.at_points, self.w
+        found = {
+            own: Sampled(own, self.kkt.reader(own), w.u, w.q) for own in dict.fromkeys(terms) if own
+        }
+        return [found[own] if own else None for own in terms]
+
+    def _value(self, form: ufl.Form, sampled: Sampled | None) -> float:
+        self.kkt.put(self.w)
+        return self.kkt.number(form) + (sampled.value if sampled else 0.0)
+
+    @cached_property
     def objective(self) -> float:
-        return self.kkt.objective(self.w)
+        return self._value(self._forms.J, self.sampled[0])
 
     @cached_property
     def goal(self) -> float:
-        self.kkt.put(self.w)
-        return self.kkt.number(self._forms.I)
+        return self._value(self._forms.I, self.sampled[1])
+
+    def _slopes(
+        self, by_u: ufl.Form, by_q: ufl.Form, at: Sampled | None
+    ) -> tuple[PETSc.Vec, Array]:
+        kkt = self.kkt
+        kkt.put(self.w)
+        load, slope = kkt.load(by_u), kkt.slope(by_q) if len(self.w.q) else self.w.q
+        return (load, slope) if at is None else self._plus(load, slope, *at.loads(at.slopes))
+
+    def _plus(self, load: PETSc.Vec, slope: Array, *more: Any) -> tuple[PETSc.Vec, Array]:
+        return load + self.kkt.constraints.clear(more[0]), slope + more[1]
+
+    def _bent(self, load: PETSc.Vec, slope: Array, du: PETSc.Vec, dq: Array) -> Any:
+        """With the change of the objective's derivatives at points."""
+        if (at := self.sampled[0]) is None:
+            return load, slope
+        return self._plus(load, slope, *at.loads(at.change(du, dq)))
 
     @cached_property
     def residual(self) -> KKTVector:
-        kkt, q = self.kkt, self.w.q
-        kkt.put(self.w)
-        slope = kkt.slope(self._forms.L_q) if len(q) else q
-        residual = KKTVector(kkt.load(self._forms.L_u), slope, kkt.load(self._forms.a))
+        slopes = self._slopes(self._forms.L_u, self._forms.L_q, self.sampled[0])
+        residual = KKTVector(*slopes, self.kkt.load(self._forms.a))
         self._require_finite(residual.dot(residual))
         return residual
+
+    def carried(self, meshes: Sequence[RefinedMesh]) -> "KKTPoint":
+        """On the last of some meshes, each of which refines the one before."""
+        fields, finer = (
+            map(self.kkt.function, (self.w.u, self.w.lam)),
+            DiscreteKKT(self._forms, meshes[-1]),
+        )
+        for own in meshes:
+            assert own.refinement is not None
+            fields = map(own.refinement.function, fields)
+        u, lam = (new_vector(finer.space, field.x.array) for field in fields)
+        return KKTPoint(finer, finer.admit(KKTVector(u, self.w.q, lam)))
 
     def checked(self) -> Self:
         """With all that an iterate needs. A point that only serves an estimate gets by on less."""
@@ -213,7 +259,8 @@ class KKTPoint:
         return None if self._forms.L_uu.empty() else self.kkt.matrix(self._forms.L_uu)
 
     def _curvature(self, du: PETSc.Vec) -> PETSc.Vec:
-        return self.kkt.zero if self._L_uu is None else times(self._L_uu, du)
+        load, none = self.kkt.zero if self._L_uu is None else times(self._L_uu, du), 0 * self.w.q
+        return self._bent(load, none, du, none)[0]
 
     @cached_property
     def _responses(self) -> list[tuple[PETSc.Vec, PETSc.Vec, Array]]:
@@ -223,8 +270,13 @@ class KKTPoint:
             kkt.put(self.w, KKTVector(kkt.zero, unit, kkt.zero))
             a, L_u, L_q = self._forms.along_q
             load, mixed, own = kkt.load(a), kkt.load(L_u), kkt.slope(L_q)
-            responses.append((self.inverse(-load), mixed, own))
+            responses.append((self.inverse(-load), *self._bent(mixed, own, kkt.zero, unit)))
         return responses
+
+    @property
+    def tangents(self) -> list[PETSc.Vec]:
+        """The state's derivative by each control."""
+        return [du for du, _, _ in self._responses]
 
     @cached_property
     def hessian(self) -> Array:
@@ -266,7 +318,7 @@ class KKTPoint:
     @cached_property
     def goal_unseen(self) -> bool:
         """Whether the goal is zero whatever the state, as when no quadrature point sees it."""
-        if self.goal != 0:
+        if self.goal != 0 or self.sampled[1]:
             return False
         random, other = np.random.default_rng(0), self.w.u.copy()
         other.array[:] += random.uniform(-1, 1, other.local_size)
@@ -276,10 +328,8 @@ class KKTPoint:
     @cached_property
     def _goal_derivative(self) -> tuple[KKTVector, PETSc.Vec, Array]:
         """I', and what `eliminate` makes of it."""
-        kkt = self.kkt
-        kkt.put(self.w)
-        slope = kkt.slope(self._forms.I_q) if len(self.w.q) else self.w.q
-        b = KKTVector(kkt.load(self._forms.I_u), slope, kkt.zero)
+        slopes = self._slopes(self._forms.I_u, self._forms.I_q, self.sampled[1])
+        b = KKTVector(*slopes, self.kkt.zero)
         return b, *self.eliminate(b)
 
     @property
@@ -287,9 +337,11 @@ class KKTPoint:
         """The derivative of the goal in the control, with the state following."""
         return self._goal_derivative[2]
 
-    def dual(self, free: Array) -> KKTVector:
-        """The z with L'' z = -I'."""
-        b, du, load = self._goal_derivative
+    def dual(self, free: Array, slope: Array | None = None) -> KKTVector:
+        """The z with L'' z = -I'. With a `slope`, the goal is that times the controls."""
+        zero = self.kkt.zero
+        own = None if slope is None else (KKTVector(zero, slope, zero), zero, slope)
+        b, du, load = own or self._goal_derivative
         return self.complete(b, du, solve_free(self.hessian, -load, free))
 
     def release(self, index: int, free: Array) -> KKTVector:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from math import nan
 from time import perf_counter
 from typing import NoReturn
@@ -13,14 +13,16 @@ from petsc4py import PETSc
 from fem_inverse import interrupts
 from fem_inverse.adaptivity.estimator import ErrorEstimate, Estimator
 from fem_inverse.adaptivity.history import Iteration, Move
-from fem_inverse.adaptivity.kkt import DiscreteKKT, KKTPoint, KKTVector
+from fem_inverse.adaptivity.kkt import KKTPoint
 from fem_inverse.adaptivity.newton import Newton
 from fem_inverse.adaptivity.problem import Controls
+from fem_inverse.adaptivity.refined_mesh import RefinedMesh
 from fem_inverse.adaptivity.restart import Restart
 from fem_inverse.adaptivity.review import falls_without_end, with_bounds
+from fem_inverse.adaptivity.singularities import graded
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import SolveError
-from fem_inverse.fem.spaces import new_vector, sizes
+from fem_inverse.fem.spaces import sizes
 from fem_inverse.optimize.box_step import BoxStep
 from fem_inverse.parallel import global_any, inform
 
@@ -83,6 +85,11 @@ class AdaptiveLoop:
     @property
     def _comm(self) -> MPI.Intracomm:
         return self.point.kkt.refined_mesh.mesh.comm
+
+    @property
+    def _tolerance(self) -> float:
+        """For the latest goal."""
+        return self.settings.tolerance * self.history[-1].scale if self.settings.tolerance else 0.0
 
     def run(self) -> tuple[bool, str]:
         """Whether it converged, and why it ended."""
@@ -159,7 +166,7 @@ class AdaptiveLoop:
             raise _End(False, _NO_MINIMUM)
         if self._is_small(self.history[-1]):
             self._review()
-        self.restart.finish(self.point, [*map(asdict, self.history)])
+        self.restart.finish(self.point, [row.stored() for row in self.history])
         if interrupts.requested(self._comm):
             raise _End(False, interrupts.REASON)
 
@@ -169,7 +176,7 @@ class AdaptiveLoop:
         if unseen:
             inform(self._comm, "No quadrature point sees the goal, so all cells are refined.")
         claimed = self._within_tolerance() and not (unseen or move.growing)
-        if claimed and not move.hints_at_more_than(options.tolerance or 0.0):
+        if claimed and not move.hints_at_more_than(self._tolerance):
             raise _End(True, "the estimate is within the tolerance")
         if options.max_refinements is not None and self.refinements >= options.max_refinements:
             reason = f"the limit of {self.refinements} refinements was reached"
@@ -183,12 +190,12 @@ class AdaptiveLoop:
         """The estimate at the latest point, even if the algorithm had no use for it."""
         if self.estimate is None:
             try:
-                self._adopt(self.estimator(self.point, self._plan().free))
+                self._adopt(self.estimator(self.point, self.plan().free))
             except SolveError:
                 return None
         return self.estimate
 
-    def _plan(self) -> BoxStep:
+    def plan(self) -> BoxStep:
         return Newton(self.point, self.controls, 1.0).plan()
 
     def _adopt(self, estimate: ErrorEstimate) -> None:
@@ -199,35 +206,37 @@ class AdaptiveLoop:
             mesh_estimate=estimate.mesh,
             iteration_estimate=estimate.iteration,
             margin=estimate.margin,
-        )
+            numbers=estimate.numbers,
+        ).about(estimate.numbers)
 
     def _review(self, *, anew: bool = True) -> None:
         """Before an estimate counts: better weights if the goal belies it, and the bounds' part."""
-        if self._reviewed is self.point or self.estimate is None:
+        if self._reviewed is self.point or self.estimate is None or self.estimate.numbers:
             return
         self._reviewed, estimator, estimate = self.point, self.estimator, self.estimate
         with suppress(SolveError):
-            free, borne_out = self._plan().free, Move.last(self.history).as_foretold
+            free, borne_out = self.plan().free, Move.last(self.history).as_foretold
             if anew and estimator.automatic and estimate.weights != "enriched" and not borne_out:
                 self._adopt(estimate := estimator(self.point, free, "enriched"))
             self._adopt(with_bounds(estimator, self.point, free, self.controls, estimate))
 
     def _unbounded(self) -> bool:
         try:
-            return falls_without_end(self.point, self._plan().step, self.controls)
+            return falls_without_end(self.point, self.plan().step, self.controls)
         except SolveError:
             return False
 
     def _resume(self) -> bool:
         saved = self.restart.recall(self.point)
         if saved is not None:
-            self.point, self.history = saved[0], [Iteration(**row) for row in saved[1]]
+            self.point, self.history = saved[0], [Iteration.restored(row) for row in saved[1]]
             self.refinements, self.solves = self.history[-1].refinement, self.history[-1].kkt_solves
             self.estimate = self.final_estimate() if self._needs_estimate() else None
         return saved is not None
 
     def _is_small(self, row: Iteration) -> bool:
-        return self.settings.tolerance is not None and row.error <= self.settings.tolerance
+        tolerance = self.settings.tolerance
+        return tolerance is not None and row.error <= tolerance * row.scale
 
     def _within_tolerance(self) -> bool:
         """On the last two meshes: the estimate can pass through zero, so one proves nothing."""
@@ -237,7 +246,7 @@ class AdaptiveLoop:
 
     def _doubt_the_estimate(self) -> None:
         move = Move.last(self.history)
-        if move.belies_the_estimates(self.settings.tolerance or 0.0):
+        if move.belies_the_estimates(self._tolerance):
             better = "" if self.estimator.automatic else ", or choose weights='auto'"
             doubt(self._comm, _FLATTERING, move.moved, move.foretold, better)
 
@@ -256,33 +265,31 @@ class AdaptiveLoop:
             perf_counter() - self.began,
             tuple(point.w.q.tolist()),
             estimate.margin if estimate else nan,
+            estimate.numbers if estimate else (),
         )
-        self.history.append(row)
+        self.history.append(row := row.about(row.numbers))
         error = f"  error = {estimate.mesh:.2e} {estimate.iteration:+.2e}" if estimate else ""
         inform(comm, "%4d  %7d nodes  goal = %.10g%s", row.iteration, row.nodes, row.goal, error)
         callback = self.settings.callback
         return callback is not None and global_any(comm, bool(callback(row)))
 
-    def _refined(self, *, everywhere: bool) -> DiscreteKKT:
+    def _refined(self, *, everywhere: bool) -> list[RefinedMesh]:
+        """The steps to the next mesh. Towards a tolerance it takes several at a singularity."""
         kkt, options = self.point.kkt, self.settings
         local = kkt.refined_mesh.mesh.ufl_cell().is_simplex and options.algorithm != "global"
         local = local and not everywhere
-        marked = self.estimate.marked(options.marking) if self.estimate and local else None
-        self.restart.mark(kkt.refined_mesh.mesh, marked)
-        return DiscreteKKT(kkt.forms, kkt.refined_mesh.refined(marked))
+        if not (local and self.estimate):
+            return [kkt.refined_mesh.refined(None)]
+        first = kkt.refined_mesh.refined(self.estimate.marked(options.marking))
+        return graded([first], self.estimate.peaks) if options.tolerance else [first]
 
-    def _newton_on(self, finer: DiscreteKKT) -> Newton:
-        """From the present iterate, carried to the finer mesh."""
-        kkt, w, refinement = self.point.kkt, self.point.w, finer.refined_mesh.refinement
-        assert refinement is not None
-        if sizes(finer.space)[1] > (most := self.settings.max_unknowns):
+    def _newton_on(self, meshes: list[RefinedMesh]) -> Newton:
+        """From the present iterate, carried to the last of these."""
+        space = meshes[-1].blank(self.point.kkt.forms.space).function_space
+        if sizes(space)[1] > (most := self.settings.max_unknowns):
             raise _End(False, f"the next mesh would exceed {most} unknowns")
-        u, lam = (
-            new_vector(finer.space, refinement.function(kkt.function(field)).x.array)
-            for field in (w.u, w.lam)
-        )
         try:
-            start = KKTPoint(finer, finer.admit(KKTVector(u, w.q, lam))).checked()
+            start = self.point.carried(meshes).checked()
         except SolveError as error:
             raise _End(False, f"the next mesh fails: {str(error).rstrip('.')}") from None
         self.refinements += 1

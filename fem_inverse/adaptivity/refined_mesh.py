@@ -15,6 +15,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.forms import compile_form
 from fem_inverse.fem.internals import rebound
+from fem_inverse.fem.spaces import cell_centres
 from fem_inverse.fem.transfer import require_transferable
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.multilevel.refinement import Refinement
@@ -23,13 +24,17 @@ from fem_inverse.multilevel.topological_bcs import topological_bcs
 
 @dataclass(frozen=True, eq=False)
 class RefinedMesh:
-    """What the functions and tags in the forms of the first mesh are on this one. Collective."""
+    """What the functions and tags in the forms of the first mesh are on this one. Collective.
+
+    `marks` has for each refinement so far the centres of this rank's marked cells; none for all.
+    """
 
     domain: Domain
     bcs: Sequence[Dirichlet]
     data: Mapping[fem.Function, fem.Function]
     tags: Mapping[int, MeshTags]
     refinement: Refinement | None = None
+    marks: tuple[Array, ...] = ()
     _compiled: dict[int, tuple[ufl.Form, fem.Form]] = field(default_factory=dict)
     _work: dict[Any, fem.Function] = field(default_factory=dict)
 
@@ -64,6 +69,7 @@ class RefinedMesh:
             {name: refinement.counterpart(f) for name, f in self.data.items()},
             {key: refinement.counterpart(tags) for key, tags in self.tags.items()},
             refinement,
+            (*self.marks, cell_centres(self.mesh)[slice(0) if marked is None else marked]),
             self._compiled,
         )
 

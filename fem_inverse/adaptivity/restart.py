@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,22 +25,16 @@ from fem_inverse.parallel import gather_rows, global_sum
 class Restart:
     """Refinement does not depend on the ranks, so a mesh is kept as the marks that made it.
 
-    Marks are the centres of cells, and no marks stand for all. All calls are collective.
+    All calls are collective.
     """
 
     checkpoint: Checkpoint
-    _marks: list[Array] = field(default_factory=list)
-    _finished: tuple[KKTPoint, int, str] | None = None
-
-    def mark(self, mesh: Mesh, cells: Array | None) -> None:
-        if self.checkpoint.path:
-            own = cell_centres(mesh)[:0] if cells is None else cell_centres(mesh)[cells]
-            self._marks.append(gather_rows(mesh.comm, own))
+    _finished: tuple[KKTPoint, str] | None = None
 
     def finish(self, point: KKTPoint, history: Sequence[dict[str, Any]]) -> None:
         """Take in the last iterate on a mesh."""
         if self.checkpoint.path:
-            self._finished = point, len(self._marks), json.dumps(history, default=float)
+            self._finished = point, json.dumps(history, default=float)
             self.save()
 
     def save(self, *, now: bool = False) -> None:
@@ -50,10 +44,12 @@ class Restart:
 
     def _contents(self) -> dict[str, Any]:
         assert self._finished is not None
-        point, refinements, history = self._finished
-        snapshots = Snapshots(point.kkt.space)
+        point, history = self._finished
+        snapshots, refined = Snapshots(point.kkt.space), point.kkt.refined_mesh
         return {
-            **{f"marks_{k}": marks for k, marks in enumerate(self._marks[:refinements])},
+            **{
+                f"marks_{k}": gather_rows(refined.mesh.comm, x) for k, x in enumerate(refined.marks)
+            },
             "space": snapshots.identity,
             "vectors": [snapshots.take(point.w.u), snapshots.take(point.w.lam)],
             "history": history,
@@ -67,8 +63,8 @@ class Restart:
             return None
         history = json.loads(str(saved["history"]))
         last = history[-1]
-        self._marks = [saved[f"marks_{k}"] for k in range(last["refinement"])]
-        for marks in self._marks:
+        for k in range(sum(key.startswith("marks_") for key in saved)):
+            marks = saved[f"marks_{k}"]
             refined_mesh = refined_mesh.refined(
                 self._cells(refined_mesh.mesh, marks) if len(marks) else None
             )
@@ -82,9 +78,8 @@ class Restart:
         except SolveError:
             raise self.checkpoint.refusal() from None
         # The residual of the state tells another equation from the one that was being solved.
-        same = np.allclose(
-            (point.goal, point.objective), (last["goal"], last["objective"]), 1e-8, 0
-        )
+        goal = last["objective" if "numbers" in last else "goal"]
+        same = np.allclose((point.goal, point.objective), (goal, last["objective"]), 1e-8, 0)
         if not same or point.residual.lam.norm() > 10 * last["residual"] + 1e-9 * point.w.u.norm():
             raise self.checkpoint.refusal()
         return point, history

@@ -1,7 +1,7 @@
 """The result of an adaptive run."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any, ClassVar
 
@@ -10,7 +10,10 @@ import pandas as pd
 from dolfinx import fem
 from mpi4py import MPI
 
+from fem_inverse.adaptivity.fit_errors import standard_errors
+from fem_inverse.adaptivity.history import Iteration
 from fem_inverse.adaptivity.loop import AdaptiveLoop
+from fem_inverse.adaptivity.misfit import Misfit
 from fem_inverse.arrays import Array
 from fem_inverse.fem.spaces import sizes
 from fem_inverse.io.accounts import listed
@@ -20,6 +23,7 @@ from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents, Files
 from fem_inverse.results.fields import Fields
 from fem_inverse.results.grids import Grid
+from fem_inverse.standard_errors import StandardErrors
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -32,7 +36,12 @@ class Adaptation(Result):
         All controls, block after block.
     parameter
         The same as the model presents them, and so by name if they have names. None without any.
+    standard_errors : StandardErrors or None
+        Those of a fit to data, which the noise causes.
+    mesh_errors : ndarray or None
+        For each number of such a fit, the exact one minus that of `control`.
     goal, objective : float
+        Unless a fit is given a goal, that is its least accurate number.
     mesh_estimate, iteration_estimate : float
         The two parts of `estimate`.
     margin : float
@@ -55,6 +64,8 @@ class Adaptation(Result):
     comm: MPI.Intracomm
     control: Array
     parameter: Any = None
+    standard_errors: StandardErrors | None = None
+    mesh_errors: Array | None = None
     goal: float
     objective: float
     mesh_estimate: float
@@ -99,7 +110,11 @@ class Adaptation(Result):
             "reason goal estimate mesh_estimate iteration_estimate margin objective control "
             "nodes unknowns refinements kkt_solves"
         )
-        named = {"parameter": self.parameter} if isinstance(self.parameter, dict) else {}
+        named: Any = {"parameter": self.parameter} if isinstance(self.parameter, dict) else {}
+        if self.standard_errors is not None:
+            named["standard_errors"] = self.standard_errors.std
+        if self.mesh_errors is not None:
+            named["mesh_errors"] = self.mesh_errors
         return {**{name: getattr(self, name) for name in names.split()}, **named, **self.details}
 
     def gather(self) -> Contents | None:
@@ -116,7 +131,15 @@ class Adaptation(Result):
         from fem_inverse.adaptivity.figures import pictures
 
         tables = {"history": self.history, "meshes": self.meshes}
-        drawn = pictures(self.meshes, self.tolerance, grid)
+        errors, shown = self.standard_errors, {"meshes": "Mesh by mesh"}
+        names = errors.names if errors is not None and self.mesh_errors is not None else ()
+        drawn = pictures(self.meshes, self.tolerance, grid, names)
+        if errors is not None:
+            table = tables["standard_errors"] = errors.table()
+            shown = {"standard_errors": "The numbers and their errors", **shown}
+            if self.mesh_errors is not None:
+                table.insert(3, "mesh_error", self.mesh_errors)
+                return Contents(drawn, tables, grid, shown, answer=self._about_the_fit(table))
         answer = (
             f"The goal is {self.goal:.8g}, with an estimated error of {abs(self.estimate):.2g}, on "
             f"a mesh of {self.nodes:,} nodes."
@@ -127,7 +150,31 @@ class Adaptation(Result):
             names = [f"{name} = " for name in named] if plain else [""] * len(self.control)
             controls = listed(f"{n}{q:.6g}" for n, q in zip(names, self.control, strict=True))
             answer += f" The {'best' if self.converged else 'last'} control is {controls}."
-        return Contents(drawn, tables, grid, {"meshes": "Mesh by mesh"}, answer=answer)
+        return Contents(drawn, tables, grid, shown, answer=answer)
+
+    def _about_the_fit(self, table: pd.DataFrame) -> str:
+        numbers = (
+            f"{name} = {value:.6g}"
+            + (f" ± {std:.2g}" if 0 < std < np.inf else "")
+            + f" (mesh error {error:.2g})"
+            for name, value, std, error in table.iloc[:, :4].itertuples(index=False)
+        )
+        answer = (
+            f"The {'best' if self.converged else 'last'} fit: {listed(numbers, 6, between='; ')}."
+        )
+        answer += f" The mesh has {self.nodes:,} nodes"
+        if len(judged := table[table["std"] > 0]):
+            worst = abs(judged.mesh_error / judged["std"]).max()
+            answer += f", and errs by at most {worst:.2g} standard errors"
+        return f"{answer}."
+
+
+def _columns(row: Iteration) -> dict[str, Any]:
+    found = {key: own for key, own in row.stored().items() if key not in ("control", "numbers")}
+    found |= {f"q{i + 1}": value for i, value in enumerate(row.control)}
+    for i, own in enumerate(row.numbers, 1):
+        found |= {f"q{i}_error": own.mesh + own.iteration, f"q{i}_std": own.std}
+    return found
 
 
 def conclude(loop: AdaptiveLoop, converged: bool, reason: str, *, setup: float) -> Adaptation:
@@ -141,14 +188,18 @@ def conclude(loop: AdaptiveLoop, converged: bool, reason: str, *, setup: float) 
         cells = indicators.function_space.dofmap.list[: len(estimate.indicators), 0]
         indicators.x.array[cells] = estimate.indicators
         indicators.x.scatter_forward()
-    last, rows = history[-1], [asdict(row) for row in history]
-    for row in rows:
-        row |= {f"q{i + 1}": value for i, value in enumerate(row.pop("control"))}
+    last, errors = history[-1], None
+    if isinstance(misfit := kkt.forms.control_forms.at_points[0], Misfit):
+        errors = standard_errors(point, loop.plan().free)
+        misfit.review(point.objective, errors)
+    mesh_errors = np.array([own.mesh + own.iteration for own in last.numbers])
     return Adaptation(
         comm=shared_comm(kkt.refined_mesh.mesh.comm),
         control=np.array(point.w.q),
         parameter=blocks.present(blocks.from_numbers(point.w.q)) if len(point.w.q) else None,
-        goal=point.goal,
+        standard_errors=errors,
+        mesh_errors=mesh_errors if last.numbers else None,
+        goal=last.goal if last.numbers else point.goal,
         objective=point.objective,
         mesh_estimate=last.mesh_estimate,
         iteration_estimate=last.iteration_estimate,
@@ -164,8 +215,8 @@ def conclude(loop: AdaptiveLoop, converged: bool, reason: str, *, setup: float) 
         converged=converged,
         reason=reason,
         iterations=len(history),
-        tolerance=loop.settings.tolerance,
-        history=pd.DataFrame(rows),
+        tolerance=loop.settings.tolerance and loop.settings.tolerance * last.scale,
+        history=pd.DataFrame(map(_columns, history)),
         timings={"setup": setup, "solve": perf_counter() - loop.began},
         details={
             "algorithm": loop.settings.algorithm,

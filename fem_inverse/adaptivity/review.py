@@ -16,18 +16,24 @@ _PROBES = 7  # of the objective, each ten times as far out
 
 
 def with_bounds(
-    estimator: Estimator, point: KKTPoint, free: Array, limits: Controls, estimate: ErrorEstimate
+    estimator: Estimator,
+    point: KKTPoint,
+    free: Array,
+    limits: Controls,
+    estimate: ErrorEstimate,
+    slope: Array | None = None,
 ) -> ErrorEstimate:
     """With what the goal would change if a bound held its control only on this mesh.
 
     A multiplier's error is estimated as a goal's is. Where it changes the multiplier's sign, the
-    control's move enters the estimate. Where it only might, that move enters the margin.
+    control's move enters the estimate. Where it only might, that move enters the margin. With a
+    `slope`, the goal is that times the controls.
     """
     q = point.w.q
     for i in np.flatnonzero(~free & (limits.lower < limits.upper)):
         inward = 1.0 if q[i] - limits.lower[i] < limits.upper[i] - q[i] else -1.0
         way = point.release(int(i), free)
-        effect = inward * float(point.goal_slope @ way.q)
+        effect = inward * float((point.goal_slope if slope is None else slope) @ way.q)
         if effect == 0:
             continue
         error = estimator.of_multiplier(point, int(i), free)

@@ -25,7 +25,7 @@ class When(NamedTuple):
     @classmethod
     def of(cls, at: Any, during: Any) -> "When | None":
         if at is not None and during is not None:
-            raise InputError("integral takes at or during, and not both.")
+            raise InputError("Give at or during, and not both.")
         if isinstance(at, str) and at == "end":
             return cls(None, None, True)
         if isinstance(during, str) and during == "all":

@@ -16,6 +16,7 @@ from ufl.core.expr import Expr
 
 from fem_inverse.arrays import Array
 from fem_inverse.control.in_time import InTime, When
+from fem_inverse.control.point_values import PointTerm, Reading
 from fem_inverse.control.terms import Combination, Expansion, OwnTerm, Term, pair_dot, pair_sum
 from fem_inverse.errors import InputError
 from fem_inverse.fem.block_forms import BlockMatrix, Derivatives
@@ -80,10 +81,10 @@ def functional(name: str, given: Functional, model: Model) -> ufl.Form:
 
 def evaluated(name: str, given: Functional, model: Model) -> Any:
     """What a user's function returns for the model's own symbols."""
-    if not callable(given) or isinstance(given, ufl.Form | Expr) or _is_data(given):
+    if not callable(given) or isinstance(given, ufl.Form | Expr) or is_data(given):
         raise InputError(
             f"The {name} must be a function of (u, q) that returns a scalar form, "
-            f"not {type(given).__name__}.{' To fit data, call identify.' * _is_data(given)}"
+            f"not {type(given).__name__}.{' To fit data, call identify.' * is_data(given)}"
         )
     blocks = [model.states, model.parameters]
     for taken in blocks, blocks[:1]:
@@ -104,7 +105,7 @@ def _with_state(given: Functional, symbols: Sequence[Any], of: Sequence[Blocks],
     return written(given, [u, *symbols[1:]], of)
 
 
-def _is_data(given: Any) -> bool:
+def is_data(given: Any) -> bool:
     return hasattr(given, "noise")
 
 
@@ -205,16 +206,23 @@ class Integral:
         t = model.run.t if model.run else None
         return cls(name, value, model.parameters, model.states, model.operators.at, t)
 
-    def _inner(self, number: Any, parameters: Blocks, t: Time | None) -> "Integral | InTime":
-        term = partial(Integral, self.name, number.integral_of, parameters, self.states, self.loads)
-        if number.when is None:
-            return term(t)
-        if t is None:
+    def _inner(self, number: Any, parameters: Blocks, t: Time | None) -> Any:
+        given, when = number.integral_of, number.when
+        if when is not None and t is None:
             raise InputError(
-                "The keywords at and during of integral are for a model with times, and not for "
-                "use inside an integral that has one of them."
+                "The keywords at and during are for a model with times, and not for use inside an "
+                "integral that has one of them."
             )
-        return InTime(term(), number.when, t)
+        term: PointTerm | Integral
+        if isinstance(given, Reading):
+            term = PointTerm(given, parameters, self.states)
+            if t is not None and when is None and term.reads(0):
+                raise InputError('The model has times, so point_value needs at=, as in at="end".')
+        else:
+            term = Integral(
+                self.name, given, parameters, self.states, self.loads, None if when else t
+            )
+        return term if when is None or t is None else InTime(term, when, t)
 
     def reads(self, variable: int) -> bool:
         """Whether it depends on the state, which is 0, or on the parameter, which is 1."""

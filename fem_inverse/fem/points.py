@@ -63,6 +63,11 @@ def evaluation_at(
     return sparse_rows(space, *basis.at(cells, reference), basis.widths)
 
 
+def basis_at(space: fem.FunctionSpace, cells: Array, reference: Array, component: int) -> Array:
+    """A component's basis functions, at one reference point in each of these cells. Collective."""
+    return _Basis(space, [component]).at(cells, reference)[1]
+
+
 class Sampler:
     """Some components of a function, at places in this rank's cells.
 

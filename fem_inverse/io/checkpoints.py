@@ -16,7 +16,7 @@ from fem_inverse.parallel import from_root, global_any, inform, on_root, warn
 if TYPE_CHECKING:
     from petsc4py import PETSc
 
-FORMAT = 3
+FORMAT = 4
 _PAUSE, _THRIFT = 1.0, 20  # between writes: seconds, and multiples of the time that one takes
 
 type CheckpointLike = Checkpoint | str | os.PathLike[str] | None

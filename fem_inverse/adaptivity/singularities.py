@@ -1,0 +1,61 @@
+"""What one more degree does not see of an error: that at corners, tips and measured points.
+
+There a higher degree gains little, and only smaller cells help. So the solution of the higher
+degree is found once more, with the cells at those vertices cut again and again. The goal's move is
+part of the estimate. All calls are collective.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from scipy.spatial import KDTree
+
+from fem_inverse.adaptivity.kkt import KKTPoint
+from fem_inverse.adaptivity.refined_mesh import RefinedMesh
+from fem_inverse.arrays import Array
+from fem_inverse.fem.spaces import accumulated, cell_geometry, owned_cells, sizes
+from fem_inverse.parallel import concatenate, global_sum
+
+_ALIKE = 1 - 1e-6  # for shares that differ only by rounding
+_STANDS_OUT = 4.0  # times the mean share
+_MATTERS = 0.1  # of the largest peak; and for all together, of the estimate
+_MOST = 32  # peaks
+_DEPTH = 3  # refinements
+
+
+def peaks(shares: fem.Function, estimate: float) -> Array:
+    """The vertices whose shares stand out and top their neighbours', on every rank."""
+    space, comm = shares.function_space, shares.function_space.mesh.comm
+    (owned, count), corners = sizes(space), space.dofmap.list[owned_cells(space.mesh)]
+    every = abs(shares.x.array)
+    lower = corners[every[corners] < _ALIKE * every[corners].max(axis=1, keepdims=True)]
+    topped = accumulated(shares.copy().x, np.bincount(lower, minlength=len(every)))[:owned] > 0
+    high = ~topped & (every[:owned] > _STANDS_OUT * global_sum(comm, every[:owned]) / count)
+    points = space.tabulate_dof_coordinates()[:owned, : space.mesh.geometry.dim]
+    values, points = concatenate(comm, every[:owned][high]), concatenate(comm, points[high])
+    least = max(np.sort(values)[-_MOST:].min(initial=np.inf), _MATTERS * values.max(initial=0))
+    chosen = values >= _ALIKE * least
+    return points[chosen & (values[chosen].sum() > _MATTERS * abs(estimate))]
+
+
+def cells_at(mesh: Mesh, vertices: Array) -> Array:
+    """This rank's cells that have one of these vertices."""
+    corners = cell_geometry(mesh, owned_cells(mesh))
+    distances = KDTree(vertices).query(corners)[0].min(axis=1, initial=np.inf)
+    return np.flatnonzero(distances <= 1e-6 * np.ptp(corners, axis=1).max(axis=1)).astype(np.int32)
+
+
+def graded(meshes: Sequence[RefinedMesh], vertices: Array) -> list[RefinedMesh]:
+    """With further meshes after the last, each with smaller cells at the vertices."""
+    found = [*meshes]
+    for _ in range(_DEPTH if len(vertices) else 0):
+        found.append(found[-1].refined(cells_at(found[-1].mesh, vertices)))
+    return found
+
+
+def deepened(point: KKTPoint, vertices: Array, free: Array) -> KKTPoint:
+    """After one Newton step on a mesh that is graded towards the vertices."""
+    start = point.carried(graded([point.kkt.refined_mesh], vertices)[1:])
+    return KKTPoint(start.kkt, start.w.plus(start.step(free)))

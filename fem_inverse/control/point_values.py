@@ -1,0 +1,141 @@
+"""`point_value`, and the term that reads one number of a function at a point."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.core.expr import Expr
+
+from fem_inverse.control.in_time import When
+from fem_inverse.errors import InputError, finite_array
+from fem_inverse.fem.blocks import block
+from fem_inverse.fem.layout import Blocks
+from fem_inverse.fem.probes import Probe, probe_matrix
+from fem_inverse.fem.spaces import new_vector, sizes, value_components
+from fem_inverse.petsc.algebra import Pair, as_vector, transpose_times
+
+
+class Reading(NamedTuple):
+    function: fem.Function
+    probe: Probe
+
+
+def point_value(
+    expression: Expr,
+    point: ArrayLike,
+    *,
+    at: float | str | None = None,
+    during: tuple[float, float] | str | None = None,
+) -> Expr:
+    """The value of an expression at a point, as a number to go on calculating with in UFL.
+
+    It may hold the state, the parameter, their first derivatives and x. Where cells meet, a
+    derivative is the mean of theirs.
+
+    Parameters
+    ----------
+    at, during
+        For a model in time, as in `integral`: when each field in the expression is read.
+
+    Examples
+    --------
+    >>> def goal(u, q):
+    ...     return point_value(u.dx(0), [0.75, 0.75])
+    """
+    if not isinstance(expression, Expr) or extract_arguments(expression):
+        raise InputError("point_value needs an expression without a measure, such as u or u.dx(0).")
+    plain, when = apply_derivatives(apply_algebra_lowering(expression)), When.of(at, during)
+    place = tuple(finite_array("point", point).ravel().tolist())
+    if any(
+        isinstance(g.ufl_operands[0], ufl.classes.Grad)
+        for g in extract_type(plain, ufl.classes.Grad)
+    ):
+        raise InputError("point_value takes first derivatives, and no higher ones.")
+    names: dict[Any, Any] = {}
+    for function in extract_coefficients(plain):
+        if not function.ufl_element().is_real:
+            _require_dimension(place, function.function_space.mesh.geometry.dim)
+            for own in {function, ufl.grad(function)} & (
+                {function} | extract_type(plain, ufl.classes.Grad)
+            ):
+                axes = [None] if own is function else range(len(place))
+                names[own] = _numbers(function, place, axes, when, own.ufl_shape)
+    for x in extract_type(plain, ufl.classes.GeometricQuantity):
+        if not isinstance(x, ufl.SpatialCoordinate):
+            raise InputError(f"A point has no {type(x).__name__}. Write its value in numbers.")
+        _require_dimension(place, len(x))
+        names[x] = ufl.as_vector(place)
+    return ufl.replace(plain, names)
+
+
+def _require_dimension(point: tuple[float, ...], dim: int) -> None:
+    if len(point) != dim:
+        raise InputError(f"point_value needs one point of {dim} coordinates, not {[*point]}.")
+
+
+def _numbers(function: fem.Function, point: Any, axes: Any, when: Any, shape: Any) -> Expr:
+    space, numbers = function.function_space, []
+    for component in value_components(space):
+        for axis in axes:
+            numbers.append(number := block("integral", 1, space.mesh, scalar=True).function)
+            number.integral_of = Reading(function, Probe(point, int(component), axis))
+            number.when = when
+    entries = np.empty(len(numbers), dtype=object)
+    for k, number in enumerate(numbers):
+        entries[k] = number
+    return ufl.as_tensor(entries.reshape(shape).tolist()) if shape else numbers[0]
+
+
+class PointTerm:
+    """A `Reading` of the state, of the parameter or of a known function. Collective."""
+
+    has_kinks = False
+
+    def __init__(self, reading: Reading, parameters: Blocks, states: Blocks | None) -> None:
+        self.states, (self._function, probe) = states, reading
+        if self._function.function_space.mesh is not parameters.blocks[0].mesh:
+            raise InputError("point_value reads a function of another mesh than the model's.")
+        matrix = probe_matrix(self._function.function_space, [probe])
+        self._row = transpose_times(matrix, as_vector(1.0, matrix.createVecLeft()))
+        self._owners = [
+            own if own is not None and self._function in {*own.functions} else None
+            for own in (states, parameters)
+        ]
+        by_state, by_parameter = (own and self._pulled_back(own) for own in self._owners)
+        self._derivative = by_state, by_parameter
+
+    def _pulled_back(self, blocks: Blocks) -> PETSc.Vec:
+        parts = [
+            self._row.array_r if own is self._function else np.zeros(sizes(own.function_space)[0])
+            for own in blocks.functions
+        ]
+        whole = as_vector(np.concatenate(parts), blocks.embedded(blocks.filled()))
+        return whole if blocks.embedding is None else transpose_times(blocks.embedding, whole)
+
+    def reads(self, variable: int) -> bool:
+        return self._owners[variable] is not None
+
+    def at(self, u: PETSc.Vec, m: PETSc.Vec, near: object = None) -> "_Linear":
+        for blocks, vector in zip(self._owners, (u, m), strict=True):
+            if blocks is not None:
+                blocks.load(vector)
+        values = new_vector(self._function.function_space, self._function.x.array)
+        return _Linear(float(self._row.dot(values)), self._derivative)
+
+
+class _Linear(NamedTuple):
+    value: float
+    derivative: Pair
+    matrix: None = None
+
+    def hessian(self, du: PETSc.Vec, dm: PETSc.Vec) -> Pair:
+        return None, None
+
+    gauss_newton = hessian
