@@ -53,6 +53,7 @@ def adapt(
     tolerance: float | None = None,
     algorithm: str = "fully-adaptive",
     weights: str = "auto",
+    geometry: str | Sequence[str] | None = None,
     marking: float = 0.5,
     damping: float = 1.0,
     balance: float = 0.1,
@@ -91,6 +92,9 @@ def adapt(
     weights : "auto", "bubble", "enriched" or "patch"
         How the fields' errors are approximated. By default by a solve of one degree higher, or for
         degree 1 by bubbles, as long as the goal moves as they foretell.
+    geometry : str or list of str
+        Formulas that are zero on curved boundaries or interfaces. New vertices are moved there. By
+        default a mesh from a .geo script follows that. With [] the edges stay straight.
     marking : float
         The fraction of the error whose cells are refined.
     damping : float
@@ -159,7 +163,7 @@ def adapt(
         estimator: Estimator = FitEstimator(forms, weights, limits, relative=relative)
     else:
         estimator = Estimator(forms, weights)
-    point = _first_point(forms, limits, estimator.weights)
+    point = _first_point(forms, RefinedMesh.first(written, geometry), limits, estimator.weights)
     loop = AdaptiveLoop(point, limits, estimator, settings, Restart(Checkpoint.of(checkpoint)))
     with interrupts.deferred():
         converged, reason = loop.run()
@@ -167,10 +171,11 @@ def adapt(
     return conclude(loop, converged, reason, setup=loop.began - began)
 
 
-def _first_point(forms: KKTForms, limits: Controls, weights: str) -> KKTPoint:
+def _first_point(
+    forms: KKTForms, refined_mesh: RefinedMesh, limits: Controls, weights: str
+) -> KKTPoint:
     """State and adjoint, solved for the initial control."""
     model = forms.control_forms.model
-    refined_mesh = RefinedMesh.first(forms.control_forms)
     guess = model.states.present(model.initial_state)
     if weights == "patch":  # The cells of the user's mesh are the first patches.
         refined_mesh = refined_mesh.refined(None)

@@ -1,6 +1,7 @@
 """The forms of a control problem, with all its controls as one vector of numbers."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,12 @@ class ControlForms:
     q: fem.Function
     count: int
     at_points: tuple[AtPoints | None, AtPoints | None]
+
+    @cached_property
+    def volumes(self) -> list[fem.Constant]:
+        """The constants that stand for the mesh's volume."""
+        forms = self.residual, self.objective, self.goal
+        return [c for form in forms for c in form.constants() if hasattr(c, "is_volume")]
 
 
 def control_forms(

@@ -53,7 +53,7 @@ class DualWeights:
         """After one Newton step in the higher degree."""
         if self._stepped is None or self._stepped[0] is not point:
             start = KKTPoint(self._rich, self._rich.admit(_each(self._raised, point.w)))
-            self._stepped = point, KKTPoint(self._rich, start.w.plus(start.step(free)))
+            self._stepped = point, start.stepped(free)
         return self._stepped[1]
 
     def enriched(

@@ -119,8 +119,13 @@ class Estimator:
     def estimates(
         self, point: KKTPoint, free: Array, aims: Sequence[Aim], weights: str | None
     ) -> list[ErrorEstimate]:
-        """Each with the part that lies at singularities."""
+        """Each with the parts that lie at singularities and along curves."""
         found = [self._estimate(point, free, aim, weights or self.weights) for aim in aims]
+        return _with_curves(point, free, aims, self._with_peaks(point, free, aims, found))
+
+    def _with_peaks(
+        self, point: KKTPoint, free: Array, aims: Sequence[Aim], found: list[ErrorEstimate]
+    ) -> list[ErrorEstimate]:
         if not len(vertices := np.vstack([own.peaks for own in found])):
             return found
         better = self._weights.better(point, free)
@@ -201,6 +206,27 @@ class Estimator:
             return np.zeros(len(cells))
         unknowns = refined_mesh.blank(self._cells).function_space.dofmap.list[cells, 0]
         return np.array(form.assemble().array_r[unknowns])
+
+
+def _with_curves(
+    point: KKTPoint, free: Array, aims: Sequence[Aim], found: list[ErrorEstimate]
+) -> list[ErrorEstimate]:
+    """Halving the edges along a curve, and moving their middles onto it, mends 3/4 of its error."""
+    here = point.kkt.refined_mesh
+    slivers = here.outline.slivers(here.domain) if here.outline else np.zeros(0)
+    if not (total := global_sum(here.mesh.comm, slivers)):
+        return found
+    cells = np.flatnonzero(slivers) if here.mesh.ufl_cell().is_simplex else None
+    straight, bent = (
+        point.carried([here.refined(cells, nested=k)]).stepped(free) for k in (True, False)
+    )
+    errors = [4 / 3 * (aim.at_the_optimum(bent) - aim.at_the_optimum(straight)) for aim in aims]
+    return [
+        replace(
+            own, mesh=own.mesh + error, indicators=own.indicators + abs(error) * slivers / total
+        )
+        for own, error in zip(found, errors, strict=True)
+    ]
 
 
 def _kinks(volume: Array, stiffness: Array, softness: Array, work: Array) -> Array:

@@ -73,6 +73,8 @@ class DiscreteKKT:
     def put(self, w: KKTVector, z: KKTVector | None = None) -> None:
         """Give the forms these values."""
         forms, here = self.forms, self.refined_mesh.function
+        for constant in forms.control_forms.volumes if self.refined_mesh.outline else ():
+            constant.value = self.refined_mesh.volume
         load(here(forms.u), w.u)
         _set(self._q, w.q)
         load(here(forms.lam), w.lam)
@@ -233,6 +235,9 @@ class KKTPoint:
             fields = map(own.refinement.function, fields)
         u, lam = (new_vector(finer.space, field.x.array) for field in fields)
         return KKTPoint(finer, finer.admit(KKTVector(u, self.w.q, lam)))
+
+    def stepped(self, free: Array) -> "KKTPoint":
+        return KKTPoint(self.kkt, self.w.plus(self.step(free)))
 
     def checked(self) -> Self:
         """With all that an iterate needs. A point that only serves an estimate gets by on less."""

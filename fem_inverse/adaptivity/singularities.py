@@ -47,15 +47,16 @@ def cells_at(mesh: Mesh, vertices: Array) -> Array:
     return np.flatnonzero(distances <= 1e-6 * np.ptp(corners, axis=1).max(axis=1)).astype(np.int32)
 
 
-def graded(meshes: Sequence[RefinedMesh], vertices: Array) -> list[RefinedMesh]:
+def graded(
+    meshes: Sequence[RefinedMesh], vertices: Array, *, nested: bool = False
+) -> list[RefinedMesh]:
     """With further meshes after the last, each with smaller cells at the vertices."""
     found = [*meshes]
     for _ in range(_DEPTH if len(vertices) else 0):
-        found.append(found[-1].refined(cells_at(found[-1].mesh, vertices)))
+        found.append(found[-1].refined(cells_at(found[-1].mesh, vertices), nested=nested))
     return found
 
 
 def deepened(point: KKTPoint, vertices: Array, free: Array) -> KKTPoint:
     """After one Newton step on a mesh that is graded towards the vertices."""
-    start = point.carried(graded([point.kkt.refined_mesh], vertices)[1:])
-    return KKTPoint(start.kkt, start.w.plus(start.step(free)))
+    return point.carried(graded([point.kkt.refined_mesh], vertices, nested=True)[1:]).stepped(free)

@@ -16,6 +16,7 @@ from fem_inverse.fem.internals import unwrapped
 from fem_inverse.fem.spaces import (
     Component,
     bounding_box,
+    cell_labels,
     components,
     global_indices,
     owned_cells,
@@ -203,7 +204,7 @@ def _nearest_node(part: Component, owned: int, point: Array) -> Array:
     dofs, points, cells, _ = part.nodes(np.arange(owned))
     width = global_max(mesh.comm, mesh.h(mesh.topology.dim, owned_cells(mesh)))
     places = np.round(np.c_[np.linalg.norm(points - point, axis=1), points] / width, 9)
-    keys = np.c_[places, mesh.topology.original_cell_index[cells]]
+    keys = np.c_[places, cell_labels(mesh)[cells]]
     own = np.lexsort(keys.T[::-1])[:1]
     best = min(concatenate(mesh.comm, keys[own]).tolist())
     if best[0] > 1:

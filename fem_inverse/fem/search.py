@@ -16,6 +16,7 @@ from fem_inverse.fem.spaces import (
     cell_centres,
     cell_chunks,
     cell_geometry,
+    cell_labels,
     determinant,
     geometry_element,
     inverse,
@@ -88,7 +89,7 @@ class Locator:
         rows, ranks = np.concatenate(asked), np.repeat(np.arange(len(asked)), [*map(len, asked)])
         route = Route(self.comm, ranks)
         gaps, cells, reference = self._find(route.send(points[rows]), nearest=nearest)
-        labels = np.append(self.mesh.topology.original_cell_index, -1)[cells]
+        labels = np.append(cell_labels(self.mesh), -1)[cells]
         gaps, labels, cells, reference = map(route.back, (gaps, labels, cells, reference))
         hits = np.flatnonzero(np.isfinite(gaps))
         best = hits[_best(rows[hits], gaps[hits], labels[hits])]
@@ -143,7 +144,7 @@ class Locator:
             _OVERSHOOT * np.ptp(corners, axis=1).max(axis=1) if self.embedded else self.tolerance
         )
         near = np.flatnonzero(nearest | ((distance <= reach) & (overshoot <= _OVERSHOOT)))
-        labels = self.mesh.topology.original_cell_index[cells[near]]
+        labels = cell_labels(self.mesh)[cells[near]]
         best = near[_best(whose[near], distance[near], labels)]
         return whose[best], distance[best], cells[best], reference[best]
 

@@ -174,6 +174,15 @@ def owned_cells(mesh: Mesh) -> Array:
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
 
 
+def cell_labels(mesh: Mesh) -> Array:
+    """A number for each local cell, which does not depend on the ranks unless it is a submesh."""
+    try:
+        return np.asarray(mesh.topology.original_cell_index)
+    except RuntimeError:
+        cells = mesh.topology.index_map(mesh.topology.dim)
+        return np.r_[np.arange(*cells.local_range), cells.ghosts]
+
+
 def sizes(space: fem.FunctionSpace) -> tuple[int, int]:
     """The numbers of unknowns that this rank owns, and of all unknowns."""
     index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs

@@ -17,7 +17,14 @@ from fem_inverse.errors import InputError
 from fem_inverse.fem.block_forms import Derivatives
 from fem_inverse.fem.forms import MatrixForm, ScalarForm, VectorForm
 from fem_inverse.fem.points import Sampler, cell_volumes, quadrature
-from fem_inverse.fem.spaces import bounding_box, components, load, owned_cells, value_components
+from fem_inverse.fem.spaces import (
+    bounding_box,
+    cell_labels,
+    components,
+    load,
+    owned_cells,
+    value_components,
+)
 from fem_inverse.fem.transfer import Remote, share_mesh, warn_unless_covered
 from fem_inverse.identification.data import FieldData
 from fem_inverse.identification.field_observation import OfField, require_cover
@@ -170,7 +177,7 @@ class WholeField(OfField):
     def fit(self, state: PETSc.Vec, parameter: PETSc.Vec) -> Fit:
         cells = owned_cells(self.mesh)
         if (step := -(-self.used // MOST_POINTS)) > 1:
-            cells = cells[scrambled(self.mesh.topology.original_cell_index[cells]) % step == 0]
+            cells = cells[scrambled(cell_labels(self.mesh)[cells]) % step == 0]
         *places, points, _ = quadrature(self.mesh, self.degree, cells)
         predicted = Sampler(self.load(self.change(state)), self.which)(*places)
         return Fit(points, self.labels, self._measured_in(*places), predicted, False, self.case)

@@ -25,6 +25,7 @@ from fem_inverse.mesh.gmsh_files import read_gmsh
 from fem_inverse.mesh.halving import halved
 from fem_inverse.mesh.listing import Group, members
 from fem_inverse.mesh.parts import Parts, listing_of
+from fem_inverse.mesh.true_shapes import SCRIPTED, scripted
 from fem_inverse.mesh.voxels import mesh_mask
 from fem_inverse.mesh.vtk_files import read_vtk
 from fem_inverse.mesh.xdmf import read_xdmf
@@ -152,6 +153,8 @@ def read_mesh(
         boundaries=_entities(names[1], of_facets, in_facets),
         regions=_entities(names[0], of_cells, in_cells),
     )
+    if suffix_of(file) == ".geo":
+        SCRIPTED[built] = scripted(file, parameters or {}, scale)
     if file.parent != shipped("meshes"):
         account.facts |= {
             "cells": f"{count:,} of the type {built.topology.cell_name()}",

@@ -61,7 +61,20 @@ def read_gmsh(
     return mesh, *tagged, 0 if header["refined"] else refine
 
 
-def _load(file: Path, parameters: Mapping[str, float], refine: int) -> Arrays:
+def middles_on_script(file: Path, parameters: Mapping[str, float], edges: Array) -> Array:
+    """The middle of each edge on a script's curved geometry, or NaN. Does not communicate."""
+    try:
+        return _load(file, parameters, 0, edges)["middles"]
+    except InputError as error:
+        raise InputError(
+            f"The mesh's script '{file}' cannot be read for its true shape: {error} To keep the "
+            "mesh's straight edges, give geometry=[]."
+        ) from None
+
+
+def _load(
+    file: Path, parameters: Mapping[str, float], refine: int, edges: Array | None = None
+) -> Arrays:
     """The arrays that `gmsh_worker` makes of the file."""
     for name, value in parameters.items():
         if not isinstance(value, Real) or not math.isfinite(value):
@@ -77,6 +90,7 @@ def _load(file: Path, parameters: Mapping[str, float], refine: int) -> Arrays:
             "parameters": {name: float(value) for name, value in parameters.items()},
             "refine": int(refine),
             "limit": MAX_CELLS,
+            "edges": None if edges is None else edges.tolist(),
         }
         arrays = _run_worker(file, Path(scratch), request)
 

@@ -5,6 +5,7 @@ the cause and the cure in ``refusal.txt``. Nothing here imports MPI or the rest 
 """
 
 import json
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -194,14 +195,41 @@ def check_nodes(x: Array, dim: int) -> None:
         )
 
 
+def middles(edges: Array) -> Array:
+    """Of the edges whose ends lie on one curved entity, on that. Curves go before surfaces."""
+    dim = edges.shape[2]
+    ends, found = np.pad(edges, ((0, 0), (0, 0), (0, 3 - dim))), np.full((len(edges), 3), np.nan)
+    lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    for entity in sorted(own for own in gmsh.model.getEntities() if 0 < own[0] < dim):
+        if re.match("Line|Plane|Discrete", gmsh.model.getType(*entity)):
+            continue
+        low, high = np.reshape(gmsh.model.getBoundingBox(*entity), (2, 3))
+        reach = 0.1 * np.linalg.norm(high - low)
+        near = ((low - reach <= ends) & (ends <= high + reach)).all(axis=(1, 2))
+        if len(own := np.flatnonzero(near & np.isnan(found[:, 0]))):
+            points = np.concatenate([ends[own], ends[own].mean(axis=1, keepdims=True)], axis=1)
+            there = np.reshape(gmsh.model.getClosestPoint(*entity, points.ravel())[0], points.shape)
+            on = np.linalg.norm(there - points, axis=2) <= np.outer(lengths[own], [1e-3, 1e-3, 0.3])
+            found[own[on.all(axis=1)]] = there[on.all(axis=1), 2]
+    return found[:, :dim]
+
+
 def convert(
     file: str,
     version: str | None,
     parameters: dict[str, float],
     refine: int,
     limit: int,
+    edges: list[Any] | None = None,
 ) -> dict[str, Any]:
-    """The arrays of a mesh in format `version`, or of a script if that is None."""
+    """The arrays of a mesh in format `version`, or of a script if that is None.
+
+    With `edges`, their `middles` on the script's geometry.
+    """
+    if edges is not None:
+        with session():
+            run_script(file, parameters)
+            return {"middles": middles(np.array(edges))}
     if parameters:
         with session():
             run_script(file, {})

@@ -43,7 +43,8 @@ def require_refinable(mesh: Mesh) -> None:
     if mesh.geometry.cmaps[0].degree > 1:
         raise InputError(
             "A mesh of curved (second-order) cells cannot be refined adaptively. Read it with "
-            "straight cells: read_mesh(..., straight=True), or straight = true under [mesh]."
+            "straight cells: read_mesh(..., straight=True), or straight = true under [mesh]. "
+            "adapt then follows the curves of a .geo script, or those of its keyword geometry."
         )
     if mesh.topology.cell_name() in ("prism", "pyramid"):
         raise InputError("Prisms and pyramids cannot be refined. Mesh the body with tetrahedra.")

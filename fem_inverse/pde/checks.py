@@ -195,6 +195,7 @@ def as_integral(term: ufl.Form | Expr, mesh: Mesh) -> ufl.Form:
     if isinstance(term, ufl.Form):
         return term
     volume = fem.Constant(mesh, global_sum(mesh.comm, cell_volumes(mesh, 2)))
+    volume.is_volume = True  # to be renewed if the mesh changes its shape
     return term / volume * ufl.dx(domain=mesh, degree=2)
 
 

@@ -15,7 +15,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array
 from fem_inverse.fem.blocks import BoundaryField, Field, RegionNumbers
 from fem_inverse.fem.layout import Blocks
-from fem_inverse.fem.spaces import components, sizes
+from fem_inverse.fem.spaces import cell_labels, components, sizes
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import collective_errors, concatenate
 from fem_inverse.pde.model import Model
@@ -78,7 +78,7 @@ def _by_place(field: Field) -> Array:
     keys = np.empty((owned, mesh.geometry.dim + 2))
     for i, part in enumerate(components(field.space)):
         dofs, points, cells, _ = part.nodes(np.arange(owned))
-        labels = mesh.topology.original_cell_index[cells]
+        labels = cell_labels(mesh)[cells]
         keys[dofs] = np.column_stack([np.full(len(dofs), i), tidy(mesh, points), labels])
     own = keys[field.dofs] if isinstance(field, BoundaryField) else keys
     return np.lexsort(concatenate(field.comm, own).T[::-1])

@@ -16,7 +16,9 @@ def frame(degree):
     square = fi.box([[-1, -1], [1, 1]], 8, "triangle").mesh
     cells = meshes.locate_entities(square, 2, lambda x: True | (x[0] > 0))
     centres = meshes.compute_midpoints(square, 2, cells)
-    domain = fi.Domain.of(meshes.create_submesh(square, 2, cells[abs(centres).max(axis=1) > 0.5])[0])
+    domain = fi.Domain.of(
+        meshes.create_submesh(square, 2, cells[abs(centres).max(axis=1) > 0.5])[0]
+    )
     return fi.Model(
         lambda u, q, v: (dot(grad(u), grad(v)) - q[0] * v) * dx,
         state=fem.functionspace(domain.mesh, ("P", degree)),
@@ -196,3 +198,23 @@ def test_a_field_is_refused_as_the_unknown():
         fi.adapt(model, fi.PointData(POINTS, VALUES), initial=1)
     with pytest.raises(fi.InputError, match="PointData"):
         fi.adapt(fin(), fi.FieldData(fem.Function(model.state_space)), **START)
+
+
+@both
+def test_a_case_fits_a_file(tmp_path):
+    folder = MPI.COMM_WORLD.bcast(tmp_path)
+    if MPI.COMM_WORLD.rank == 0:
+        np.savetxt(
+            folder / "u.csv", np.c_[POINTS, VALUES], delimiter=",", header="x,y,T", comments=""
+        )
+        (folder / "fin.py").write_text(
+            f"import runpy\n\ndef fin(domain):\n    return runpy.run_path({__file__!r})['fin'](4, 2)"
+        )
+        (folder / "fin.toml").write_text(
+            'task = "adapt"\nmodel.python = "fin.py:fin"\n'
+            'data = { file = "u.csv", columns = { u = "T" }, noise = 0.02 }\n'
+            "control = { initial = { k = 2, c = 3 }, lower = { k = 0.1 } }\n"
+        )
+    MPI.COMM_WORLD.barrier()
+    same = fi.adapt(fin(4, 2), fi.PointData(POINTS, VALUES, noise=0.02), **START)
+    assert fi.run(folder / "fin.toml").parameter == pytest.approx(same.parameter)

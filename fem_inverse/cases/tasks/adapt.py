@@ -15,6 +15,7 @@ from fem_inverse.cases.schema import (
     Bound,
     ByName,
     Count,
+    File,
     Natural,
     NonNegative,
     ParameterValue,
@@ -24,13 +25,17 @@ from fem_inverse.cases.schema import (
 )
 from fem_inverse.cases.source import spell
 from fem_inverse.cases.task import Outcome, Task
+from fem_inverse.cases.tasks.identify_tables import Component
 from fem_inverse.cases.tasks.mesh import Mesh
 from fem_inverse.cases.tasks.model import model_table
 from fem_inverse.errors import InputError
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import inform
 
-_FIGURES = "goal estimate objective control nodes kkt_solves peak_voltage activated_area"
+_FIGURES = (
+    "goal estimate objective control standard_errors mesh_errors nodes kkt_solves peak_voltage "
+    "activated_area"
+)
 
 
 def _turns(value: Any) -> Any:
@@ -51,7 +56,10 @@ Start = Annotated[ParameterValue, WrapValidator(_or_empty)]
 Limit = Annotated[Bound, WrapValidator(_or_empty)]
 
 
-_Model = model_table("adapt", '"file.py:function", from a domain to (model, objective, goal)')
+_Model = model_table(
+    "adapt",
+    '"file.py:function", from a domain to (model, objective, goal); with [data], to a model',
+)
 
 
 class Model(_Model):  # type: ignore[misc, valid-type]
@@ -73,13 +81,25 @@ class Control(Table):
     )
 
 
+class Data(Table):
+    """Measurements to fit, in place of an objective."""
+
+    file: File = Field(description="A table of x, y, z and u or ux, uy, uz")
+    columns: dict[str, str] | None = about("The file's names for them")
+    components: list[Component] | None = about('As in ["uy"]; all')
+    noise: Positive | str | None = about("Standard deviation: a number or a column")
+
+
 class Adaptivity(Table):
     """The algorithm, and when it ends."""
 
     algorithm: Literal["fully-adaptive", "mesh-adaptive", "global"] = "fully-adaptive"
-    tolerance: Positive | None = about("The error in the goal to reach")
+    tolerance: Positive | None = about(
+        "The error in the goal to reach; of a fit, 0.1 standard errors"
+    )
     degree: Annotated[Count, Field(le=3)] | None = about("Of the state; a keyword of model.python")
     weights: Literal["auto", "bubble", "enriched", "patch"] = about("Of the estimate", "auto")
+    geometry: str | list[str] | None = about("Formulas that are zero on curved boundaries")
     marking: Fraction | None = about("The share of the error whose cells are refined")
     damping: Fraction | None = about("The length of a Newton step")
     balance: NonNegative | None = about("Iteration error over mesh error at which to refine")
@@ -88,12 +108,6 @@ class Adaptivity(Table):
     max_unknowns: Count | None = about("Reaching it gives exit status 3")
     max_iterations: Count | None = about("Of Newton steps. Reaching it gives exit status 3")
 
-    @model_validator(mode="after")
-    def _ends(self) -> Self:
-        if self.tolerance is None and self.max_refinements is None:
-            raise ValueError("Add a tolerance for the error in the goal, or max_refinements.")
-        return self
-
 
 class Adapt(Task):
     """Find the best control, with an estimate of the error in a goal."""
@@ -101,11 +115,16 @@ class Adapt(Task):
     model: Model
     mesh: Mesh | None = None
     control: Control = Control()
-    adapt: Adaptivity
+    data: Data | None = None
+    adapt: Adaptivity = Adaptivity()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         physics, control = self.model.physics, self.control
+        if self.adapt.tolerance is None and self.adapt.max_refinements is None and not self.data:
+            raise ValueError("Add adapt.tolerance for the error in the goal, or max_refinements.")
+        if physics and self.data:
+            raise ValueError("[data] is fitted by a model of your own. Give model.python.")
         if physics and self.mesh:
             raise ValueError(
                 f"The {self.model.name} makes its own mesh. Remove [mesh], and choose among its "
@@ -163,6 +182,12 @@ class Adapt(Task):
         inform(comm, "Mesh: %s", domain)
         options = (self.model.options or {}) | self.adapt.given("degree")
         problem = load_function(self.model.python)(domain, options)
+        if self.data:
+            if not isinstance(problem, fi.Model):
+                raise InputError(f"With [data], {self.model.python} must return just a Model.")
+            keywords = self.data.given("columns", "components", "noise")
+            dim = domain.mesh.geometry.dim
+            return problem, fi.read_points(self.data.file, dim=dim, comm=comm, **keywords)
         shaped = isinstance(problem, tuple | list) and len(problem) in (2, 3)
         if not (shaped and isinstance(problem[0], fi.Model)):
             raise InputError(
