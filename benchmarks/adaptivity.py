@@ -44,7 +44,7 @@ def progress(degree):
     runs = []
     for _ in range(2):
         meshes, began = {}, process_time()
-        fi.adapt(*fi.slit(degree=int(degree)), initial=1.0, max_refinements=30, callback=record)
+        fi.adapt(*fi.slit(degree=int(degree)), initial=1.0, tolerance=1e-9, callback=record)
         runs.append([*meshes.values()])
     nodes, seconds, errors = np.transpose(min(runs, key=lambda run: run[-1][1]))
     assert errors[-3:].max() <= SHARP

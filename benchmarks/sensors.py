@@ -8,7 +8,11 @@ from time import perf_counter, process_time
 import numpy as np
 from common import HERE, main, measure, peer, row
 
-PROBLEMS = {"Example 1, level 9": (0, 9), "Example 2, N = 5, level 6": (5, 6)}
+PROBLEMS = {
+    "Example 1, level 9": ("design", 0, 9),
+    "Example 2, N = 5, level 6": ("design", 5, 6),
+    "Blocks of ten rows": ("blocks",),
+}
 
 
 def example(modes, level):
@@ -42,6 +46,32 @@ def design(modes, level, file=None):
     return {**best, "F": result.objective}
 
 
+def blocks(file):
+    """Twelve modes of a conductivity, from each node's series of ten times."""
+    from dolfinx.fem import functionspace
+    from ufl import dot, dx, exp, grad
+
+    import fem_inverse as fi
+
+    square = fi.box([[0, 0], [1, 1]], 128)
+    V = functionspace(square.mesh, ("P", 1))
+    model = fi.Model(
+        lambda u, m, v: (fi.dt(u) * v + exp(m) * dot(grad(u), grad(v)) - 100 * v) * dx,
+        state=V,
+        parameter=V,
+        bcs=[square.dirichlet("all", 0)],
+        times=np.linspace(0, 0.2, 21),
+    )
+    modes = [f"cos({i}*pi*x) * cos({j}*pi*y)" for i in range(4) for j in range(3)]
+    table, times = fi.sensitivities(model, 0.0, modes=modes, times=np.arange(1, 11) / 50), []
+    for _ in range(3):
+        began, result = process_time(), fi.place_sensors(table, cost=1.0)
+        times.append(process_time() - began)
+    assert result.converged and result.gap <= 1e-9
+    np.save(file, table.rows)
+    return {"seconds": min(times), "F": result.objective}
+
+
 def whole_run(folder):
     import fem_inverse as fi
 
@@ -54,7 +84,7 @@ def compare():
     with TemporaryDirectory() as folder:
         for name, problem in PROBLEMS.items():
             file = Path(folder) / "rows.npy"
-            ours = measure(__file__, "design", *problem, file)
+            ours = measure(__file__, *problem, file)
             other = measure(HERE / "peers" / "sensors.py", file, python=python)
             assert abs(other["F"] / ours["F"] - 1) < 1e-4
             times = f"{ours['seconds']:.3f} s against {other['seconds']:.1f} s ({other['form']})"

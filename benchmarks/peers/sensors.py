@@ -9,16 +9,17 @@ import numpy as np
 
 
 def second_order_cone(S):
-    """The least sum of the norms of the rows of Z with S^T Z = 1 is half the optimum."""
-    Z = cp.Variable(S.shape)
-    return cp.Problem(
-        cp.Minimize(2 * cp.sum(cp.norm(Z, axis=1))), [S.T @ Z - np.eye(S.shape[1]) == 0]
-    )
+    """The least sum of the norms of the blocks of Z with S^T Z = 1 is half the optimum."""
+    rows = S.reshape(-1, S.shape[-1])
+    Z = cp.Variable(rows.shape)
+    norms = cp.norm(cp.reshape(Z, (len(S), -1), order="C"), axis=1)
+    return cp.Problem(cp.Minimize(2 * cp.sum(norms)), [rows.T @ Z - np.eye(S.shape[-1]) == 0])
 
 
 def semidefinite(S):
-    (count, n), w = S.shape, cp.Variable(len(S), nonneg=True)
-    products = (S[:, :, None] * S[:, None, :]).reshape(count, -1)
+    n, w = S.shape[-1], cp.Variable(len(S), nonneg=True)
+    blocks = S.reshape(len(S), -1, n)
+    products = (blocks.mT @ blocks).reshape(len(S), -1)
     M, bound = cp.reshape(products.T @ w, (n, n), order="C"), cp.Variable((n, n), symmetric=True)
     block = cp.bmat([[M, np.eye(n)], [np.eye(n), bound]])
     return cp.Problem(cp.Minimize(cp.trace(bound) + cp.sum(w)), [block >> 0])

@@ -19,8 +19,8 @@ from fem_inverse.fem.spaces import accumulated, cell_geometry, owned_cells, size
 from fem_inverse.parallel import concatenate, global_sum
 
 _ALIKE = 1 - 1e-6  # for shares that differ only by rounding
-_STANDS_OUT = 4.0  # times the mean share
-_MATTERS = 0.1  # of the largest peak; and for all together, of the estimate
+_STANDS_OUT = 2.0  # times the mean share
+_MATTERS = 0.02  # of the largest peak; and for all together, of the estimate
 _MOST = 32  # peaks
 _DEPTH = 3  # refinements
 

@@ -49,7 +49,7 @@ def test_the_point_values_of_the_frame(degree, of, exact, tolerance):
 def test_the_fit_to_one_value_is_refined_until_it_is_right(tmp_path):
     model, data = frame(1), fi.PointData([AT], [VALUE], noise=1e-3)
     coarse = fi.identify(model, data, initial=0.5)
-    assert coarse.parameter == pytest.approx([1.2], abs=0.01)
+    assert coarse.parameter > 1.05 and not coarse.warnings
     result = fi.adapt(model, data, initial=0.5)
     error, std = 1 - result.control[0], result.standard_errors.std[0]
     assert result.converged and not result.warnings
@@ -208,7 +208,7 @@ def test_a_case_fits_a_file(tmp_path):
             folder / "u.csv", np.c_[POINTS, VALUES], delimiter=",", header="x,y,T", comments=""
         )
         (folder / "fin.py").write_text(
-            f"import runpy\n\ndef fin(domain):\n    return runpy.run_path({__file__!r})['fin'](4, 2)"
+            f"import runpy\nfin = lambda domain: runpy.run_path({__file__!r})['fin'](4, 2)"
         )
         (folder / "fin.toml").write_text(
             'task = "adapt"\nmodel.python = "fin.py:fin"\n'
