@@ -5,7 +5,6 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_inverse import interrupts
@@ -152,7 +151,7 @@ def adapt(
 
     forms = KKTForms(written)
     if fit and isinstance(misfit := written.at_points[0], Misfit):
-        judged = misfit.has_noise or misfit.freedom(np.sum(limits.lower < limits.upper)) > 0
+        judged = misfit.has_noise or misfit.freedom(limits.lower < limits.upper) > 0
         if tolerance is None and max_refinements is None and not judged:
             raise InputError(
                 "There are too few data to tell their noise, and so no standard errors to refine "

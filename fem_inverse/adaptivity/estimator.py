@@ -15,7 +15,7 @@ from fem_inverse.adaptivity.forms import EnrichedForms, KKTForms
 from fem_inverse.adaptivity.history import NumberError
 from fem_inverse.adaptivity.kkt import DiscreteKKT, KKTPoint, KKTVector
 from fem_inverse.adaptivity.quadrature import interfaces, missed, slivers
-from fem_inverse.adaptivity.singularities import deepened, peaks
+from fem_inverse.adaptivity.singularities import Peaks, deepened, peaks
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, SolveError, require_choice
 from fem_inverse.fem.forms import VectorForm
@@ -26,7 +26,6 @@ from fem_inverse.petsc.algebra import gather, scatter, times, transpose_times
 
 _JUMP_NOISE = 0.15  # of the cells' errors of quadrature, which the finer rule still has at a jump
 _SMOOTH = 0.01  # up to this excess of the one mean over the other, a cell has no jump
-_SINGULAR = 0.2  # of an estimate, by which smaller cells at its peaks move the goal
 _ACROSS = 0.7  # the share of a cut cell's work that is taken to go across the jump
 
 
@@ -56,7 +55,7 @@ class ErrorEstimate:
     indicators: Array
     weights: str
     comm: MPI.Intracomm
-    peaks: Array
+    peaks: Peaks
     numbers: tuple[NumberError, ...] = ()
 
     def marked(self, fraction: float) -> Array:
@@ -126,15 +125,14 @@ class Estimator:
     def _with_peaks(
         self, point: KKTPoint, free: Array, aims: Sequence[Aim], found: list[ErrorEstimate]
     ) -> list[ErrorEstimate]:
-        if not len(vertices := np.vstack([own.peaks for own in found])):
+        if not len(vertices := np.vstack([own.peaks.vertices for own in found])):
             return found
         better = self._weights.better(point, free)
         deeper = deepened(better, vertices, free)
         moves = [aim.at_the_optimum(deeper) - aim.at_the_optimum(better) for aim in aims]
         return [
-            replace(own, mesh=own.mesh + move, peaks=own.peaks[: len(own.peaks) * singular])
+            replace(own, mesh=own.mesh + move, peaks=own.peaks.singular(move, own.mesh))
             for own, move in zip(found, moves, strict=True)
-            for singular in [abs(move) > _SINGULAR * abs(own.mesh)]
         ]
 
     def _estimate(self, point: KKTPoint, free: Array, aim: Aim, weights: str) -> ErrorEstimate:
@@ -161,8 +159,8 @@ class Estimator:
         # Smaller cells would change a stabilised form, and the quadrature of a jump.
         plain = not self._forms.stabilised and self._cell_forms[1].empty()
         deep = plain and weights == "enriched" and base.refined_mesh.mesh.ufl_cell().is_simplex
-        vertices = peaks(by_vertex, mesh if deep else np.inf)
-        return ErrorEstimate(mesh, point.residual.dot(z), margin, cells, weights, comm, vertices)
+        high = peaks(by_vertex, mesh if deep else np.inf)
+        return ErrorEstimate(mesh, point.residual.dot(z), margin, cells, weights, comm, high)
 
     def _at_points(
         self, point: KKTPoint, z: KKTVector, u: PETSc.Vec, z_u: PETSc.Vec, *, with_goal: bool

@@ -28,6 +28,10 @@ def standard_errors(point: KKTPoint, free: Array) -> StandardErrors:
     return sampled.term.standard_errors(point.w.q, sampled.value, slopes, free)
 
 
+def _combination(slope: Array, free: Array) -> Aim:
+    return Aim(lambda at: float(slope @ at.w.q), lambda at: at.dual(free, slope))
+
+
 class FitEstimator(Estimator):
     """Its goal is the number that is least accurate, in standard errors if it is `relative`."""
 
@@ -37,7 +41,7 @@ class FitEstimator(Estimator):
 
     def __call__(self, point: KKTPoint, free: Array, weights: str | None = None) -> ErrorEstimate:
         units, stds = np.eye(len(free)), standard_errors(point, free).std
-        aims = [Aim(lambda at, e=e: e @ at.w.q, lambda at, e=e: at.dual(free, e)) for e in units]
+        aims = [_combination(unit, free) for unit in units]
         each = [
             with_bounds(self, point, free, self._limits, own, unit)
             for unit, own in zip(units, self.estimates(point, free, aims, weights), strict=True)

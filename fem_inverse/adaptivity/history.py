@@ -48,9 +48,8 @@ class Iteration:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Self:
-        return cls(
-            **stored | {"numbers": tuple(NumberError(*x) for x in stored.get("numbers", ()))}
-        )
+        numbers = tuple(NumberError(*own) for own in stored.get("numbers", ()))
+        return replace(cls(**stored), numbers=numbers)
 
     def stored(self) -> dict[str, Any]:
         return {key: own for key, own in asdict(self).items() if key != "numbers" or own}

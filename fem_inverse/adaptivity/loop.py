@@ -281,7 +281,7 @@ class AdaptiveLoop:
         if not (local and self.estimate):
             return [kkt.refined_mesh.refined(None)]
         first = kkt.refined_mesh.refined(self.estimate.marked(options.marking))
-        return graded([first], self.estimate.peaks) if options.tolerance else [first]
+        return graded([first], self.estimate.peaks.vertices) if options.tolerance else [first]
 
     def _newton_on(self, meshes: list[RefinedMesh]) -> Newton:
         """From the present iterate, carried to the last of these."""

@@ -53,12 +53,13 @@ class Misfit:
         slopes = precisions * residual
         return Quadratic(slopes @ residual / 2, slopes, lambda change: precisions * change)
 
-    def freedom(self, fitted: int) -> int:
-        return int(np.count_nonzero(self._precisions)) - fitted
+    def freedom(self, fitted: Array) -> int:
+        """The data, less the numbers that are fitted."""
+        return int(np.count_nonzero(self._precisions) - np.count_nonzero(fitted))
 
     def standard_errors(self, q: Array, value: float, slopes: Array, free: Array) -> StandardErrors:
         """From the misfit and ds/dq. They are NaN if nothing tells of the noise."""
-        freedom, S = self.freedom(free.sum()), slopes[:, free]
+        freedom, S = self.freedom(free), slopes[:, free]
         variance = 1.0 if self.has_noise else 2 * value / freedom if freedom > 0 else np.nan
         inverse = inverted(S.T * self._precisions @ S)
         covariance = np.zeros((len(q), len(q)))
@@ -75,7 +76,7 @@ class Misfit:
 
     def review(self, value: float, errors: StandardErrors) -> None:
         """Warn of a last fit that is doubtful. Collective."""
-        comm, freedom = self._blocks.comm, self.freedom(np.count_nonzero(errors.std))
+        comm, freedom = self._blocks.comm, self.freedom(errors.std)
         if unseen := [
             name for name, std in zip(errors.names, errors.std, strict=True) if std == inf
         ]:

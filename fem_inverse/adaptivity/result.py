@@ -132,8 +132,8 @@ class Adaptation(Result):
 
         tables = {"history": self.history, "meshes": self.meshes}
         errors, shown = self.standard_errors, {"meshes": "Mesh by mesh"}
-        names = errors.names if errors is not None and self.mesh_errors is not None else ()
-        drawn = pictures(self.meshes, self.tolerance, grid, names)
+        fitted = errors.names if errors is not None and self.mesh_errors is not None else ()
+        drawn = pictures(self.meshes, self.tolerance, grid, fitted)
         if errors is not None:
             table = tables["standard_errors"] = errors.table()
             shown = {"standard_errors": "The numbers and their errors", **shown}

@@ -6,6 +6,7 @@ part of the estimate. All calls are collective.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -21,11 +22,25 @@ from fem_inverse.parallel import concatenate, global_sum
 _ALIKE = 1 - 1e-6  # for shares that differ only by rounding
 _STANDS_OUT = 2.0  # times the mean share
 _MATTERS = 0.02  # of the largest peak; and for all together, of the estimate
+_SINGULAR = 0.3
 _MOST = 32  # peaks
 _DEPTH = 3  # refinements
 
 
-def peaks(shares: fem.Function, estimate: float) -> Array:
+class Peaks(NamedTuple):
+    """Some vertices, and the sizes of their shares."""
+
+    vertices: Array
+    shares: Array
+
+    def singular(self, move: float, estimate: float) -> "Peaks":
+        """The highest, if smaller cells there have moved the goal as a singularity does."""
+        high = self.shares >= _SINGULAR * self.shares.max(initial=0)
+        high &= abs(move) > _SINGULAR * max(abs(estimate), self.shares[high].sum())
+        return Peaks(self.vertices[high], self.shares[high])
+
+
+def peaks(shares: fem.Function, estimate: float) -> Peaks:
     """The vertices whose shares stand out and top their neighbours', on every rank."""
     space, comm = shares.function_space, shares.function_space.mesh.comm
     (owned, count), corners = sizes(space), space.dofmap.list[owned_cells(space.mesh)]
@@ -37,7 +52,8 @@ def peaks(shares: fem.Function, estimate: float) -> Array:
     values, points = concatenate(comm, every[:owned][high]), concatenate(comm, points[high])
     least = max(np.sort(values)[-_MOST:].min(initial=np.inf), _MATTERS * values.max(initial=0))
     chosen = values >= _ALIKE * least
-    return points[chosen & (values[chosen].sum() > _MATTERS * abs(estimate))]
+    chosen &= values[chosen].sum() > _MATTERS * abs(estimate)
+    return Peaks(points[chosen], values[chosen])
 
 
 def cells_at(mesh: Mesh, vertices: Array) -> Array:

@@ -1,5 +1,6 @@
 """`point_value`, and the term that reads one number of a function at a point."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,7 +131,8 @@ class PointTerm:
         return _Linear(float(self._row.dot(values)), self._derivative)
 
 
-class _Linear(NamedTuple):
+@dataclass(frozen=True)
+class _Linear:
     value: float
     derivative: Pair
     matrix: None = None

@@ -53,8 +53,8 @@ def probe_matrix(space: fem.FunctionSpace, probes: Sequence[Probe]) -> PETSc.Mat
         rows.append(np.full(table.size, row))
         columns.append(indices[part.leaf.dofmap.list[cells]].ravel())
         values.append(table.ravel() / count)
-    row, column, value = (concatenate(comm, np.concatenate(x)) for x in (rows, columns, values))
-    own = csr_array((value, (row, column)), shape)[local_slice(comm, len(probes))]
+    entries, *where = (concatenate(comm, np.concatenate(x)) for x in (values, rows, columns))
+    own = csr_array((entries, (*where,)), shape)[local_slice(comm, len(probes))]
     csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
     return PETSc.Mat().createAIJ(((own.shape[0], shape[0]), sizes(space)), csr=csr, comm=comm)
 

@@ -24,7 +24,7 @@ from fem_inverse.sensors.sensitivities import Sensitivities
 _LOOKS: dict[str, dict[str, Any]] = {
     "optimal": {"marker": "o", "facecolor": style.ORANGE, "edgecolor": "white"},
     "support": {"marker": "o", "facecolor": style.ORANGE, "edgecolor": "white"},
-    "rounded": {"marker": "+", "color": "black"},
+    "rounded": {"marker": "P", "facecolor": "black", "edgecolor": "white"},
     "existing": {"marker": "s", "facecolor": "white", "edgecolor": "black"},
     "compared": {"marker": "^", "facecolor": "#cfd6df", "edgecolor": "black"},
 }

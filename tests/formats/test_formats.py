@@ -48,6 +48,15 @@ def test_a_checkpoint_of_format_2_knows_its_helpers(tmp_path, caplog):
     assert "Going on from" in caplog.text
 
 
+def test_a_checkpoint_of_format_4_has_several_refinements_for_a_mesh(tmp_path):
+    shutil.copy(SAMPLES.with_name("4") / "adapt.npz", tmp_path)
+    keywords = {"initial": 1, "tolerance": 1e-2}
+    whole = fi.adapt(*fi.slit(degree=2), **keywords)
+    rest = fi.adapt(*fi.slit(degree=2), **keywords, checkpoint=tmp_path / "adapt.npz")
+    assert rest.nodes == whole.nodes and rest.goal == pytest.approx(whole.goal)
+    assert rest.history.seconds[0] == pytest.approx(0.05233908)  # as it was stored
+
+
 @pytest.mark.parametrize("task", ["identify", "minimize", "adapt"])
 def test_a_checkpoint_of_format_3_is_taken_up(task, tmp_path, caplog):
     """They were written on two ranks, for the cases of the earlier formats."""

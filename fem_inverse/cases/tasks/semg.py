@@ -197,10 +197,10 @@ class Semg(Task):
 
     def _choose(self, count: int, setup: Setup, responses: Any, start: float) -> Outcome:
         setup_time, montage = time.perf_counter() - start, setup.keywords["montage"]
-        keywords = {"montage": montage, "known_source": bool(self.source)}
-        unit = setup.truth, self._source(), self._times
+        keywords: Any = {"montage": montage, "known_source": bool(self.source)}
+        keywords |= self.data.given("noise")
         result = fi.semg.choose_electrodes(
-            responses, *unit, count, **keywords, **self.data.given("noise")
+            responses, setup.truth, self._source(), self._times, count, **keywords
         )
         return Outcome(result, {"chosen": result.chosen}, self.written(), setup_time)
 

@@ -185,7 +185,7 @@ class Sensors(Task):
 
     def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
         with user_code(self.model.python):
-            keywords = self._keywords(comm) | {"max_iterations": 0, "sensors": None}
+            keywords: Any = self._keywords(comm) | {"max_iterations": 0, "sensors": None}
             table = fi.place_sensors(**keywords | self._subject(comm)).sensitivities
         return dict(zip(("candidates", "parameters"), table.shape, strict=True))
 
