@@ -14,6 +14,7 @@ from fem_inverse.adaptivity.dual_weights import WEIGHTS, Dual, DualWeights, rich
 from fem_inverse.adaptivity.forms import EnrichedForms, KKTForms
 from fem_inverse.adaptivity.history import NumberError
 from fem_inverse.adaptivity.kkt import DiscreteKKT, KKTPoint, KKTVector
+from fem_inverse.adaptivity.point_terms import Written
 from fem_inverse.adaptivity.quadrature import interfaces, missed, slivers
 from fem_inverse.adaptivity.singularities import Peaks, deepened, peaks
 from fem_inverse.arrays import Array
@@ -160,6 +161,8 @@ class Estimator:
         plain = not self._forms.stabilised and self._cell_forms[1].empty()
         deep = plain and weights == "enriched" and base.refined_mesh.mesh.ufl_cell().is_simplex
         high = peaks(by_vertex, mesh if deep else np.inf)
+        if deep and aim.is_goal and (goal := point.sampled[1]) and isinstance(goal.term, Written):
+            high = high.beside(goal.term.points)
         return ErrorEstimate(mesh, point.residual.dot(z), margin, cells, weights, comm, high)
 
     def _at_points(

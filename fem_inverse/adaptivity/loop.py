@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from fem_inverse import interrupts
 from fem_inverse.adaptivity.estimator import ErrorEstimate, Estimator
-from fem_inverse.adaptivity.history import Iteration, Move
+from fem_inverse.adaptivity.history import Iteration, Move, NumberError
 from fem_inverse.adaptivity.kkt import KKTPoint
 from fem_inverse.adaptivity.newton import Newton
 from fem_inverse.adaptivity.problem import Controls
@@ -269,7 +269,11 @@ class AdaptiveLoop:
         )
         self.history.append(row := row.about(row.numbers))
         error = f"  error = {estimate.mesh:.2e} {estimate.iteration:+.2e}" if estimate else ""
-        inform(comm, "%4d  %7d nodes  goal = %.10g%s", row.iteration, row.nodes, row.goal, error)
+        labels = point.kkt.forms.control_forms.model.parameters.labels if row.numbers else None
+        name = labels[NumberError.worst(row.numbers)] if labels else "goal"
+        inform(
+            comm, "%4d  %7d nodes  %s = %.10g%s", row.iteration, row.nodes, name, row.goal, error
+        )
         callback = self.settings.callback
         return callback is not None and global_any(comm, bool(callback(row)))
 

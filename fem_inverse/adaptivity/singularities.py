@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from scipy.spatial import KDTree
 
 from fem_inverse.adaptivity.kkt import KKTPoint
 from fem_inverse.adaptivity.refined_mesh import RefinedMesh
@@ -33,9 +32,13 @@ class Peaks(NamedTuple):
     vertices: Array
     shares: Array
 
+    def beside(self, points: Array) -> "Peaks":
+        """With those at which a goal reads the state."""
+        return Peaks(np.vstack([self.vertices, points]), np.r_[self.shares, np.zeros(len(points))])
+
     def singular(self, move: float, estimate: float) -> "Peaks":
         """The highest, if smaller cells there have moved the goal as a singularity does."""
-        high = self.shares >= _SINGULAR * self.shares.max(initial=0)
+        high = self.shares > _SINGULAR * self.shares.max(initial=0)
         high &= abs(move) > _SINGULAR * max(abs(estimate), self.shares[high].sum())
         return Peaks(self.vertices[high], self.shares[high])
 
@@ -57,10 +60,12 @@ def peaks(shares: fem.Function, estimate: float) -> Peaks:
 
 
 def cells_at(mesh: Mesh, vertices: Array) -> Array:
-    """This rank's cells that have one of these vertices."""
+    """This rank's cells whose bounding boxes hold one of these vertices, or other points."""
     corners = cell_geometry(mesh, owned_cells(mesh))
-    distances = KDTree(vertices).query(corners)[0].min(axis=1, initial=np.inf)
-    return np.flatnonzero(distances <= 1e-6 * np.ptp(corners, axis=1).max(axis=1)).astype(np.int32)
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    middle, reach = (low + high) / 2, (high - low) * (0.5 + 1e-6)
+    holds = [(abs(point - middle) <= reach).all(axis=1) for point in vertices]
+    return np.flatnonzero(np.any(holds, axis=0)).astype(np.int32)
 
 
 def graded(

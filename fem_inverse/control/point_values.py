@@ -51,23 +51,22 @@ def point_value(
     ...     return point_value(u.dx(0), [0.75, 0.75])
     """
     if not isinstance(expression, Expr) or extract_arguments(expression):
-        raise InputError("point_value needs an expression without a measure, such as u or u.dx(0).")
+        raise InputError(
+            "point_value needs first an expression without a measure, such as u or u.dx(0), and "
+            "then the point."
+        )
     plain, when = apply_derivatives(apply_algebra_lowering(expression)), When.of(at, during)
     place = tuple(finite_array("point", point).ravel().tolist())
-    if any(
-        isinstance(g.ufl_operands[0], ufl.classes.Grad)
-        for g in extract_type(plain, ufl.classes.Grad)
-    ):
+    gradients = extract_type(plain, ufl.classes.Grad)
+    if any(own.ufl_operands[0] in gradients for own in gradients):
         raise InputError("point_value takes first derivatives, and no higher ones.")
     names: dict[Any, Any] = {}
     for function in extract_coefficients(plain):
         if not function.ufl_element().is_real:
             _require_dimension(place, function.function_space.mesh.geometry.dim)
-            for own in {function, ufl.grad(function)} & (
-                {function} | extract_type(plain, ufl.classes.Grad)
-            ):
-                axes = [None] if own is function else range(len(place))
-                names[own] = _numbers(function, place, axes, when, own.ufl_shape)
+            names[function] = _numbers(function, place, [None], when, function.ufl_shape)
+            if (slope := ufl.grad(function)) in gradients:
+                names[slope] = _numbers(function, place, range(len(place)), when, slope.ufl_shape)
     for x in extract_type(plain, ufl.classes.GeometricQuantity):
         if not isinstance(x, ufl.SpatialCoordinate):
             raise InputError(f"A point has no {type(x).__name__}. Write its value in numbers.")

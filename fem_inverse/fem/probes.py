@@ -91,7 +91,8 @@ def _cells_at(mesh: Mesh, point: Array) -> tuple[Array, Array, int]:
     if (least := -global_max(mesh.comm, np.append(-beyond, -1.0))) > _BEYOND:
         raise InputError(
             f"The point {point.tolist()} lies outside the mesh, whose bounding box is "
-            f"{describe_box(bounding_box(mesh))}. Move it into the mesh."
+            f"{describe_box(bounding_box(mesh))}. Move it into the mesh. A point on a curved "
+            "wall may lie beyond the straight edges: give the mesh a vertex there."
         )
     touching = beyond <= least + 1e-9
     return cells[touching], reference[touching], mesh.comm.allreduce(int(touching.sum()))

@@ -152,7 +152,7 @@ class FieldObservation(OfField, LinearObservation):
                 "Give both in the same units and with the same origin, or place the data with "
                 "scale, shift and flip."
             )
-        if count >= _FEWEST:
+        if (count if data.times is None else len(np.unique(data.points, axis=0))) >= _FEWEST:
             _doubt_units(data.source, global_box(self.comm, points), self.model.mesh, cells)
         self.points, self.measured, self.weights = (
             self.route.send(rows[self.found])

@@ -32,6 +32,10 @@ def level_sets(given: str | Sequence[str]) -> Shape:
     texts = [given] if isinstance(given, str) else given
     if not (isinstance(texts, list | tuple) and all(isinstance(own, str) for own in texts)):
         raise InputError(f'geometry must be formulas such as "x**2 + y**2 - 1", not {given!r}.')
+    if any("=" in text and "where" not in text for text in texts):
+        raise InputError(
+            'geometry is no equation. Move its right side over, as in "x**2 + y**2 - 1".'
+        )
     formulas = [Formula(text) for text in texts]
 
     def middles(edges: Array) -> Array:

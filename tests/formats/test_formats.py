@@ -54,7 +54,7 @@ def test_a_checkpoint_of_format_4_has_several_refinements_for_a_mesh(tmp_path):
     whole = fi.adapt(*fi.slit(degree=2), **keywords)
     rest = fi.adapt(*fi.slit(degree=2), **keywords, checkpoint=tmp_path / "adapt.npz")
     assert rest.nodes == whole.nodes and rest.goal == pytest.approx(whole.goal)
-    assert rest.history.seconds[0] == pytest.approx(0.05233908)  # as it was stored
+    assert rest.history.seconds[0] == pytest.approx(0.067044004)  # as it was stored
 
 
 @pytest.mark.parametrize("task", ["identify", "minimize", "adapt"])

@@ -33,8 +33,8 @@ from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import inform
 
 _FIGURES = (
-    "goal estimate objective control standard_errors mesh_errors nodes kkt_solves peak_voltage "
-    "activated_area"
+    "goal estimate objective control parameter standard_errors mesh_errors nodes kkt_solves "
+    "peak_voltage activated_area"
 )
 
 

@@ -125,7 +125,7 @@ def _require_span(problem: DesignProblem, rows: Array, names: Sequence[str]) -> 
         raise InputError(
             "The candidates cannot determine the parameters: no measurement changes along "
             f"{_combination(missing, scales, names)}{others}. Add candidates, hold a "
-            "parameter fixed, or give a prior."
+            "parameter fixed, or give a prior: for a field, fi.matern."
         )
 
 
