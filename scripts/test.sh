@@ -6,7 +6,7 @@ set -euo pipefail
 selection="($1) and parallel[match]"
 
 # The serial tests run as two halves at once, so neither may take all cores.
-half=(tests/{adaptivity,cases,fem,identification,linalg,mesh,pde,semg,sensors})
+half=(tests/{adaptivity,cases,fem,identification,linalg,mesh,pde,semg,sensors,transient})
 [[ $1 != long ]] || half+=(tests/{multilevel,physics,plot,running})
 log=$(mktemp)
 trap 'rm -f "$log"' EXIT
