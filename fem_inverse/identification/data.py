@@ -310,7 +310,7 @@ def read_points(
     Parameters
     ----------
     path
-        A file. Or one for each of `times`, as a list or as a pattern such as "frame_*.csv".
+        A file. Or one for each of `times`, as a list or as a pattern such as ``frame_*.csv``.
     columns : mapping
         The file's names for these, such as ``{"ux": "disp_x"}``. An empty name ignores one, and a
         minus before it changes the sign. Columns without a header are "1", "2" and so on.
