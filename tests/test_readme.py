@@ -111,3 +111,9 @@ def test_links_lead_to_files_and_the_readme_lists_every_page():
 def test_the_generated_pages_follow_the_code(name):
     script = runpy.run_path(str(ROOT / "scripts" / name))  # DOLFINx wants text in sys.argv
     assert script["PAGE"].read_text("utf-8") == script["page"]()
+
+
+def test_the_file_of_each_gallery_page_is_there():
+    assert [
+        name for name, page in GALLERY["PAGES"].items() if not GALLERY["source_of"](page).exists()
+    ] == []

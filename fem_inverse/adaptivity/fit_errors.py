@@ -40,13 +40,14 @@ class FitEstimator(Estimator):
         self._limits, self._relative = limits, relative
 
     def __call__(self, point: KKTPoint, free: Array, weights: str | None = None) -> ErrorEstimate:
-        units, stds = np.eye(len(free)), standard_errors(point, free).std
+        units = np.eye(len(free))
+        stds = standard_errors(point, self._limits.lower < self._limits.upper).std
         aims = [_combination(unit, free) for unit in units]
         each = [
             with_bounds(self, point, free, self._limits, own, unit)
             for unit, own in zip(units, self.estimates(point, free, aims, weights), strict=True)
         ]
-        scales = self._scales(point, free, stds) if self._relative else np.ones(len(free))
+        scales = self._scales(point, stds) if self._relative else np.ones(len(free))
         numbers = tuple(
             NumberError(own.mesh, own.iteration, own.margin, float(scale), float(std))
             for own, scale, std in zip(each, scales, stds, strict=True)
@@ -54,17 +55,8 @@ class FitEstimator(Estimator):
         indicators = np.transpose([own.indicators for own in each]) @ (1 / scales)
         return replace(each[NumberError.worst(numbers)], indicators=indicators, numbers=numbers)
 
-    def _scales(self, point: KKTPoint, free: Array, stds: Array) -> Array:
-        """A number at a bound is judged by the standard error that it would have if free."""
-        misfit, movable = (
-            self._forms.control_forms.at_points[0],
-            self._limits.lower < self._limits.upper,
-        )
+    def _scales(self, point: KKTPoint, stds: Array) -> Array:
+        misfit = self._forms.control_forms.at_points[0]
         assert isinstance(misfit, Misfit)
-        scales = (
-            stds
-            if (free == movable).all()
-            else np.where(free, stds, standard_errors(point, movable).std)
-        )
-        scales = scales if misfit.has_noise else np.fmax(scales, _LEAST * abs(point.w.q))
+        scales = stds if misfit.has_noise else np.fmax(stds, _LEAST * abs(point.w.q))
         return np.where(scales > 0, scales, np.inf)

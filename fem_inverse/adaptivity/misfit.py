@@ -9,12 +9,14 @@ from petsc4py import PETSc
 
 from fem_inverse.adaptivity.point_terms import Quadratic
 from fem_inverse.arrays import Array
-from fem_inverse.doubts import doubt
+from fem_inverse.doubts import doubt, record_doubt
 from fem_inverse.errors import InputError
 from fem_inverse.fem.points import evaluation
 from fem_inverse.identification.data import PointData
-from fem_inverse.identification.likelihood import places_of
+from fem_inverse.identification.field_observation import OUTSIDE
+from fem_inverse.identification.likelihood import at_bounds, places_of
 from fem_inverse.identification.time_series import at_points
+from fem_inverse.io.accounts import warnings_of
 from fem_inverse.parallel import concatenate, local_slice
 from fem_inverse.pde.model import Model
 from fem_inverse.standard_errors import StandardErrors, covariance_of, inverted
@@ -34,6 +36,11 @@ class Misfit:
         if data.rigid_motion or data.slice_offsets is not False:
             raise InputError("adapt fits no rigid_motion or slice_offsets. Call identify for them.")
         seen, self._blocks = at_points(model, data, {}), model.parameters
+        if seen.outside:
+            doubt(model.comm, OUTSIDE, seen.outside)
+        self.inputs = [data.account] if data.account else []
+        for sentence in warnings_of(data.account) if data.account else ():
+            record_doubt(sentence)
         self._which, self._places = seen.which, concatenate(model.comm, seen.points)
         self.points, self.has_noise = (
             self._places.repeat(len(seen.which), 0),
@@ -59,9 +66,9 @@ class Misfit:
 
     def standard_errors(self, q: Array, value: float, slopes: Array, free: Array) -> StandardErrors:
         """From the misfit and ds/dq. They are NaN if nothing tells of the noise."""
-        freedom, S = self.freedom(free), slopes[:, free]
+        inverse = inverted(slopes[:, free].T * self._precisions @ slopes[:, free])
+        freedom = self.freedom(np.ones(inverse.root.shape[1]))
         variance = 1.0 if self.has_noise else 2 * value / freedom if freedom > 0 else np.nan
-        inverse = inverted(S.T * self._precisions @ S)
         covariance = np.zeros((len(q), len(q)))
         covariance[np.ix_(free, free)] = covariance_of(
             variance**0.5 * inverse.root, inverse.undetermined
@@ -74,9 +81,11 @@ class Misfit:
             freedom=inf if self.has_noise else freedom,
         )
 
-    def review(self, value: float, errors: StandardErrors) -> None:
+    def review(self, value: float, errors: StandardErrors, bound: Array) -> None:
         """Warn of a last fit that is doubtful. Collective."""
         comm, freedom = self._blocks.comm, self.freedom(errors.std)
+        for sentence in at_bounds(np.compress(bound, errors.names).tolist()):
+            doubt(comm, "%s", sentence)
         if unseen := [
             name for name, std in zip(errors.names, errors.std, strict=True) if std == inf
         ]:

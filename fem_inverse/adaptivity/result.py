@@ -1,6 +1,6 @@
 """The result of an adaptive run."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any, ClassVar
@@ -16,7 +16,7 @@ from fem_inverse.adaptivity.loop import AdaptiveLoop
 from fem_inverse.adaptivity.misfit import Misfit
 from fem_inverse.arrays import Array
 from fem_inverse.fem.spaces import sizes
-from fem_inverse.io.accounts import listed
+from fem_inverse.io.accounts import Account, listed
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import on_root, shared_comm
 from fem_inverse.results.base import Result
@@ -86,6 +86,7 @@ class Adaptation(Result):
     history: pd.DataFrame
     timings: Mapping[str, float]
     warnings: list[str] = field(default_factory=list)
+    inputs: Sequence[Account] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -190,13 +191,14 @@ def conclude(loop: AdaptiveLoop, converged: bool, reason: str, *, setup: float) 
         indicators.x.scatter_forward()
     last, errors = history[-1], None
     if isinstance(misfit := kkt.forms.control_forms.at_points[0], Misfit):
-        errors = standard_errors(point, loop.plan().free)
-        misfit.review(point.objective, errors)
+        errors = standard_errors(point, movable := loop.controls.lower < loop.controls.upper)
+        misfit.review(point.objective, errors, movable & ~loop.plan().free)
     mesh_errors = np.array([own.mesh + own.iteration for own in last.numbers])
     return Adaptation(
         comm=shared_comm(kkt.refined_mesh.mesh.comm),
         control=np.array(point.w.q),
         parameter=blocks.present(blocks.from_numbers(point.w.q)) if len(point.w.q) else None,
+        inputs=misfit.inputs if isinstance(misfit, Misfit) else (),
         standard_errors=errors,
         mesh_errors=mesh_errors if last.numbers else None,
         goal=last.goal if last.numbers else point.goal,

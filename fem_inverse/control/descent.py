@@ -14,7 +14,7 @@ from fem_inverse.errors import require_count, require_number
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.methods import METHODS, choose_method
 from fem_inverse.optimize.protocol import Iteration, Minimum, Objective, Stopping
-from fem_inverse.parallel import inform
+from fem_inverse.parallel import global_any, inform
 from fem_inverse.pde.model import Model
 
 type Callback = Callable[[Iteration], bool | None]
@@ -62,7 +62,8 @@ class Descent:
             figures = row["iteration"], row["objective"], step.gradient_norm
             inform(comm, "%4d  J = %.8e  gradient = %.2e", *figures)
             if self._callback and not self._halted:
-                self._halted = bool(self._callback(replace(step, objective=row["objective"])))
+                halts = bool(self._callback(replace(step, objective=row["objective"])))
+                self._halted = global_any(comm, halts)
             return self._halted
 
         for _ in range(_ESCAPES):

@@ -35,6 +35,7 @@ from fem_inverse.parallel import (
 from fem_inverse.pde.complex_model import ComplexModel, lacks_imaginary
 from fem_inverse.pde.model import Model
 
+OUTSIDE = "Points dropped as they lie outside the mesh: %d"
 _FEWEST = 4  # points, from which their extent tells of their unit
 _GRADED = 0.1  # a ratio of cell sizes
 

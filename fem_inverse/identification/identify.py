@@ -20,6 +20,7 @@ from fem_inverse.fem.layout import ByName
 from fem_inverse.identification.diagnosis import diagnose, remarks_on
 from fem_inverse.identification.evidence import by_evidence
 from fem_inverse.identification.experiments import Data, paired
+from fem_inverse.identification.field_observation import OUTSIDE
 from fem_inverse.identification.jacobian import few_readings
 from fem_inverse.identification.likelihood import NumberSpread, active_bounds
 from fem_inverse.identification.priors.covariances import EVIDENCE
@@ -42,8 +43,6 @@ from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.pde.model import Model
 from fem_inverse.progress import in_progress
-
-_OUTSIDE = "Points dropped as they lie outside the mesh: %d"
 
 
 @in_progress
@@ -166,7 +165,7 @@ def identify(
     start, bounds = problem.start_and_bounds(initial, lower, upper, keep_positive=objective != "ee")
     for observation in problem.observations:
         if observation.outside:
-            doubt(problem.comm, _OUTSIDE, observation.outside)
+            doubt(problem.comm, OUTSIDE, observation.outside)
     before, loads = work_done(models), FloatingLoads(models)
     prepared, given = perf_counter(), start
     with interrupts.deferred(), loads.free(problem.parameter(start)), search.lagging(problem):

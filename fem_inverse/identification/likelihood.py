@@ -238,6 +238,10 @@ def active_bounds(point: ProblemPoint, *, fields: bool = True) -> list[str]:
         names * fields
         + np.array(blocks.labels, str)[blocks.gather_numbers(at & ~problem.held)].tolist()
     )
+    return at_bounds(names)
+
+
+def at_bounds(names: list[str]) -> list[str]:
     sentence = f"{ACTIVE} for {listed(names)}. The error bars ignore it, and may be wrong."
     return [sentence] if names else []
 

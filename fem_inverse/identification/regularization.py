@@ -135,7 +135,7 @@ class TotalVariation:
     """
 
     def __init__(self, block: Field, epsilon: float) -> None:
-        self.block, self.epsilon, slopes = block, epsilon, Slopes(block)
+        self.block, slopes = block, Slopes(block)
         self.blocks = blocks = Blocks("parameter", [block], named=False)
         self.before, storage = block.function.copy(), slopes.storage()
         self.normal, smoothing = fem.Function(storage), fem.Constant(block.mesh, epsilon**2)

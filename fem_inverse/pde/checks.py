@@ -248,6 +248,7 @@ def _require_within(name: str, block: BoundaryField, kind: str, tag: Any, tags: 
 def _no_value(*_: Any, **__: Any) -> NoReturn:
     raise InputError(
         "The state and the parameter are symbols in a form, and have no value at a point. For "
-        "u(point), integrate u against a narrow bump around the point. Take exp, max_value and "
-        "conditional from UFL, in place of those of math and NumPy, and of if."
+        "u(point), take fem_inverse.point_value in an objective, and in a residual integrate u "
+        "against a narrow bump around the point. Take exp, max_value and conditional from UFL, in "
+        "place of those of math and NumPy, and of if."
     )

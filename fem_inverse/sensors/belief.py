@@ -29,7 +29,7 @@ class Belief:
 
     def __init__(self, model: Model, prior: Any, transform: Any) -> None:
         self.model, self.blocks, self.comm = model, model.parameters, model.comm
-        if hasattr(prior, "identification"):
+        if hasattr(prior, "_distribution"):
             laplace = prior._distribution.laplace
             self.unknowns, self.mean = laplace.point.problem, laplace.point.parameter
             if transform is not None:
@@ -41,6 +41,8 @@ class Belief:
             laplace.require_determined("Designs")
             alike_models([self.unknowns.model, model])
             self.times, self._variances = laplace.times, laplace.variances
+            if prior.method == "laplace" and prior._nodal is not None:
+                self._variances = lambda: prior._nodal.std**2
             return
         self.unknowns = Unknowns(model, transform)
         priors = priors_of(self.unknowns, prior)
@@ -53,11 +55,15 @@ class Belief:
         self.mean = self.unknowns.parameter(self.blocks.filled(priors.mean))
         self.times = lambda duals: priors.unroot(priors.mass(priors.unroot(duals)))
         nothing = np.zeros(0), np.zeros((self.blocks.sizes[0], 0))
-        self._variances = LowRank("prior", priors.fields, *nothing).variances
+        fields, numbers = LowRank("prior", priors.fields, *nothing), np.zeros(self.blocks.sizes[0])
+        for part in priors.parts:
+            if part.block not in self.blocks.fields:
+                numbers[self.blocks.slices[part.block]] = part.A.getDiagonal().array_r ** -2.0
+        self._variances = lambda: fields.variances() + numbers
 
     @cached_property
     def variances(self) -> Array:
-        """Of the fields' unknowns."""
+        """Of each unknown."""
         return self._variances()
 
     def slopes(self, parameter: PETSc.Vec) -> Array:

@@ -1,12 +1,15 @@
 """From a design's support to the few places where sensors stand."""
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from fem_inverse.arrays import Array, Indices
+from fem_inverse.arrays import Array, Indices, spatial_order
 from fem_inverse.errors import InputError
+from fem_inverse.parallel import from_root
 from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.design import Design
 from fem_inverse.sensors.layout import Layout
@@ -17,18 +20,13 @@ _CELLS = (4.5, 2.5, 1.5)  # default radii, in distances between neighbouring nod
 EFFICIENT = 0.9  # the share of a design's efficiency that its clusters should keep
 
 
-def position_order(points: Array) -> Indices:
-    """The order that sorts points by x, then y, then z, blind to rounding errors."""
-    return np.lexsort((points / (abs(points).max(initial=0.0) or 1.0)).round(11).T[::-1])
-
-
 def located(candidates: Candidates, index: Indices, weights: Array) -> tuple[Layout, Indices]:
     """Some candidates as a layout sorted by position or by row, and that order. Collective."""
     if candidates.points is None:
         order: Indices = np.argsort(index)
         return Layout(None, weights[order], rows=index[order]), order
     points = candidates.take(index, candidates.points)
-    order = position_order(points)
+    order = spatial_order(points)
     return Layout(points[order], weights[order], rows=index[order]), order
 
 
@@ -59,7 +57,7 @@ def merge(support: Layout, radius: float | Array) -> tuple[Layout, Indices]:
     centres = support.points[np.unique(labels, return_index=True)[1]]
     shares = support.weights / weights[labels]
     np.add.at(centres, labels, shares[:, None] * (support.points - centres[labels]))
-    order = position_order(centres)
+    order = spatial_order(centres)
     return Layout(centres[order], weights[order]), np.argsort(order)[labels]
 
 
@@ -79,7 +77,7 @@ def cluster(
             clusters, labels, rows = _within_mesh(sensitivities, *merge(support, cells * spacing))
             prices = sensitivities.prices_of(clusters)
             merged = Design(optimum.problem, np.arange(len(rows)), rows, clusters.weights, prices)
-            if not efficiency(merged, optimum) < EFFICIENT:
+            if not from_root(sensitivities.comm, partial(efficiency, merged, optimum)) < EFFICIENT:
                 return clusters, labels
     return support, np.arange(len(support))
 

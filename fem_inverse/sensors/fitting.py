@@ -59,7 +59,9 @@ def fit(
     found, errors = modes.nominal + mixture @ result.parameter, None
     if (own := result.standard_errors) is not None:
         covariance, places = mixture @ own.covariance @ mixture.T, {k: k for k in range(len(found))}
-        errors = StandardErrors(own.names, found, covariance, places=places)
+        errors = StandardErrors(
+            response.names, found, covariance, places=places, caveats=own.caveats
+        )
     return replace(result, parameter=found, standard_errors=errors, prior=None, _solved=None)
 
 

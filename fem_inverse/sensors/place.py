@@ -114,11 +114,12 @@ def place_sensors(
     weights : array_like
         W, with a row for each combination of the parameters that matters, or its diagonal.
     goal : callable or str
-        In place of weights, the one number that matters, as in `Posterior.interval`.
+        In place of weights, the one number that matters, as in `Posterior.interval`. Unlike in
+        `adapt`, a function of one argument gets the parameter: for the state, take (u, m).
     prior : array_like, Prior or Posterior
         What is known beforehand: an inverse covariance, or its diagonal, which may be singular.
-        Or the `prior` of `identify`, with its `transform`; or a posterior. Their mean is then the
-        default `parameter`. For a field, the design lowers the mean of its variance.
+        Or the `prior` of `identify`, with its `transform`; or a posterior's Laplace approximation.
+        Their mean is the default `parameter`. For a field, the design lowers its mean variance.
     existing : Layout
         Sensors that are there already. Their information is added to the prior.
     sensors : int
@@ -247,7 +248,7 @@ def _aim(
     """The sensitivities, their prior and weights, and what no design lowers of the criterion."""
     first = model[0] if isinstance(model, list | tuple) and model else model
     believed = isinstance(prior, Mapping) or any(
-        hasattr(prior, k) for k in ("identification", "length")
+        hasattr(prior, k) for k in ("_distribution", "length")
     )
     if transform is not None and not believed:
         raise InputError("transform is for a prior from fi.matern or fi.gaussian. Leave it out.")

@@ -47,9 +47,11 @@ class Goal:
             self.of_state = self._term.reads(0)
 
     @classmethod
-    def of(cls, given: Callable[..., Any] | str, model: Model) -> "Goal":
-        """Also the mean of the one field over a region, by its name or a condition."""
-        return cls(region_mean(model, given, None) if isinstance(given, str) else given, model, 0)
+    def of(
+        cls, given: Callable[..., Any] | str, model: Model, of: str | None = None, case: int = 0
+    ) -> "Goal":
+        """Also the mean of a field over a region, by its name or a condition."""
+        return cls(region_mean(model, given, of) if isinstance(given, str) else given, model, case)
 
     def derivative(self, solution: Any) -> tuple[float, PETSc.Vec]:
         """The value, and the derivative by the parameter."""
@@ -88,7 +90,10 @@ def region_mean(model: Model, where: str, of: str | None) -> Callable[[Any], ufl
             "cells. Give the goal as a function of the parameter, as in lambda q: q * ds."
         )
     if of is None and len(names) > 1:
-        raise InputError(f"Choose the field to average by of=, from: {', '.join(names)}.")
+        raise InputError(
+            f"Choose the field to average by of=, from: {', '.join(names)}. Or give the goal as a "
+            "function."
+        )
     require_choice("field", of or names[0], names)
     mesh, domain = model.mesh, Domain.of(model.mesh)
     cells = owned_cells(mesh)

@@ -79,7 +79,7 @@ class Laplace:
 
     def _checked(self, saddle: Saddle, prior: Covariances) -> Saddle:
         x = saddle.deviations(0, [0])
-        dual = self._hessian(x) + prior.root(prior.unmass(prior.root(x)))
+        dual = self._hessian(x) + prior.each(lambda part, own: part.precision(own), x)
         if not global_sum(self._comm, (saddle.times(dual) - x) ** 2) < 1e-6 * global_sum(
             self._comm, x**2
         ):

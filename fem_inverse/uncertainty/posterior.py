@@ -116,7 +116,7 @@ def _minimum(result: Identification) -> ProblemPoint:
     if not isinstance(result, Identification) or result._solved is None:
         raise InputError(
             "posterior needs the result of identify, from this process: a stored one lacks the "
-            f"model. It got {type(result).__name__}."
+            f"model, and so does a design's estimate with a prior. It got {type(result).__name__}."
         )
     problem, m = result._solved
     problem.experiments.require_likelihood("A posterior")

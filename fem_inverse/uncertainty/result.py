@@ -18,7 +18,7 @@ from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents, Files, rounded, span, with_error
 from fem_inverse.standard_errors import StandardErrors, require_level
 from fem_inverse.uncertainty.distributions import Approximation, Draws, Nodal
-from fem_inverse.uncertainty.goals import Goal, Interval, region_mean
+from fem_inverse.uncertainty.goals import Goal, Interval
 from fem_inverse.uncertainty.laplace import NO_PRIOR
 from fem_inverse.uncertainty.sections import Section, sections
 
@@ -145,8 +145,7 @@ class Posterior(Result):
         require_level(level := self.level if level is None else level)
         if require_count("case", case) >= len(models):
             raise InputError(f"case counts from 0, and there are {len(models)} load cases.")
-        given = region_mean(models[0], goal, of) if isinstance(goal, str) else goal
-        return self._distribution.interval(Goal(given, models[case], case), level)
+        return self._distribution.interval(Goal.of(goal, models[case], of, case), level)
 
     def __repr__(self) -> str:
         evidence = "" if self.evidence is None else f", evidence={self.evidence:.6g}"

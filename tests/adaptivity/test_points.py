@@ -218,3 +218,14 @@ def test_a_case_fits_a_file(tmp_path):
     MPI.COMM_WORLD.barrier()
     same = fi.adapt(fin(4, 2), fi.PointData(POINTS, VALUES, noise=0.02), **START)
     assert fi.run(folder / "fin.toml").parameter == pytest.approx(same.parameter)
+
+
+@both
+def test_a_fit_warns_of_bounds_and_lost_points_as_identify_does():
+    data = fi.PointData(np.r_[POINTS, [[2, 2]]], np.r_[VALUES, 0], noise=0.02)
+    keywords = START | {"upper": {"c": 9}}
+    result = fi.adapt(fin(8, 2), data, **keywords, max_refinements=0, algorithm="mesh-adaptive")
+    same = fi.identify(fin(8, 2), data, **keywords)
+    assert result.standard_errors.std == pytest.approx(same.standard_errors.std, rel=1e-3)
+    assert len(result.warnings) == 2 and "outside" in result.warnings[0]
+    assert "bound is active for c" in result.warnings[1]

@@ -90,3 +90,20 @@ design = { budget = 3e4, sensors = 3, goal = "x < 0.3", prices = "1 + y", repeat
     assert found.variance == pytest.approx(same.variance) and found.variance < found.prior_variance
     layout = found.rounded.layout
     assert layout.weights @ (1 + layout.points[:, 1]) == pytest.approx(3e4)
+
+
+@both
+def test_a_number_beside_a_field_keeps_its_deviation():
+    square = fi.box([[0, 0], [1, 1]], 6)
+    V = fem.functionspace(square.mesh, ("P", 1))
+    model = fi.Model(
+        lambda u, m, v: (dot(grad(u), grad(v)) - (m.f + m.c) * v) * dx,
+        state=V,
+        parameter={"f": V, "c": 1},
+        bcs=[square.dirichlet("all", 0)],
+    )
+    prior = {"f": PRIOR, "c": fi.gaussian(1.0, 0.5)}
+    design = fi.place_sensors(model, prior=prior, budget=2 / NOISE**2, sensors=2, repeats=False)
+    data = fi.PointData(design.rounded.layout.points, [0.05, 0.05], noise=NOISE)
+    after = fi.posterior(fi.identify(model, data, prior=prior))
+    assert design.std["c"] == pytest.approx(after.std["c"], rel=1e-3)

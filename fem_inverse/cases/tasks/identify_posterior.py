@@ -27,9 +27,11 @@ class Prior(Table):
     """What is known before the data, in place of [regularization]. Each key also goes by name."""
 
     mean: ByName[ParameterValue] = Field(description="The parameter itself, like parameter.initial")
-    std: ByName[Size] = Field(description='Of the parameter, or of its logarithm; or "evidence"')
+    std: ByName[Size] = Field(
+        description='Of the parameter or its logarithm; in a fit also "evidence"'
+    )
     length: ByName[Size | None] = about(
-        'For a field, the distance at which its correlation is 0.14; or "evidence"'
+        'For a field, the distance at which its correlation is 0.14; in a fit also "evidence"'
     )
 
     def of(self, model: "fi.Model") -> dict[str, "fi.Prior"]:

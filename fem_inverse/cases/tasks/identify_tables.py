@@ -363,4 +363,4 @@ class Solver(Optimizer):
     objective: Literal["ols", "mols", "eols", "ee"] | None = about(
         "ols; the others need the whole field, and are biased by noise"
     )
-    continuation: bool | None = about("Use coarser meshes to save time; true")
+    continuation: bool | None = about("Start from coarser meshes, or for waves a direct fit; true")
