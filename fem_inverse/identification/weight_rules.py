@@ -253,12 +253,16 @@ class WeightSearch:
         if max(gaps) < 0:
             note = "even the smoothest parameter fits the data within the noise"
             return replace(self._minimize(self.trials[-1].weight, self._tolerance), reason=note)
-        if min(gaps) < 0:
-            note = "the residual jumps past the noise as the weight changes. Give the weight"
-            return self._last(converged=False, reason=note)
         # N draws of noise have an RMS that is off by 1 / sqrt(2 N), and no fit removes all of it.
-        values = sum(o.used * len(o.names) for o in self._problem.observations)
-        if (least := min(gaps)) < 3 * (chance := 1 / sqrt(2 * values)):
+        chance = 1 / sqrt(2 * sum(o.used * len(o.names) for o in self._problem.observations))
+        if min(gaps) < 0:  # a weight has two minima, and the smoother may do
+            note = "the residual jumps past the noise as the weight changes"
+            pairs = zip(gaps, self.trials, strict=True)
+            gap, weight = min((gap, own.weight) for gap, own in pairs if gap > 0)
+            if gap < chance and 0 < self._gap(weight, 0.0)[1] < chance:
+                return self._last(reason=f"{note}, and the fit just above it is within chance")
+            return self._last(converged=False, reason=f"{note}. Give the weight")
+        if (least := min(gaps)) < 3 * chance:
             self._meet(least + chance / 2)
             note = (
                 f"no weight brings the residual below {exp(least):.4g} times the noise, which is "

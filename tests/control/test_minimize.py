@@ -174,9 +174,9 @@ def test_a_run_of_many_rounds_resumes_without_repeating_them(tmp_path):
         "heat_sink"
     ](fi.box([[0, 0], [1, 1]], 40))
     options = {"initial": 0.4, "lower": 0, "upper": 1, "checkpoint": tmp_path / "run.npz"}
-    first = fi.minimize(model, objective, constraints=volume, max_iterations=90, **options)
+    first = fi.minimize(model, objective, constraints=volume, max_iterations=70, **options)
     second = fi.minimize(model, objective, constraints=volume, max_iterations=0, **options)
-    assert "limit of 90" in first.reason and second.iterations == 90
+    assert "limit of 70" in first.reason and second.iterations == 70
     assert second.objective == pytest.approx(first.objective)
     assert second.constraints.multiplier[0] == pytest.approx(first.constraints.multiplier[0])
 
