@@ -48,8 +48,9 @@ def enable() -> None:
     for number in _SIGNALS:
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _handle)
-    report = sys.unraisablehook  # of an exception in a destructor; `requested` makes up for it
-    sys.unraisablehook = lambda lost: lost.exc_type is KeyboardInterrupt or report(lost)
+    # A signal may land in a destructor, which `requested` makes up for, or in a constructor.
+    report = sys.unraisablehook
+    sys.unraisablehook = lambda lost: _state.received or report(lost)
 
 
 def save_last_iterate() -> None:

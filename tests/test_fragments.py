@@ -44,6 +44,19 @@ KNOWN = {
     "measurements": """
 cases = model.load_cases({traction: [[1, 0], [0, 1], [1, 1]]})
 first, second, third = (fi.simulate(own, 2, points=points, noise=1e-3) for own in cases)
+grips = [*bcs, domain.dirichlet("right", [4.0, 0.0])]
+model = fi.Model(residual, state=V, parameter=Q, bcs=grips)
+""",
+    "solids": """
+x = points * [80, 20]
+np.savetxt("field.csv", np.c_[x, x * [5e-4, -1.5e-4]], delimiter=",", header="x,y,ux,uy")
+""",
+    "waves": """
+x = np.mgrid[:34, :28].reshape(2, -1).T * 0.003
+for f in 40, 60:  # a plane shear wave along x
+    wave = 1e-5 * np.exp(-2j * np.pi * f * np.sqrt(1000 / (3000 + 300j)) * x[:, 0])
+    table, header = np.c_[x, 0 * x, wave.real, wave.imag], "x,y,ux_re,ux_im,uy_re,uy_im"
+    np.savetxt(f"waves_{f}.csv", table, delimiter=",", header=header)
 """,
     "meshes": """
 from dolfinx import io, mesh as meshes
