@@ -6,8 +6,8 @@ set -euo pipefail
 selection="($1) and parallel[match]"
 
 # The serial tests run as two halves at once, so neither may take all cores.
-half=(tests/{adaptivity,cases,fem,identification,linalg,mesh,pde,semg,sensors,transient})
-[[ $1 != long ]] || half+=(tests/{multilevel,physics,plot,running})
+half=(tests/{adaptivity,cases,fem,identification,linalg,mesh,pde,semg,sensors})
+[[ $1 != long ]] || half+=(tests/{multilevel,physics,plot,running,transient,uncertainty})
 log=$(mktemp)
 trap 'rm -f "$log"' EXIT
 OMP_NUM_THREADS=1 pytest -q -p no:cacheprovider -m "$selection" "${half[@]}" >"$log" 2>&1 &

@@ -247,7 +247,7 @@ def test_data_in_the_wrong_place_are_refused():
     with pytest.raises(fi.InputError, match="weights are zero"):
         fi.identify(model, fi.FieldData(model.solve(2.0), weights="y > 0.999999"), initial=1.0)
     with pytest.raises(fi.InputError, match="call identify"):
-        fi.adapt(
+        fi.minimize(
             numbers(lambda q, x: q[0], lambda q, x: q[1]),
             fi.PointData([[0.5, 0.5]], [1.0]),
             initial=1,

@@ -68,7 +68,16 @@ def time_column(table: Table, columns: Mapping[str, str]) -> str | None:
     if "t" in named:
         return named["t"] and table.name(named["t"])
     taken = {table.name(name) for name in named.values() if name in table}
-    return min(_called(table, ("t", "time"), taken), key=table.has_text, default=None)
+    found = [name for name in _called(table, ("t", "time"), taken) if not _labels(table, name)]
+    return min(found, key=table.has_text, default=None)
+
+
+def _labels(table: Table, name: str) -> bool:
+    """Whether a column holds the times in the headings of frames, which are read frame by frame."""
+    if not table.has_text(name):
+        return False
+    words = pd.Series(table.text(name)).drop_duplicates().str.split().str[0].dropna()
+    return bool(pd.to_numeric(words, errors="coerce").notna().all())
 
 
 def as_text(table: Table, name: str) -> str:
