@@ -17,8 +17,8 @@ from fem_inverse.pde.transient.level_forms import Product
 from fem_inverse.petsc.algebra import matrix_sum
 
 _SWEEPS = 10  # about as many as each point of an optimiser takes
-# Each factor of MUMPS takes some of the 2048 communicators that a process has.
-_MOST_WITH_COMMUNICATORS = 300
+# Each factor of MUMPS takes several of the 2048 communicators that a process has, as do its meshes.
+_MOST_WITH_COMMUNICATORS = 80
 _WITH_COMMUNICATORS: WeakSet["Stage"] = WeakSet()
 
 
