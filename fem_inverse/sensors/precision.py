@@ -154,6 +154,7 @@ class Evaluation(Precision):
     criterion: float
     efficiency: float
     variance: float | None = None
+    _left: Any = field(default=None, repr=False)  # with this rank's variance of each unknown
 
 
 def efficiency(design: Design, optimum: Design) -> float:
