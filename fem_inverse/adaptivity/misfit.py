@@ -9,19 +9,18 @@ from petsc4py import PETSc
 
 from fem_inverse.adaptivity.point_terms import Quadratic
 from fem_inverse.arrays import Array
-from fem_inverse.doubts import doubt, record_doubt
+from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
 from fem_inverse.fem.points import evaluation
 from fem_inverse.identification.data import PointData
+from fem_inverse.identification.diagnosis import POOR
+from fem_inverse.identification.entries import inputs_of
 from fem_inverse.identification.field_observation import OUTSIDE
 from fem_inverse.identification.likelihood import at_bounds, places_of
 from fem_inverse.identification.time_series import at_points
-from fem_inverse.io.accounts import warnings_of
 from fem_inverse.parallel import concatenate, local_slice
 from fem_inverse.pde.model import Model
 from fem_inverse.standard_errors import StandardErrors, covariance_of, inverted
-
-_MISFIT = 3.0  # times the stated noise
 
 
 class Misfit:
@@ -38,9 +37,7 @@ class Misfit:
         seen, self._blocks = at_points(model, data, {}), model.parameters
         if seen.outside:
             doubt(model.comm, OUTSIDE, seen.outside)
-        self.inputs = [data.account] if data.account else []
-        for sentence in warnings_of(data.account) if data.account else ():
-            record_doubt(sentence)
+        self.inputs = inputs_of([data])
         self._which, self._places = seen.which, concatenate(model.comm, seen.points)
         self.points, self.has_noise = (
             self._places.repeat(len(seen.which), 0),
@@ -90,7 +87,7 @@ class Misfit:
             name for name, std in zip(errors.names, errors.std, strict=True) if std == inf
         ]:
             doubt(comm, "The data do not determine %s, on any mesh.", ", ".join(unseen))
-        if self.has_noise and freedom > 0 and (ratio := (2 * value / freedom) ** 0.5) > _MISFIT:
+        if self.has_noise and freedom > 0 and (ratio := (2 * value / freedom) ** 0.5) > POOR:
             doubt(
                 comm,
                 "The residual is %.2g times the noise, so the standard errors are too small. Check "

@@ -42,7 +42,7 @@ class CoarseHessian:
         self._known: tuple[PETSc.Vec, Array] | None = None
 
     def at(self, m: PETSc.Vec) -> Array:
-        """Here or nearby."""
+        """The matrix at `m`, or an earlier one if the parameter has hardly moved."""
         parameter = self.problem.parameter(m)
         if self._known is None or differ(self.problem.blocks, self._known[0], parameter, _MOVED):
             point = self.problem.at(m)

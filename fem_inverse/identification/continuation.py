@@ -1,6 +1,5 @@
 """The same problem on coarser meshes, for a cheap start, a first weight and a preconditioner."""
 
-from collections.abc import Callable
 from copy import copy
 from math import exp, inf, log, log10
 from typing import Any, NamedTuple
@@ -20,7 +19,7 @@ from fem_inverse.identification.coarse_hessian import (
     is_affordable,
 )
 from fem_inverse.identification.data import FieldData, PointData
-from fem_inverse.identification.problem import InverseProblem, ProblemPoint
+from fem_inverse.identification.problem import InverseProblem, Minimize, ProblemPoint
 from fem_inverse.identification.slices import reaches_the_boundary
 from fem_inverse.identification.weight_path import (
     DECADE,
@@ -34,12 +33,10 @@ from fem_inverse.identification.weight_rules import first_weight, rms_residual
 from fem_inverse.multilevel.coarsening import can_coarsen, coarsen
 from fem_inverse.multilevel.prolongation import prolongation
 from fem_inverse.optimize.bounds import Bounds
-from fem_inverse.optimize.protocol import Minimum, Stopping
+from fem_inverse.optimize.protocol import Stopping
 from fem_inverse.parallel import inform
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import gather, join, times
-
-type Minimize = Callable[[InverseProblem, PETSc.Vec, Stopping], Minimum[ProblemPoint]]
 
 _WORTHWHILE = 3000  # unknowns; with fewer, setting up another level costs what it saves
 _COVERED = 0.9  # of the measured points, which a coarser mesh must still hold
@@ -91,7 +88,7 @@ class Continuation:
             fine, wanted = coarse, wanted and count >= FEWEST * 1.8**coarse.model.mesh.topology.dim
 
     def start(self, minimize: Minimize, weight: float | None) -> tuple[PETSc.Vec, float | None]:
-        """The solution of the coarser meshes, and its weight. Without one, that meets the noise.
+        """The solution of the coarser meshes, and its weight. None asks to meet the noise.
 
         A start that varies in space is kept, since a coarse mesh might lose its detail.
         """

@@ -127,9 +127,13 @@ class PointData:
         if not weighted:
             raise InputError(_WEIGHTS)
         self.dropped, self.source, self.of = int(given - usable), "the data", of
-        self.rigid_motion, self.slice_offsets = rigid_motion, slice_offsets
+        self._allow(rigid_motion, slice_offsets)
         if comm is not None:
             self._join(comm)
+
+    def _allow(self, rigid_motion: bool, slice_offsets: Slices | None) -> None:
+        self.rigid_motion = rigid_motion
+        self.slice_offsets = False if slice_offsets is None else slice_offsets
 
     def _join(self, comm: MPI.Intracomm) -> None:
         """Give every rank the rows of all."""
@@ -363,7 +367,7 @@ def read_points(
         conjugate=conjugate,
     )
     data = read_requested(path, request, comm)
-    data.rigid_motion, data.slice_offsets = rigid_motion, slice_offsets
+    data._allow(rigid_motion, slice_offsets)
     return data
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.control.equilibria import doubt_equilibrium
 from fem_inverse.control.overshoot import check_between_nodes
 from fem_inverse.control.unknowns import FLOOR
 from fem_inverse.doubts import doubt
@@ -15,7 +16,7 @@ from fem_inverse.fem.blocks import Block, Field
 from fem_inverse.fem.spaces import cell_size
 from fem_inverse.identification.priors.covariances import Covariance, Matern
 from fem_inverse.identification.problem import ProblemPoint
-from fem_inverse.identification.solids import judge_equilibria, judge_solid
+from fem_inverse.identification.solids import judge_solid
 from fem_inverse.identification.weight_rules import rms_residual
 from fem_inverse.io.accounts import listed
 from fem_inverse.optimize.bounds import Bounds
@@ -23,10 +24,9 @@ from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.parallel import global_any
 from fem_inverse.standard_errors import inverted
 
-_FAR, _CLOSE = 3.0, 0.1  # times the noise
+POOR, _CLOSE = 3.0, 0.1  # a residual, in times the stated noise
 _CELLS, _BODIES = 2.0, 5.0  # the range of a prior's length
 _WIDEST = 10.0  # of a logarithm's prior
-_BLIND = 1e-16  # of the misfit's scale: a change of the fit by 1e-8, which no data show
 _SMOOTH_STEP = (
     " A number in the condition of a conditional has no derivative: use a smooth step, such as "
     "tanh((x[0] - m[0]) / width)."
@@ -46,7 +46,9 @@ def diagnose(
     for part in problem.prior.parts if problem.prior else ():
         _judge_prior(part, part.block in problem.logarithms)
     poor = _poor_fit(point)
-    judge_equilibria(point)
+    if point.strayed:
+        where = f" of load case {listed(point.strayed)}" * (len(point.states) > 1)
+        doubt_equilibrium(problem.model, where)
     remarks = [_blind_field(point, field, poor) for field in blocks.fields]
     if blocks.numbers:
         remarks.append(_blind_numbers(point, start, bounds))
@@ -70,8 +72,7 @@ def remarks_on(minimum: Minimum[ProblemPoint], ending: str, bounds: Bounds) -> l
         rows = zip(blocks.labels, zip(low, high, strict=True), strict=True)
         if bound := [f"{name} is {states[own]}" for name, own in rows if own in states]:
             remarks.append(f"Of these, {listed(bound)}.")
-    measured = len(problem.observations) == sum(map(len, problem.experiments.data))
-    if problem.experiments.noisy and measured:
+    if problem.experiments.noisy and problem.experiments.states_noise:
         ratio = rms_residual(point, in_noise=True)
         remarks.append(f"The residual is {ratio:.2f} times the stated noise.")
     return remarks
@@ -124,13 +125,13 @@ def _judge_prior(part: Covariance, logarithmic: bool) -> None:
 
 def _poor_fit(point: ProblemPoint) -> bool:
     problem = point.problem
-    if len(problem.observations) < sum(map(len, problem.experiments.data)):  # the user's own misfit
+    if not problem.experiments.measured:
         return False
     if not problem.experiments.noisy:
         poor = problem.objective == "ols" and point.misfit > 0.9 * point.misfit_scale > 0
         finding = "The fit is hardly nearer to the data than a state of zero is"
     else:
-        poor = (ratio := rms_residual(point, in_noise=True)) > _FAR
+        poor = (ratio := rms_residual(point, in_noise=True)) > POOR
         finding = f"The fit misses the data by {ratio:.3g} times their stated noise"
         _doubt_noise(point, ratio)
     if poor:
@@ -169,7 +170,7 @@ def _blind_field(point: ProblemPoint, field: Field, poor: bool) -> str | None:
         return f"the data do not determine {name}"
     # Below this the factor's standard error is over 50 %, which means nothing for a poor fit.
     drowned = 0 if poor else 4 * (problem.experiments.variance or 0)
-    if not 0 < point.response_to_factor([field]) < max(_BLIND * point.misfit_scale, drowned):
+    if not point.ignores_factor([field], drowned):
         return None
     # A prior holds the factor, and the regulariser of a logarithm leaves it where it was.
     if field not in problem.logarithms and not problem.prior:
@@ -192,10 +193,7 @@ def _common_factor(point: ProblemPoint) -> str | None:
         if not global_any(problem.comm, problem.held[blocks.slices[block]])
     ]
     for chosen in dict.fromkeys([*combinations(free, 2), (*free,)]) if len(free) > 1 else ():
-        if (
-            problem.objective == "ols"
-            and 0 < point.response_to_factor(chosen) < _BLIND * point.misfit_scale
-        ):
+        if problem.objective == "ols" and point.ignores_factor(chosen):
             names = " and ".join(block.name for block in chosen)
             doubt(
                 problem.comm,
@@ -261,7 +259,7 @@ def _unresolved(
     """The numbers in combinations that the data miss, those that noise drowns, and the first."""
     problem, tied, loose = point.problem, np.zeros_like(free), np.zeros_like(free)
     inverse, combination = inverted(hessian[np.ix_(free, free)]), np.zeros(len(free))
-    tied[free] = np.linalg.norm(inverse.flat, axis=1) > 0.01
+    tied[free] = inverse.undetermined
     blocks, stiffness = problem.blocks, point.stiffness
     slopes = blocks.gather_numbers(point._slope)
     if tied.any():

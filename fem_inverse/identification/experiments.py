@@ -88,8 +88,13 @@ class Experiments:
         self.states_noise = any(each.noise is not None for each in self.observations)
         if noise_factor is not None:
             self.require_likelihood("A prior")
+            if not self.states_noise and len(self.main) < len(self.observations):
+                raise InputError(
+                    "With a prior and a reaction, state the noise of all data, since they differ "
+                    'in units. noise = "evidence" then finds a common factor on it.'
+                )
             for each in self.observations:
-                if not (self.states_noise or each.reaction):
+                if not self.states_noise:
                     each.noise = np.ones(each.weights.shape)
                 each.noise = None if each.noise is None else noise_factor * each.noise
         self.typical_noise = noise = self._typical_noise()
@@ -126,17 +131,21 @@ class Experiments:
         self.misfits = [*map(self._misfit, self.groups, self._solvers)]
 
     @property
+    def measured(self) -> bool:
+        """Whether all misfits are of measurements, and none is the user's own."""
+        return len(self.observations) == sum(map(len, self.data))
+
+    @property
     def noisy(self) -> bool:
-        """Whether all misfits are of measurements, with a stated noise."""
-        measured = len(self.observations) == sum(map(len, self.data))
-        return measured and self.observations[0].noise is not None
+        """Whether they also have a stated noise."""
+        return self.measured and self.observations[0].noise is not None
 
     @property
     def no_likelihood(self) -> str | None:
         """Why the misfits give the data no probability, with the cure."""
         if self.objective != "ols":
             return f"the objective '{self.objective}' has none. Use 'ols'."
-        if len(self.observations) < sum(map(len, self.data)):
+        if not self.measured:
             return "a misfit of your own has none. Give its values as FunctionalData."
         if not all(isinstance(each, Rows) and each.scattered for each in self.observations):
             return (

@@ -13,11 +13,12 @@ from fem_inverse.control.floating import FloatingLoads
 from fem_inverse.control.integrals import Functional
 from fem_inverse.control.restart import Restart
 from fem_inverse.control.terms import Term
-from fem_inverse.doubts import doubt, doubting, record_doubt
+from fem_inverse.doubts import doubt, doubting
 from fem_inverse.errors import InputError
 from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.layout import ByName
 from fem_inverse.identification.diagnosis import diagnose, remarks_on
+from fem_inverse.identification.entries import fitted_offsets, forces, inputs_of
 from fem_inverse.identification.evidence import by_evidence
 from fem_inverse.identification.experiments import Data, paired
 from fem_inverse.identification.field_observation import OUTSIDE
@@ -28,7 +29,6 @@ from fem_inverse.identification.priors.prior import Prior, with_means
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.result import Identification
 from fem_inverse.identification.search import Search
-from fem_inverse.identification.solids import forces, offsets
 from fem_inverse.identification.step_error import judge_steps
 from fem_inverse.identification.waves import (
     better_start,
@@ -38,7 +38,6 @@ from fem_inverse.identification.waves import (
     lacks_start,
 )
 from fem_inverse.identification.weight_rules import rms_residual
-from fem_inverse.io.accounts import warnings_of
 from fem_inverse.io.checkpoints import Checkpoint, CheckpointLike
 from fem_inverse.optimize.protocol import Minimum
 from fem_inverse.pde.model import Model
@@ -114,7 +113,7 @@ def identify(
         of `initial`, or of the bounds; and named parameters are weighed by their sizes too.
     prior : Prior, or a mapping of them by name
         From `matern` or `gaussian`, in place of a regulariser. The result is then the most probable
-        parameter, and `initial` is the prior's mean by default.
+        parameter. By default `initial` is the prior's mean, or for waves their direct inversion.
     noise : None or "evidence"
         With a prior, "evidence" estimates the noise; or a common factor on it, if data state it.
     method : "newton-cg", "lbfgs", "tao", or a continuous method
@@ -170,7 +169,7 @@ def identify(
     prepared, given = perf_counter(), start
     with interrupts.deferred(), loads.free(problem.parameter(start)), search.lagging(problem):
         if problem.prior and descent.limit and (noise or any(p.open for p in problem.prior.parts)):
-            problem, start = by_evidence(problem, start, search.roughly, noise=bool(noise))
+            problem, start = by_evidence(problem, start, search.near_minimum, noise=bool(noise))
             search = Search(problem, descent, newton=method == "newton-cg")
             checkpoint = None if interrupts.requested(problem.comm) else checkpoint
         descent.restart = restart = Restart(
@@ -199,7 +198,8 @@ def identify(
         for sentence in active_bounds(minimum.point, fields=False):
             doubt(problem.comm, "%s", sentence)
         result = replace(result, standard_errors=spread.standard_errors(), noise=spread.noise.level)
-    return replace(result, noise=problem.experiments.typical_noise) if noise else result
+    estimated = noise and descent.limit
+    return replace(result, noise=problem.experiments.typical_noise) if estimated else result
 
 
 def _require_evidence(noise: object, prior: object, loss: str) -> None:
@@ -226,11 +226,8 @@ def _result(
     problem, model = point.problem, point.problem.model
     priors = problem.stated_priors()
     cases = zip(problem.experiments.models, point.states, strict=True)
-    accounts = [own for o in problem.observations if (own := getattr(o.given, "account", None))]
-    for sentence in (sentence for own in accounts for sentence in warnings_of(own)):
-        record_doubt(sentence)
     return Identification(
-        inputs=tuple({id(own): own for own in accounts}.values()),
+        inputs=inputs_of([each.given for each in problem.observations]),
         comm=problem.comm,
         parameter=model.present(point.parameter),
         states=tuple(case.function(state) for case, state in cases),
@@ -259,7 +256,7 @@ def _result(
             **model.time_figures,
             "inner_iterations": int(history.inner_iterations.sum()),
             **counts,
-            **offsets(point),
+            **fitted_offsets(point),
         },
         logarithmic=problem.logarithmic,
         _blocks=problem.blocks,

@@ -22,7 +22,7 @@ from fem_inverse.petsc.algebra import Operator, as_vector
 from fem_inverse.standard_errors import StandardErrors, covariance_of, inverted
 
 _STEPS, _GAIN = 200, 1e-4  # of conjugate gradients; the share of a variance that a step still adds
-_MEDIAN = 0.6745  # of the modulus of a standard normal number
+MEDIAN_SIZE = 0.6745  # the median of the modulus of a standard normal number
 ACTIVE = "A bound is active"
 
 
@@ -74,7 +74,9 @@ class Noise:
             return cls(stated, outliers=share)
         square = total / freedom if freedom > 0 else nan
         level = (
-            global_median(comm, np.concatenate(sizes)) / _MEDIAN if problem.robust else sqrt(square)
+            global_median(comm, np.concatenate(sizes)) / MEDIAN_SIZE
+            if problem.robust
+            else sqrt(square)
         )
         return cls(
             square * min(shares),

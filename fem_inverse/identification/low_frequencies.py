@@ -1,6 +1,5 @@
 """A start for waves in time that skips no cycles: a scan of the modulus, then filtered fits."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
@@ -19,14 +18,12 @@ from fem_inverse.control.terms import Combination
 from fem_inverse.errors import SolveError
 from fem_inverse.fem.blocks import Block
 from fem_inverse.identification.observation import Prediction
-from fem_inverse.identification.problem import InverseProblem, ProblemPoint
+from fem_inverse.identification.problem import InverseProblem, Minimize, ProblemPoint
 from fem_inverse.identification.time_series import TimeSeries
 from fem_inverse.identification.weight_rules import first_weight
-from fem_inverse.optimize.protocol import Minimum, Stopping
+from fem_inverse.optimize.protocol import Stopping
 from fem_inverse.parallel import global_any, global_sum, inform
 from fem_inverse.petsc.algebra import Pair
-
-type Minimize = Callable[[InverseProblem, PETSc.Vec, Stopping], Minimum[ProblemPoint]]
 
 _FACTORS = 2 ** (np.arange(-8, 9) / 4)  # on the modulus
 _BANDS = 1 / 6, 1 / 3, 2 / 3  # the filters' widths, over the waves' own frequency

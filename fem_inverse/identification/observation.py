@@ -138,7 +138,7 @@ class Observation(ABC):
     def set_baseline(self, state: PETSc.Vec, parameter: PETSc.Vec) -> None:
         """Compare the data with the model's change from this state."""
 
-    def _add_doubts_of(self, before: "Observation") -> None:
+    def _add_noise_of(self, before: "Observation") -> None:
         self.weights = self.weights * (before.weights > 0)
         if before.noise is not None:
             self.noise = np.hypot(before.noise, 0.0 if self.noise is None else self.noise)
@@ -197,7 +197,7 @@ class Rows(Observation):
 
     def subtract(self, before: Self) -> None:
         self.measured = self.measured - before.measured
-        self._add_doubts_of(before)
+        self._add_noise_of(before)
 
     def set_baseline(self, state: PETSc.Vec, parameter: PETSc.Vec) -> None:
         self.baseline = self.at(state, parameter).values

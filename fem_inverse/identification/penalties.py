@@ -1,6 +1,5 @@
 """From the keywords of `identify` to the regulariser and the weight of each block."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,7 +16,7 @@ from fem_inverse.fem.spaces import bounding_box, components, subspaces
 from fem_inverse.identification.priors.covariances import Covariance
 from fem_inverse.identification.regularization import Part, Quadratic, Regularizer, TotalVariation
 from fem_inverse.parallel import global_max
-from fem_inverse.pde.checks import written
+from fem_inverse.pde.checks import accepts, written
 from fem_inverse.petsc.algebra import join
 
 KINDS = "h1", "l2", "tv"
@@ -70,7 +69,8 @@ class Penalties:
         }
         parts: dict[bool, list[Part]] = {True: [], False: []}
         joint = blocks.named and not isinstance(regularization, str | Mapping | None)
-        for block in blocks.blocks[:1] if joint else blocks:
+        self._joint = regularization if joint else None
+        for block in [max(blocks, key=self.factors.__getitem__)] if joint else blocks:
             if self.factors[block] or not blocks.named:
                 term = _own(regularization, blocks) if joint else self._term(block)
                 alone = bool(self.rule) and block not in self.ruled
@@ -213,8 +213,8 @@ class Penalties:
             self.epsilons[block] = 0.1 * height / np.ptp(bounding_box(block.mesh), axis=0).max()
         return TotalVariation(block, require_number("tv_epsilon", self.epsilons[block]))
 
-    def settings(self) -> dict[str, Any]:
-        """The keywords that make the same penalties on another mesh, but for the weight."""
+    def settings(self, common: float) -> dict[str, Any]:
+        """The keywords that make the same penalties on another mesh, with a `common` weight."""
         blocks = self._blocks
         tables = {"regularization": self.kinds, "tv_epsilon": self.epsilons, "scale": self.scale}
         settings = {key: {b.name: own for b, own in table.items()} for key, table in tables.items()}
@@ -223,7 +223,13 @@ class Penalties:
         for block in blocks.fields:  # a uniform one need not be looked up on the other mesh
             if (part := blocks.part(vector, block)).min()[1] == part.max()[1]:
                 reference[block.name] = part.min()[1]
-        return settings | {"reference": reference}
+        if self._joint is not None:
+            return settings | {
+                "reference": reference,
+                "regularization": self._joint,
+                "weight": common,
+            }
+        return settings | {"reference": reference, "weight": self.weights(common)}
 
     def described(self) -> dict[str, Any]:
         """The summary's entries."""
@@ -241,12 +247,10 @@ class Penalties:
 def _own(given: Any, blocks: Blocks) -> Term:
     if hasattr(given, "at"):
         return OwnTerm("regulariser", given)
-    try:
-        inspect.signature(given).bind(blocks)
-    except TypeError:
+    if not accepts(given, 1):
         raise InputError(
             "A regulariser must be a function of the parameter alone, as in lambda m: m**2 * dx."
-        ) from None
+        )
     return Integral("regulariser", written(given, [blocks.symbols()], [blocks]), blocks)
 
 

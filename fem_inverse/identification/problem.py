@@ -1,6 +1,6 @@
 """`InverseProblem`: misfit plus weighted regulariser, as an objective for the optimisers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from functools import cached_property, partial
@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.control.equilibria import is_from_rest
 from fem_inverse.control.integrals import Functional
 from fem_inverse.control.point import ReducedPoint
 from fem_inverse.control.preconditioners import (
@@ -32,16 +33,20 @@ from fem_inverse.identification.penalties import Penalties
 from fem_inverse.identification.priors.covariances import Covariances, ShiftedPrior
 from fem_inverse.identification.priors.prior import Prior, priors_of
 from fem_inverse.identification.regularization import Regularization
-from fem_inverse.optimize.protocol import Point
+from fem_inverse.optimize.protocol import Minimum, Point, Stopping
 from fem_inverse.parallel import global_any, global_sum
 from fem_inverse.pde.linearization import Linearization
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.algebra import Operator, as_vector, dense, matrix_sum, total
+from fem_inverse.standard_errors import inverted
 
 _FACTORABLE = {1: 10**7, 2: 10**6, 3: 40_000}  # unknowns, by dimension, for `factored_hessian`
 _LARGEST_DENSE, _BLOCK = 10_000, 32
 _FEW_HELD = 0.02  # of the unknowns at their bounds, beyond which a coarse Hessian misleads
+_BLIND = 1e-16  # of the misfit's scale: a change of the fit by 1e-8, which no data show
 _PEAK = 3.0  # of a field, over the uniform value that has as much effect
+
+type Minimize = Callable[[InverseProblem, PETSc.Vec, Stopping], Minimum[ProblemPoint]]
 
 
 class InverseProblem(Unknowns):
@@ -132,7 +137,7 @@ class InverseProblem(Unknowns):
         self._penalise(Penalties(self, terms, weights, mean, None, None))
 
     def with_prior(self, prior: Covariances, noise_factor: float) -> "InverseProblem":
-        """The same problem with another prior. The noise changes for this one too."""
+        """The same problem with another prior. The factor on the noise reaches both problems."""
         self.experiments.scale_noise(noise_factor)
         other = copy(self)
         other._adopt(prior)
@@ -159,13 +164,12 @@ class InverseProblem(Unknowns):
     def on(self, models: Sequence[Model], data: Sequence[Sequence[Data]] = ()) -> "InverseProblem":
         """The same problem for the same load cases on another mesh."""
         models, data = list(models), list(data or self.experiments.data)
-        settings = self._settings | self.penalties.settings()
+        settings = self._settings | self.penalties.settings(self.weight)
         if self.prior:
             priors, noise = self.stated_priors(settings["reference"]), self.experiments.noise_factor
             other = InverseProblem(models, data, prior=priors, _noise=noise, **self._settings)
             return other.with_weight(self.weight)
-        weight = self.penalties.weights(self.weight)
-        return InverseProblem(models, data, weight=weight, **settings)
+        return InverseProblem(models, data, **settings)
 
     def with_weight(self, weight: float) -> "InverseProblem":
         """The same problem with another weight of the regulariser."""
@@ -225,6 +229,16 @@ class ProblemPoint(ReducedPoint):
     def states(self) -> list[PETSc.Vec]:
         """Of each load case."""
         return self.problem.experiments.states([term.state for term in self.terms])
+
+    @cached_property
+    def strayed(self) -> list[int]:
+        """The load cases that warm starts have led to another equilibrium than a plain solve."""
+        cases = enumerate(zip(self.problem.experiments.models, self.states, strict=True))
+        return [k for k, (model, u) in cases if not is_from_rest(model, self.parameter, u)]
+
+    def ignores_factor(self, blocks: Sequence[Block], noise: float = 0.0) -> bool:
+        """Whether a common factor on these blocks moves the fit by less than rounding or noise."""
+        return 0 < self.response_to_factor(blocks) < max(_BLIND * self.misfit_scale, noise)
 
     def by_case(self) -> list[tuple[Any, list[Any]]]:
         """For each load case its solution, and the expansions of its misfits."""
@@ -307,14 +321,12 @@ class ProblemPoint(ReducedPoint):
         return np.asarray(self.insensitive & (True if held is None else held == 0))
 
     def doubtful(self, movable: Array) -> tuple[list[Field], Array]:
-        """Those in which the state is stationary."""
+        """The fields and the numbers to which the state does not respond here."""
         if self.problem.objective != "ols" or self.value <= self.resolution:
             return [], np.zeros_like(movable)
         fields = [block for block in self.problem.blocks.fields if self.curvature(block) == 0]
         free = movable & ~self.insensitive
-        information = self.information[np.ix_(free, free)]
-        root = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
-        singular = np.linalg.eigvalsh(information / np.outer(root, root)).min(initial=1.0) <= 1e-10
+        singular = inverted(self.information[np.ix_(free, free)], 1e-10).flat.size > 0
         return fields, free & singular
 
     @cached_property

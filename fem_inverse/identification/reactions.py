@@ -13,6 +13,7 @@ from fem_inverse.fem.dirichlet import Constraints
 from fem_inverse.fem.expressions import FieldLike
 from fem_inverse.fem.layout import ByName
 from fem_inverse.fem.spaces import components, subspaces
+from fem_inverse.identification.synthetic import seeded
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import global_any
 from fem_inverse.pde.complex_model import ComplexModel
@@ -65,7 +66,7 @@ class Reaction:
         """That of a known parameter, with Gaussian noise. Collective."""
         test, point = cls(boundary, component, 0.0).test_vector(model), model.at(truth)
         value = Tested(model, test, point.state, point.parameter).value
-        error = np.random.default_rng(seed).normal(0.0, noise or 0.0)
+        error = seeded(seed).normal(0.0, require_number("noise", noise or 0.0, zero=True))
         return cls(boundary, component, value + error, noise=noise or None)
 
     @property

@@ -147,7 +147,6 @@ class Change:
                 f"{type(data).__name__} and {type(baseline).__name__}."
             )
         self.data, self.baseline, self.parameter = data, baseline, parameter
-        self.noise = data.noise
 
     def by_case(self, count: int) -> list["Change"]:
         pairs = zip(by_case(self.data, count), by_case(self.baseline, count), strict=True)

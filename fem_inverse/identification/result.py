@@ -30,7 +30,7 @@ from fem_inverse.results.thinning import thinned_rows
 from fem_inverse.standard_errors import StandardErrors
 
 _FEW = 12  # numbers, whose correlations the summary and the report list
-_FIRST = "parameter", "pairs"  # pictures
+LEADING = "parameter", "pairs"  # how the names of the first pictures begin
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -210,7 +210,7 @@ class Identification(Result):
 
         pictures, tables, titles = [*contents.pictures], {**contents.tables}, {**contents.shown}
         material, answer = self._material, contents.answer
-        place = next((k for k, p in enumerate(pictures) if not p.name.startswith(_FIRST)), 0)
+        place = next((k for k, p in enumerate(pictures) if not p.name.startswith(LEADING)), 0)
         if len(regions):
             tables["regions"] = regions
             titles["regions"] = "By region" + f", with moduli in {material.unit}" * bool(
@@ -266,7 +266,9 @@ class Identification(Result):
                 if extra in tables["parameter"]:
                     table[extra] = tables["parameter"][extra]
             title = f"Numbers, with standard errors and intervals of {rounded(100 * self._level)} %"
-            titles = {"standard_errors": title}
+            titles = {"standard_errors": title} | {
+                k: v for k, v in titles.items() if k != "parameter"
+            }
             if len(errors.names) > 1:
                 matrix = pd.DataFrame(errors.correlation, columns=[*errors.names])
                 matrix.insert(0, "", errors.names)

@@ -1,18 +1,19 @@
 """From a start to the minimum: over coarser meshes, and over weights if a rule chooses one."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pandas as pd
 from petsc4py import PETSc
 
 from fem_inverse.control.descent import Descent
 from fem_inverse.doubts import ignoring_doubts
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, SolveError
 from fem_inverse.identification.continuation import Continuation
 from fem_inverse.identification.low_frequencies import are_waves, from_low_frequencies
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.weight_rules import WeightSearch
 from fem_inverse.optimize.protocol import Minimum, Stopping
+from fem_inverse.parallel import inform
 
 
 class Search:
@@ -45,7 +46,7 @@ class Search:
                     start, weight = levels.start(self._roughly, weight)
                 del levels
         if rule is None:
-            return self._solve(problem.weight, start, descent.tolerance), None
+            return self._from_rest(self._solve(problem.weight, start, descent.tolerance)), None
         search = WeightSearch(
             self._solve, problem, given, descent.tolerance, descent.restart, descent.usual_limit
         )
@@ -55,7 +56,23 @@ class Search:
             minimum = search.levelled() if rule == "levelled" else search.l_curve()
         return minimum, pd.DataFrame(search.trials).sort_values("weight", ignore_index=True)
 
-    def roughly(self, problem: InverseProblem, start: PETSc.Vec) -> ProblemPoint:
+    def _from_rest(self, found: Minimum[ProblemPoint]) -> Minimum[ProblemPoint]:
+        """One wild trial can leave all later states on a false branch, with a minimum of its own.
+
+        The search goes on from the states of a plain solve, if those lead to a better fit.
+        """
+        point, descent = found.point, self._descent
+        if not (found.converged and found.iterations and point.strayed):
+            return found
+        with suppress(SolveError):
+            with ignoring_doubts():
+                other = self.near_minimum(point.problem, point.m)
+            if other.value < point.value and not other.strayed:
+                inform(point.problem.comm, "The state was another equilibrium. Going on from rest.")
+                return self._solve(point.problem.weight, other.m, descent.tolerance)
+        return found
+
+    def near_minimum(self, problem: InverseProblem, start: PETSc.Vec) -> ProblemPoint:
         """Near the minimum of a problem like this one, without a history."""
         return self._roughly(problem, start, Stopping(1e-6)).point
 

@@ -1,21 +1,19 @@
 """Doubts about the fitted constants of a solid, its forces and its motion. All are collective."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from fem_inverse.control.equilibria import doubt_equilibrium, is_from_rest
 from fem_inverse.distributed.order import global_median
 from fem_inverse.doubts import doubt
+from fem_inverse.identification.entries import forces
 from fem_inverse.identification.observation import Rows
 from fem_inverse.identification.offsets import RigidMotion
 from fem_inverse.identification.problem import ProblemPoint
 from fem_inverse.io.accounts import listed
 from fem_inverse.optimize.bounds import Bounds
-from fem_inverse.parallel import global_any, global_box, global_sum
+from fem_inverse.parallel import global_any, global_box
 
-_BLIND = 1e-16  # of the misfit's scale
 _FAR, _OFF = 4.0, 0.1  # for a force: times its noise, or else of the largest force
 _FEIGNED, _RIGID = 0.01, 1e-3  # of the deformation
 
@@ -29,13 +27,6 @@ def judge_solid(point: ProblemPoint, bounds: Bounds) -> None:
         _judge_scale(point)
     _judge_limits(point, bounds)
     _judge_shear(point)
-
-
-def judge_equilibria(point: ProblemPoint) -> None:
-    models = point.problem.experiments.models
-    cases = enumerate(zip(models, point.states, strict=True))
-    if other := [k for k, (own, u) in cases if not is_from_rest(own, point.parameter, u)]:
-        doubt_equilibrium(models[0], f" of load case {listed(other)}" * (len(models) > 1))
 
 
 def _ranges(point: ProblemPoint, observation: Rows) -> tuple[float, float]:
@@ -82,7 +73,7 @@ def _judge_scale(point: ProblemPoint) -> None:
     forced = any(each.reaction for each in problem.observations)
     if not moduli or material.wave or lone or held or forced or problem.objective != "ols":
         return
-    if 0 < point.response_to_factor(moduli) < _BLIND * point.misfit_scale:
+    if point.ignores_factor(moduli):
         doubt(
             problem.comm,
             "The scale of %s is not determined: displacements alone fix only ratios of moduli. "
@@ -107,18 +98,6 @@ def _judge_limits(point: ProblemPoint, bounds: Bounds) -> None:
                     side,
                     " in places" * (problem.blocks[name] in problem.blocks.fields),
                 )
-
-
-def forces(point: ProblemPoint) -> list[dict[str, Any]]:
-    """For each reaction its load case, boundary and direction, and both of its values."""
-    rows = []
-    for each in point.problem.observations:
-        if each.reaction and isinstance(each, Rows):
-            fitted = global_sum(each.comm, each.predict(point.states[each.case], point.parameter))
-            noise = {} if each.given.noise is None else {"noise": float(each.given.noise[0])}
-            own = {"measured": each.given.value, "fitted": fitted, **noise}
-            rows.append({"case": each.case, "reaction": each.given.label, **own})
-    return rows
 
 
 def _judge_forces(point: ProblemPoint) -> None:
@@ -157,14 +136,3 @@ def _judge_rotation(point: ProblemPoint, observation: Rows) -> None:
             np.degrees(angle),
             100 * (angle**2 / 2 * size / deformation + angle),
         )
-
-
-def offsets(point: ProblemPoint) -> dict[str, list[Any]]:
-    """The summary's entries for rigid motions and slice offsets, with one for each set of data."""
-    found: dict[str, list[Any]] = {}
-    for each in point.problem.observations:
-        if isinstance(each, Rows) and each.offsets:
-            numbers = each.fitted_offsets(point.states[each.case], point.parameter)
-            for key, value in each.offsets.described(numbers).items():
-                found.setdefault(key, []).append(value)
-    return found

@@ -57,7 +57,8 @@ def judge_steps(point: ProblemPoint, spread: NumberSpread | None) -> dict[str, A
     residual = rms(own.residual(point.states[own.case], point.parameter) for own in sets)
     noise = experiments.typical_noise if experiments.noisy else residual
     found: dict[str, Any] = {"time_step_error": size}
-    findings = [f"is {weighted / noise:.2g} times the noise"] if weighted > noise > 0 else []
+    measure = "noise" if experiments.noisy else "residual"
+    findings = [f"is {weighted / noise:.2g} times the {measure}"] if weighted > noise > 0 else []
     if spread:
         stated = spread.standard_errors()
         bias = dict(zip(stated.names, _bias(point, spread, errors).tolist(), strict=True))
@@ -91,7 +92,7 @@ def _errors(point: ProblemPoint) -> Iterator[_Error]:
 
 
 def _bias(point: ProblemPoint, spread: NumberSpread, errors: Sequence[_Error]) -> Array:
-    """How far they have moved the few numbers, to first order."""
+    """How far the errors have moved the few numbers, to first order."""
     pulls, root = [], spread.inverse.root
     for case, (solution, _) in enumerate(point.by_case()):
         dual, explicit = pair_sum(

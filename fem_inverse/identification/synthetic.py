@@ -31,6 +31,13 @@ from fem_inverse.pde.model import Model
 _DRAWS = 2**20  # random numbers at a time
 
 
+def seeded(seed: int | Sequence[int]) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number from 0, not {seed!r}.") from None
+
+
 def simulate(
     model: Model,
     truth: ByName[FieldLike],
@@ -53,7 +60,7 @@ def simulate(
         The same model on a finer mesh, to solve instead. Data from the mesh of the inversion
         flatter every method.
     points : array_like, shape (n, dim)
-        Where to measure; those outside the mesh are left out. Without them the data are the
+        Where to measure; a few outside the mesh are left out. Without them the data are the
         state's interpolant on the mesh of `model`, with noise at the nodes that are not fixed.
     times : array_like
         For a model in time, when each point is read. By default at the end of each step.
@@ -70,10 +77,8 @@ def simulate(
     is_complex = isinstance(model, ComplexModel)
     space = model.state_space.sub(0) if is_complex else model.state_space
     names = component_names(components, len(parts_of(subspaces(space)[0])))
-    random, solved = (
-        np.random.default_rng(seed),
-        (fine or model).at((fine or model).vector(truth, "truth")).state,
-    )
+    random, source = seeded(seed), fine or model
+    solved = source.at(source.vector(truth, "truth")).state
 
     def draw(places: Array, count: int, peak: float) -> Array:
         """Some of the next `count` numbers. No rank holds them all."""

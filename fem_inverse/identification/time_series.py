@@ -38,7 +38,7 @@ class TimeSeries(FieldObservation):
                 f"The model has times, but {data.source} has none. Give PointData its times. A "
                 'file needs a column t, or its name in columns, as in t = "minutes".'
             )
-        if data.rigid_motion or data.slice_offsets:
+        if data.rigid_motion or data.slice_offsets is not False:
             model.require_steady("rigid_motion or slice_offsets")
         model.run.timeline.require_within(data.times, f"The times of {data.source}")
         start, end = model.run.times[[0, -1]]

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.spatial import KDTree
 
 from fem_inverse import interrupts
-from fem_inverse.arrays import spatial_order
 from fem_inverse.control.restart import Restart
 from fem_inverse.distributed.order import global_median
 from fem_inverse.errors import SolveError
+from fem_inverse.identification.likelihood import MEDIAN_SIZE
 from fem_inverse.identification.observation import Rows
+from fem_inverse.identification.patterns import leaves_only_noise
 from fem_inverse.identification.problem import InverseProblem, ProblemPoint
 from fem_inverse.identification.weight_path import (
     DECADE,
@@ -28,14 +28,13 @@ from fem_inverse.identification.weight_path import (
 )
 from fem_inverse.optimize.progress import STALLED, exhausted
 from fem_inverse.optimize.protocol import Minimum
-from fem_inverse.parallel import concatenate, inform
+from fem_inverse.parallel import inform
 
 Solve = Callable[[float, PETSc.Vec, float], Minimum[ProblemPoint]]
 """Minimises with a weight from a start, to a tolerance."""
 
 _DECADES = 12  # how far from the first weight a search goes
 _ROUGH = 1e-6  # the tolerance of a trial
-_GATHERED = 50_000  # points; of more, hardly any has its neighbour on another rank
 _APPROACH, _NEWTON_TRIALS = 1e-2, 14  # the tolerance of Newton's trials, and their most
 
 
@@ -52,7 +51,7 @@ def rms_residual(point: ProblemPoint, *, in_noise: bool = False) -> float:
         else:
             squares += each.squares(*at, in_noise=in_noise)
     if sizes:
-        return 1.4826 * global_median(problem.comm, np.concatenate(sizes))
+        return global_median(problem.comm, np.concatenate(sizes)) / MEDIAN_SIZE
     return sqrt(squares[0] / squares[1]) if problem.observations else nan
 
 
@@ -91,6 +90,11 @@ class _Outcome(NamedTuple):
     slope: float = nan
     correction: float = 0.0
 
+    @property
+    def gap(self) -> float:
+        """The logarithm of `in_noise`."""
+        return log(max(self.in_noise, 1e-100))
+
 
 class WeightSearch:
     """Solves for one weight after another, each from the solution for the nearest so far.
@@ -114,6 +118,10 @@ class WeightSearch:
         self._latest: Minimum[ProblemPoint] | None = None
         self._move: PETSc.Vec | None = None  # of the latest minimum, with the weight
         self.trials: list[Trial] = []
+
+    @property
+    def _values(self) -> int:
+        return sum(each.used * len(each.names) for each in self._problem.observations)
 
     @cached_property
     def _first(self) -> float:
@@ -146,9 +154,9 @@ class WeightSearch:
             penalty,
             rms_residual(point),
             rms_residual(point, in_noise=True) if self._problem.experiments.noisy else nan,
-            patterns and result.converged and _leaves_only_noise(point),
+            patterns and result.converged and leaves_only_noise(point),
         )
-        met = tolerance <= self._tolerance and abs(log(max(outcome.in_noise, 1e-100))) < MET
+        met = tolerance <= self._tolerance and abs(outcome.gap) < MET
         if slope and result.converged and not met:
             self._move, rate, correction = tangent(point)
             outcome = outcome._replace(slope=rate, correction=correction)
@@ -176,7 +184,7 @@ class WeightSearch:
         tolerance = max(self._tolerance, _ROUGH)
         while True:
             result = self._try(weight, tolerance)
-            gap = log(max(result.in_noise, 1e-100)) - target
+            gap = result.gap - target
             allowed = 0.1 * min(max(abs(gap), MET), 1) * result.misfit / (result.value or 1.0)
             needed = max(min(allowed**2, self._tolerance if abs(gap) < MET else 1), 1e-15)
             if tolerance <= needed or not result.converged:
@@ -187,7 +195,7 @@ class WeightSearch:
         """A rough minimum with its slope; solved again if the roughness hides the residual."""
         rough = max(self._tolerance, rough)
         result = self._try(weight, self._tolerance if last else rough, slope=True)
-        if abs(result.correction) > max(0.03, abs(log(max(result.in_noise, 1e-100))) / 4):
+        if abs(result.correction) > max(0.03, abs(result.gap) / 4):
             result = self._try(weight, max(self._tolerance, rough / 100), slope=True)
         return self._noting(weight, result)
 
@@ -203,9 +211,9 @@ class WeightSearch:
             result = self._sloped(weight, _APPROACH * share * min(abs(gap) / 0.1, 1), last)
             if not result.converged:
                 return result.reason not in (STALLED, self._given_up)
-            if last and abs(log(max(result.in_noise, 1e-100))) < MET:
+            if last and abs(result.gap) < MET:
                 return True
-            gap = log(max(result.in_noise, 1e-100)) + result.correction
+            gap = result.gap + result.correction
             steepest, far = max(steepest, result.slope), not abs(gap) < 5 * DECADE * result.slope
             if abs(gap) > 0.03:  # which no roughness explains
                 low, high = (weight, high) if gap < 0 else (low, weight)
@@ -252,9 +260,10 @@ class WeightSearch:
             return self._last()
         if max(gaps) < 0:
             note = "even the smoothest parameter fits the data within the noise"
-            return replace(self._minimize(self.trials[-1].weight, self._tolerance), reason=note)
+            self._minimize(self.trials[-1].weight, self._tolerance)
+            return self._last(reason=note)
         # N draws of noise have an RMS that is off by 1 / sqrt(2 N), and no fit removes all of it.
-        chance = 1 / sqrt(2 * sum(o.used * len(o.names) for o in self._problem.observations))
+        chance = 1 / sqrt(2 * self._values)
         if min(gaps) < 0:  # a weight has two minima, and the smoother may do
             note = "the residual jumps past the noise as the weight changes"
             pairs = zip(gaps, self.trials, strict=True)
@@ -287,7 +296,7 @@ class WeightSearch:
             result = self._sloped(weight, _APPROACH / 10, last=False)
             if not result.converged:
                 return self._last()
-            gaps.append(log(max(result.in_noise, 1e-100)) + result.correction)
+            gaps.append(result.gap + result.correction)
             steepest = max(steepest, result.slope)
             if gaps[-1] < result.slope:  # the noise is near
                 return self.discrepancy(self._starts.get(weight, self._start), weight)
@@ -295,8 +304,7 @@ class WeightSearch:
             if (falling and result.slope < 1.25 * LEVEL) or (steepest < LEVEL and len(gaps) > 4):
                 break
             weight /= 10 if result.slope > 5 * LEVEL or not falling else sqrt(10)
-        values = sum(o.used * len(o.names) for o in self._problem.observations)
-        if steepest < LEVEL and gaps[0] - gaps[-1] < self._start.size / values / 2:
+        if steepest < LEVEL and gaps[0] - gaps[-1] < self._start.size / self._values / 2:
             weight = self._first
         found = self._minimize(weight, self._tolerance)
         ratio = rms_residual(found.point, in_noise=True)
@@ -352,29 +360,6 @@ class WeightSearch:
             note = "the L-curve has no corner. Give the weight"
             return self._last(converged=False, reason=note)
         return self._minimize(self.trials[1 + int(curvatures.argmax())].weight, self._tolerance)
-
-
-def _leaves_only_noise(point: Any) -> bool:
-    """Whether no residual resembles its neighbour's. Then any corner would be one in the noise."""
-    comm, products, squares, count = point.problem.comm, 0.0, 0.0, 0
-    for each in point.problem.experiments.main:
-        if not each.scattered or each.used < 20 or not each.points.shape[1]:
-            return False
-        own = np.sqrt(each.weights) * each.residual(point.states[each.case], point.parameter)
-        points, signs, share = each.points, np.sign(own), True
-        if each.used <= _GATHERED:
-            points, signs, share = (
-                concatenate(comm, points),
-                concatenate(comm, signs),
-                comm.rank == 0,
-            )
-        if len(points) > 1 and share:
-            order = spatial_order(points)  # which decides between neighbours that are equally near
-            points, signs = points[order], signs[order]
-            products += (signs * signs[KDTree(points).query(points, k=2)[1][:, 1]]).sum()
-            squares, count = squares + (signs**2).sum(), count + signs.size
-    products, squares, count = comm.allreduce(np.array([products, squares, count]))
-    return bool(count and products < min(0.3, 3 / sqrt(count)) * squares)
 
 
 def _levels_off(gaps: list[float]) -> bool:

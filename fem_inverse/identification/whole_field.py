@@ -169,7 +169,7 @@ class WholeField(OfField):
             rows = slice(self._count * own.start, self._count * own.stop)
             change[rows] = self._measured_in(*places) - before._measured_in(*places)
         self._hold(self._function(change))
-        self._add_doubts_of(before)
+        self._add_noise_of(before)
 
     def set_baseline(self, state: PETSc.Vec, parameter: PETSc.Vec) -> None:
         self._baseline = self.model.states.part(state, self.block)

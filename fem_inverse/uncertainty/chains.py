@@ -174,6 +174,8 @@ def mixing(draws: Array, comm: MPI.Intracomm) -> dict[str, Any]:
     worst, least = (np.max(r_hat[moving]), np.min(ess[moving])) if moving.any() else (np.nan, 0)
     if not moving.any():
         doubt(comm, "The chains have not mixed: they have not moved, so their error bars are void.")
+    elif draws.shape[1] < 4:
+        doubt(comm, "The chains have not mixed: they have too few draws for any error bars.")
     elif not (worst <= _R_HAT and least >= _ESS):
         doubt(
             comm,

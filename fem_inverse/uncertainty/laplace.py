@@ -40,17 +40,17 @@ NO_PRIOR = (
 
 
 class Laplace:
-    """With `invertible`, it also has an `energy`."""
+    """If it is `for_chains`, it also has an `energy`, and takes a Huber loss as a density."""
 
-    def __init__(self, point: ProblemPoint, *, invertible: bool = False) -> None:
+    def __init__(self, point: ProblemPoint, *, for_chains: bool = False) -> None:
         self.point, problem = point, point.problem
         self._blocks, self._comm, self._prior = problem.blocks, problem.comm, problem.prior
         self._in_fields = self._blocks.spread(b in self._blocks.fields for b in self._blocks)
         self.fields: LowRank | Saddle | None = None
         if self._prior and self._blocks.fields:
-            self.fields = self._route(self._prior.fields, invertible)
+            self.fields = self._route(self._prior.fields, for_chains)
         self.numbers = NumberSpread(
-            point, self.fields.times if self.fields else None, literal=invertible
+            point, self.fields.times if self.fields else None, literal=for_chains
         )
         self.variance = self.numbers.noise.variance
         self._moves = self.numbers.moves @ self.numbers.root
@@ -64,13 +64,13 @@ class Laplace:
         variance = self.point.problem.experiments.variance or 1.0
         return np.asarray(free * self.point.smoothing_columns(free * x) / variance)
 
-    def _route(self, prior: Covariances, invertible: bool) -> LowRank | Saddle:
+    def _route(self, prior: Covariances, for_chains: bool) -> LowRank | Saddle:
         point, experiments = self.point, self.point.problem.experiments
         count, variance = row_count(experiments), experiments.variance
         assert variance is not None
         if count and count <= min(_FEW, _ENTRIES * self._comm.size / prior.size):
             return LowRank.of_rows(prior, point._rows / variance**0.5)
-        if not invertible and suits_a_saddle(point):
+        if not for_chains and suits_a_saddle(point):
             try:
                 return self._checked(Saddle(point, prior, variance), prior)
             except SolveError as error:

@@ -76,7 +76,7 @@ def posterior(
             record_doubt(sentence)
     if not result.converged:
         doubt(comm, "The error bars are those around the last iterate, which is no minimum.")
-    laplace = Laplace(point, invertible=method == "mcmc")
+    laplace = Laplace(point, for_chains=method == "mcmc")
     inform(comm, "The Laplace approximation took %.1f s", perf_counter() - began)
     distribution: Approximation | Draws = Approximation(laplace)
     of_chains: dict[str, Any] = {}

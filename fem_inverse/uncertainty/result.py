@@ -11,7 +11,7 @@ from mpi4py import MPI
 from fem_inverse import interrupts
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_count
-from fem_inverse.identification.result import Identification
+from fem_inverse.identification.result import LEADING, Identification
 from fem_inverse.io.accounts import Account
 from fem_inverse.parallel import collective_errors, on_root
 from fem_inverse.results.base import Result
@@ -201,7 +201,7 @@ class Posterior(Result):
         later = [*figures.spectrum_pictures(self.eigenvalues)]
         if self._watched is not None:
             later += figures.chain_pictures(self._watched, problem)
-        first = sum(each.name.startswith(("parameter", "pairs")) for each in contents.pictures)
+        first = sum(each.name.startswith(LEADING) for each in contents.pictures)
         pictures = [*own, *contents.pictures[:first], *later, *contents.pictures[first:]]
         sentences = [
             f"The deviation of {'log ' * (line.block in problem.logarithms)}{line.block.name} is "

@@ -80,3 +80,20 @@ def test_a_fit_that_ends_in_another_equilibrium_says_so():
     assert high.parameter == pytest.approx([1.1**3 - 1.1])
     assert len(high.warnings) == 1 and "another equilibrium" in high.warnings[0]
     assert low.converged and not low.warnings
+
+
+@both
+def test_a_fit_that_strays_to_a_false_branch_goes_on_from_rest():
+    """The same roots, beside a state v = m. Both data fit only on the lowest branch."""
+    line = fi.box([[0], [1]], 4)
+
+    def residual(w, m, z):
+        slopes = ufl.inner(ufl.grad(w), ufl.grad(z))
+        return (slopes + (w[0] ** 3 - w[0] - m[0]) * z[0] + (w[1] - m[0]) * z[1]) * dx
+
+    V = fem.functionspace(line.mesh, ("P", 1, (2,)))
+    model = fi.Model(residual, state=V, parameter=1, initial_state=[-1.0, 0.0])
+    data = fi.PointData([0.5], [[-1.0, 0.0]], weights=[[1e-2, 1.0]])
+    result = fi.identify(model, data, initial=[5.0])
+    assert result.parameter == pytest.approx([0], abs=1e-6)
+    assert result.converged and not result.warnings

@@ -44,13 +44,14 @@ class Prior:
             raise InputError("To sample a prior, give numbers for its std and its length.")
         unknowns, blocks = Unknowns(model, transform), model.parameters
         suited = (blocks.numbers if self.length is None else blocks.fields) or blocks.blocks
-        priors = Covariances(blocks, for_blocks(unknowns, dict.fromkeys(suited, self)))
+        chosen = _shared_out(blocks, self, suited) if blocks.named else dict.fromkeys(suited, self)
+        priors = Covariances(blocks, for_blocks(unknowns, chosen))
         numbers, seed = range(require_count("count", count)), require_count("seed", seed)
         found = []
         for first in numbers[::32]:
             for x in priors.deviations(seed, numbers[first : first + 32]).T:
                 own = blocks.values(unknowns.parameter(blocks.filled(priors.mean + x)))
-                named = {block.name: own[block.name] for block in suited}
+                named = {block.name: own[block.name] for block in chosen}
                 found.append(named if blocks.named else named[blocks.names[0]])
         return found
 
@@ -76,7 +77,7 @@ def gaussian(
 ) -> Prior:
     """The prior of a few independent numbers. The arguments are as in `matern`.
 
-    Each may be one number for all, a list, or a mapping by region.
+    Each may be one number for all, a list, or a mapping by name or by region.
     """
     several = isinstance(std, Mapping | list | tuple | np.ndarray)
     for each in std.values() if isinstance(std, Mapping) else np.ravel(std) if several else ():
@@ -98,14 +99,19 @@ def by_block(blocks: Blocks, given: Any) -> dict[Block, Prior]:
             f"prior must come from fi.matern or fi.gaussian, or be a mapping of those by name, not "
             f"{given!r}."
         )
-    if isinstance(given, Prior) and blocks.named:  # whose own values may go by name
-        mean, std = (blocks.by_name(getattr(given, k), f"the prior's {k}") for k in ("mean", "std"))
+    if isinstance(given, Prior) and blocks.named:
         suited = blocks.fields if given.length is not None and blocks.fields else blocks.blocks
-        chosen = {b: Prior(mean[b], std[b], given.length) for b in suited if std[b] is not None}
+        chosen = _shared_out(blocks, given, suited)
     for block in blocks.fields:
         if block not in chosen:
             raise InputError(f"The field {block.name} has no prior. Give each field a fi.matern.")
     return chosen
+
+
+def _shared_out(blocks: Blocks, prior: Prior, suited: Sequence[Block]) -> dict[Block, Prior]:
+    """One prior for several named blocks. Its own values may go by name."""
+    mean, std = (blocks.by_name(getattr(prior, k), f"the prior's {k}") for k in ("mean", "std"))
+    return {b: Prior(mean[b], std[b], prior.length) for b in suited if std[b] is not None}
 
 
 def priors_of(unknowns: Unknowns, given: Any) -> Covariances:
