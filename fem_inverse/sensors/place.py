@@ -31,12 +31,13 @@ from fem_inverse.sensors.algorithms.path_following import path_following
 from fem_inverse.sensors.algorithms.pdap import multi_pdap, pdap
 from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Iteration, Progress
 from fem_inverse.sensors.algorithms.start import completed, empty_design, first_design
+from fem_inverse.sensors.conclusion import conclude
 from fem_inverse.sensors.criteria import CRITERIA, choose_criterion, prior_root
 from fem_inverse.sensors.design import Design, DesignProblem
 from fem_inverse.sensors.gains import best
 from fem_inverse.sensors.layout import Layout, as_layout
 from fem_inverse.sensors.readings import flat, scaled
-from fem_inverse.sensors.result import SensorDesign, conclude
+from fem_inverse.sensors.result import SensorDesign
 from fem_inverse.sensors.sensitivities import Places, Sensitivities, as_sensitivities, sensitivities
 from fem_inverse.threads import limit_threads
 

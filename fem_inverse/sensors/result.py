@@ -1,8 +1,8 @@
 """The result of a sensor placement, and the way from it to an experiment."""
 
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, field, fields, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,20 +12,29 @@ from numpy.typing import ArrayLike
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.doubts import collecting_doubts, doubt
 from fem_inverse.errors import InputError
-from fem_inverse.parallel import inform
+from fem_inverse.io.accounts import listed
+from fem_inverse.parallel import concatenate, gather_rows, inform, on_root
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents, Files
-from fem_inverse.sensors import report
-from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Iteration
-from fem_inverse.sensors.clusters import EFFICIENT, cluster, sorted_support
+from fem_inverse.results.contents import Contents, Files, counted, rounded as rounded_to
+from fem_inverse.results.grids import Grid
+from fem_inverse.sensors.clusters import sorted_support
 from fem_inverse.sensors.design import Design
-from fem_inverse.sensors.experiment import Estimate, Experiment, MonteCarlo, nominal
-from fem_inverse.sensors.grids import regular_points
+from fem_inverse.sensors.experiment import Estimate, Experiment, MonteCarlo
+from fem_inverse.sensors.gains import gains
 from fem_inverse.sensors.layout import Layout, as_layout
 from fem_inverse.sensors.matrices import as_values
 from fem_inverse.sensors.precision import Evaluation, Precision, efficiency
 from fem_inverse.sensors.rounding import Rounding, round_design
 from fem_inverse.sensors.sensitivities import Sensitivities
+from fem_inverse.sensors.tables import (
+    labelled,
+    layout_table,
+    optimality_at,
+    parameter_table,
+    sensor_table,
+)
+
+_FEW = 6  # places, which a sentence can name
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -246,7 +255,101 @@ class SensorDesign(Result, Precision):
         return self._gather_for_saving()[0]
 
     def _gather_for_saving(self) -> tuple[Contents | None, Files]:
-        return report.gathered(self)
+        source, grid = self.sensitivities, None
+        own, files = gains(source.for_the_money().rows, self.certificate), cast(Files, {})
+        values = gather_rows(self.comm, own)
+        points = None if source.points is None else gather_rows(self.comm, source.points)
+        if source.state is not None:
+            from fem_inverse.results.fields import Fields  # a bare matrix needs no DOLFINx
+
+            named = self.std if isinstance(self.std, dict) else {"": self.std}
+            stds = {
+                f"std_{k}".strip("_"): f for k, f in named.items() if hasattr(f, "function_space")
+            }
+            fields = Fields({"state": source.state, **stds})
+            if source.points is not None and source.neighbours is not None:
+                # The ranks' candidates are the nodes that they own, unless the grid has jumps.
+                known = (
+                    (source.points, own)
+                    if fields.large
+                    else [concatenate(self.comm, a) for a in (source.points, own)]
+                )
+                fields.add("optimality", lambda nodes: optimality_at(nodes, *known))
+            grid, files = fields.gather(), fields.files()
+        return on_root(self.comm, lambda: self._contents(grid, points, values)), files
+
+    def _contents(self, grid: Grid | None, points: Array | None, values: Array) -> Contents:
+        from fem_inverse.sensors import figures
+
+        source, rounded = self.sensitivities, self.rounded
+        others = {k: v for k, v in (("rounded", rounded), ("compared", self.compared)) if v}
+        layouts = {"optimal": self.clusters} | {name: v.layout for name, v in others.items()}
+        layouts |= {"existing": self.existing} if self.existing else {}
+        precisions: dict[str, Precision] = {"optimal": self, **others}
+        pictures = [
+            figures.sensor_picture(layouts, source, grid, points),
+            *figures.std_pictures(layouts, grid),
+            figures.optimality_picture(
+                self.support, self.level, grid, points, values, source.labels
+            ),
+            *figures.charts(precisions if self.variance is None else {}, self.history),
+        ]
+        tables = {
+            "history": self.history,
+            "sensors": sensor_table(self.clusters, self.support, self.membership, rounded),
+            "support": layout_table(self.support).assign(cluster=self.membership),
+        }
+        shown = {"sensors": "Sensors"} if 0 < len(self.clusters) <= 60 else {}
+        if self.variance is None:
+            tables["covariance"] = pd.DataFrame(self.covariance, columns=list(self.names))
+            tables["parameters"] = parameter_table(precisions, source.parameter)
+            shown = {"parameters": "How precisely the parameters will be known", **shown}
+        rows = {"sensors": self.clusters.rows, "support": self.support.rows}
+        if rounded is not None:
+            tables["rounded"] = layout_table(rounded.layout).assign(count=rounded.counts)
+            rows["rounded"] = rounded.layout.rows
+        tables |= {name: labelled(tables[name], own, source.labels) for name, own in rows.items()}
+        return Contents(pictures, tables, grid, shown, answer=self._answer(), leading="parameters")
+
+    def _answer(self) -> str:
+        if not len(self.clusters):
+            return "No measurement is worth its cost."
+        answer, points = f"Measure at {counted(len(self.clusters), 'place')}", self.clusters.points
+        if points is not None and len(points) <= _FEW:
+            answer += ": " + ", ".join(f"({', '.join(map(rounded_to, own))})" for own in points)
+        if self.chosen:
+            answer = "Choose " + listed(self.chosen, 12, between="; ")
+        answer += "."
+        if self.variance is not None:
+            return f"{answer} {self._about_the_field()}"
+        if self.rounded is not None:
+            sensors = counted(int(self.rounded.counts.sum()), "equal sensor")
+            answer += (
+                f" A layout of {sensors} has {self.rounded.efficiency:.1%} of the best efficiency."
+            )
+        if self.compared is not None:
+            answer += f" The layout that you compared has {self.compared.efficiency:.1%}."
+        return answer
+
+    def _about_the_field(self) -> str:
+        aim, other = self.sensitivities._aim, self.compared
+        assert aim is not None and self.variance is not None
+        what = "The goal's deviation" if aim.has_goal else "The root of the field's mean variance"
+        count = (
+            ""
+            if self.rounded is None
+            else f" with {counted(int(self.rounded.counts.sum()), 'equal sensor')}"
+        )
+        before, after = (rounded_to(own**0.5) for own in (aim.before, self.variance))
+        told = f"{what} falls from {before} to {after}{count}."
+        if other is None or other.variance is None:
+            return told
+        rival = (
+            f"A regular grid of {len(other.layout)}"
+            if self._grid
+            else "The layout that you compared"
+        )
+        return f"{told} {rival} leaves {rounded_to(other.variance**0.5)}."
 
     def _left_by(self, layout: Layout) -> Any:
         """For a field, what remains unknown after a layout and the existing sensors."""
@@ -280,68 +383,3 @@ class SensorDesign(Result, Precision):
             variance=left.variance if left else None,
             _left=left,
         )
-
-
-def conclude(
-    sensitivities: Sensitivities,
-    certified: CertifiedDesign,
-    certificate: Design,
-    *,
-    sensors: int | None,
-    cluster_radius: float | None,
-    compare: Layout | ArrayLike | None,
-    **known: Any,
-) -> SensorDesign:
-    """The result of a search, with its attributes that are `known` already. Collective."""
-    found = certified.design
-    if sensitivities.prices is not None:
-        priced = sensitivities.design(found.problem, found.index, found.weights)
-        found = priced.weighted(
-            found.weights / sensitivities.take(found.index, sensitivities.prices)
-        )
-    optimum, support = sorted_support(sensitivities, found)
-    clusters, membership = cluster(sensitivities, support, optimum, cluster_radius)
-    history = pd.DataFrame(
-        map(astuple, certified.history), columns=[column.name for column in fields(Iteration)]
-    )
-    result = SensorDesign(
-        comm=sensitivities.comm,
-        names=sensitivities.names,
-        parameter=nominal(sensitivities),
-        root=optimum.root,
-        null_space=optimum.null_space,
-        converged=certified.converged,
-        reason=certified.reason,
-        iterations=certified.history[-1].iteration if certified.history else 0,
-        objective=certified.design.objective,
-        gap=certified.gap,
-        mass=optimum.mass,
-        level=certified.design.level,
-        support=support,
-        clusters=clusters,
-        membership=membership,
-        history=history,
-        sensitivities=sensitivities,
-        optimum=optimum,
-        certificate=certificate,
-        **known,
-    )
-    if cluster_radius and (kept := result.evaluate(clusters).efficiency) < EFFICIENT:
-        doubt(
-            result.comm,
-            "The clusters keep only %.0f %% of the design's efficiency. Use its support, or a "
-            "smaller cluster_radius.",
-            100 * kept,
-        )
-    result = replace(result, rounded=None if sensors is None else result.round(sensors))
-    if aim := sensitivities._aim:
-        left = result.rounded._left if result.rounded else result._left_by(clusters)
-        std = aim.belief.model.present(aim.belief.blocks.filled(np.sqrt(left.variances)))
-        result = replace(result, prior_variance=aim.before, variance=left.variance, std=std)
-        if compare is None and sensitivities.points is not None and len(clusters):
-            places = sensitivities.nearest(regular_points(sensitivities, sensors or len(clusters)))
-            compare, result = (
-                sensitivities.take(places, sensitivities.points),
-                replace(result, _grid=True),
-            )
-    return replace(result, compared=None if compare is None else result.evaluate(compare))
