@@ -36,9 +36,15 @@ class When(NamedTuple):
             return cls(None, float(finite_array("at", at)), True)
         if during is None:
             return None
-        if isinstance(during, str) or np.shape(during) != (2,) or not during[0] < during[1]:
-            raise InputError(f'during must be "all", or a start and a later end, not {during!r}.')
-        return cls(float(during[0]), float(during[1]), False)
+        try:
+            start, stop = map(float, () if isinstance(during, str) else during)
+        except (TypeError, ValueError):
+            start = stop = np.nan
+        if not start < stop:
+            raise InputError(
+                f'during must be "all", or two numbers, a start and a later end, not {during!r}.'
+            )
+        return cls(start, stop, False)
 
     def rule(self, timeline: Timeline) -> tuple[Array, Array]:
         """Times and weights. An interval takes the trapezoidal rule on the steps."""

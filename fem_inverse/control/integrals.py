@@ -16,11 +16,11 @@ from ufl.core.expr import Expr
 
 from fem_inverse.arrays import Array
 from fem_inverse.control.in_time import InTime, When
-from fem_inverse.control.point_values import PointTerm, Reading
+from fem_inverse.control.point_values import PointTerm, Reading, number_for
 from fem_inverse.control.terms import Combination, Expansion, OwnTerm, Term, pair_dot, pair_sum
 from fem_inverse.errors import InputError
 from fem_inverse.fem.block_forms import BlockMatrix, Derivatives
-from fem_inverse.fem.blocks import Numbers, block
+from fem_inverse.fem.blocks import Numbers
 from fem_inverse.fem.forms import ScalarForm
 from fem_inverse.fem.internals import mesh_of
 from fem_inverse.fem.layout import Blocks
@@ -65,9 +65,7 @@ def integral(
     """
     if not isinstance(form, ufl.Form) or form.empty() or form.arguments():
         raise InputError("integral needs a scalar form, such as u**2 * dx.")
-    number = block("integral", 1, mesh_of(form), scalar=True).function
-    number.integral_of, number.when = form, When.of(at, during)
-    return number
+    return number_for(form, mesh_of(form), When.of(at, during))
 
 
 def integrals_in(form: ufl.Form) -> list[fem.Function]:
@@ -83,7 +81,7 @@ def evaluated(name: str, given: Functional, model: Model) -> Any:
     """What a user's function returns for the model's own symbols."""
     if not callable(given) or isinstance(given, ufl.Form | Expr) or is_data(given):
         raise InputError(
-            f"The {name} must be a function of (u, q) that returns a scalar form, "
+            f"The {name} must be a function of (u, m) that returns a scalar form, "
             f"not {type(given).__name__}.{' To fit data, call identify.' * is_data(given)}"
         )
     blocks = [model.states, model.parameters]
@@ -110,20 +108,33 @@ def is_data(given: Any) -> bool:
 
 
 def scalar_form(
-    name: str, value: Any, parameters: Blocks, states: Blocks | None = None
+    name: str, value: Any, parameters: Blocks, states: Blocks | None = None, *, inner: bool = False
 ) -> ufl.Form:
-    """One checked form, from a form, an expression in numbers, or a sequence of those."""
+    """One checked form, from a form, an expression in numbers, or a sequence of those.
+
+    An `inner` one, which another form holds as a number, may be of known quantities alone.
+    """
     mesh, terms = parameters.blocks[0].mesh, value if isinstance(value, list | tuple) else [value]
     for term in terms:
         _require_scalar(name, term, mesh)
     form = sum((as_integral(term, mesh) for term in terms), ufl.Form([]))
-    unknowns = {*parameters.functions, *(states.functions if states else ()), *integrals_in(form)}
-    if {*form.coefficients()} & {r for u in (states.functions if states else ()) for r in rates(u)}:
+    state = states.functions if states else ()
+    held, read = _functions_in(form)
+    if (held | read) & {rate for u in state for rate in rates(u)}:
         raise InputError(f"The {name} holds dt of the state, which only the residual may.")
-    if not unknowns & set(form.coefficients()):
-        raise InputError(f"The {name} depends on neither the state nor the control.")
+    if not (inner or read or held & {*parameters.functions, *state}):
+        raise InputError(f"The {name} depends on neither the state nor the parameter.")
     require_ingredients(name, form, parameters)
     return fix_quadrature(form)
+
+
+def _functions_in(form: ufl.Form) -> tuple[set[fem.Function], set[fem.Function]]:
+    """Those that a form and the integrals in it hold, and those that they read at points."""
+    held, read = {*form.coefficients()}, set[fem.Function]()
+    for source in (number.integral_of for number in integrals_in(form)):
+        own = (set(), {source.function}) if isinstance(source, Reading) else _functions_in(source)
+        held, read = held | own[0], read | own[1]
+    return held, read
 
 
 def _require_timeless(name: str, form: ufl.Form, states: Blocks) -> None:
@@ -184,8 +195,10 @@ class Integral:
         states: Blocks | None = None,
         loads: Callable[[], AbstractContextManager[None]] = nullcontext,
         t: Time | None = None,
+        *,
+        inner: bool = False,
     ) -> None:
-        form = scalar_form(name, value, parameters, states)
+        form = scalar_form(name, value, parameters, states, inner=inner)
         self.name, self.loads, self.states = name, loads, states
         if t is not None and states is not None:
             _require_timeless(name, form, states)
@@ -211,7 +224,7 @@ class Integral:
         if when is not None and t is None:
             raise InputError(
                 "The keywords at and during are for a model with times, and not for use inside an "
-                "integral that has one of them."
+                "integral or a point_value that has one of them."
             )
         term: PointTerm | Integral
         if isinstance(given, Reading):
@@ -220,7 +233,13 @@ class Integral:
                 raise InputError('The model has times, so point_value needs at=, as in at="end".')
         else:
             term = Integral(
-                self.name, given, parameters, self.states, self.loads, None if when else t
+                self.name,
+                given,
+                parameters,
+                self.states,
+                self.loads,
+                None if when else t,
+                inner=True,
             )
         return term if when is None or t is None else InTime(term, when, t)
 
