@@ -26,9 +26,8 @@ _PROGRESS, _GROWTH = 0.25, 10.0  # a violation that falls less raises its penalt
 _HOPELESS = 1e11  # the objective's sizes that a violation of the constraint's size may come to cost
 _ROUGH, _FINEST = 1e-4, 1e-17  # tolerances of one minimisation
 _ROUNDS = 60
-_FIRST_ROUND = (
-    25  # iterations, doubled whenever they run out. So a run cut short is nearly feasible
-)
+# Iterations, doubled whenever they run out, so that a run cut short is nearly feasible.
+_FIRST_ROUND = 25
 
 
 @dataclass(frozen=True)
@@ -190,7 +189,7 @@ class Multipliers:
         return np.asarray(np.where(nearest != 0, abs(nearest), np.maximum(parts, abs(values))))
 
     def _first_penalties(self, start: PETSc.Vec) -> tuple[Array, float]:
-        """Those, and the size of the objective that they go by."""
+        """The penalties of the first round, and the size of the objective that sets them."""
 
         def objective_alone(values: Array) -> tuple[float, Array, Array]:
             return values[0], np.eye(len(values))[0], np.zeros(len(values))

@@ -13,6 +13,7 @@ from fem_inverse.doubts import doubt
 from fem_inverse.errors import require_count, require_number
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.methods import METHODS, choose_method
+from fem_inverse.optimize.progress import exhausted
 from fem_inverse.optimize.protocol import Iteration, Minimum, Objective, Stopping
 from fem_inverse.parallel import global_any, inform
 from fem_inverse.pde.model import Model
@@ -53,7 +54,7 @@ class Descent:
         limit: int | None = None,
     ) -> Minimum[Any]:
         comm, restart = start.comm.tompi4py(), self.restart
-        stopping = Stopping(tolerance, max_iterations=self.limit if limit is None else limit)
+        limit = left = self.limit if limit is None else limit
 
         def monitor(step: Iteration, point: Any) -> bool | None:
             if not restart.record(asdict(step) | point.record(), point):
@@ -67,16 +68,18 @@ class Descent:
             return self._halted
 
         for _ in range(_ESCAPES):
-            begin = restart.begin(start)
+            begin, stopping = restart.begin(start), Stopping(tolerance, max_iterations=left)
             found = self.method(objective, begin, bounds=bounds, stopping=stopping, monitor=monitor)
             self.new_iterations += found.iterations
+            if found.reason == exhausted(left):
+                return replace(found, reason=exhausted(limit))
             lower = escape_from_saddle(objective, found.point, bounds) if found.converged else None
             if lower is None:
                 return found
             if self.flow or not self.limit:
                 break
             inform(comm, "This is no minimum. Leaving it along a negative curvature.")
-            start = lower
+            start, left = lower, max(left - found.iterations, 0)
         doubt(comm, _SADDLE)
         return replace(
             found, converged=False, reason="the last iterate is stationary, but no minimum"
@@ -92,7 +95,7 @@ class Descent:
 
 
 def work_done(models: Iterable[Model]) -> dict[str, int]:
-    """By the models' solvers since they were made."""
+    """The solves and factorisations of the models' solvers so far."""
     solvers = {solver for model in models for solver in model.solvers}
     names = "solves", "factorizations"
     return {name: sum(getattr(solver, name) for solver in solvers) for name in names}

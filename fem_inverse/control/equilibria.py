@@ -11,7 +11,7 @@ _APART = 1e-3  # of a component; far above the tolerance of any solve
 
 
 def is_from_rest(model: Model, parameter: PETSc.Vec, state: PETSc.Vec) -> bool:
-    """Collective."""
+    """Whether a solve without a warm start finds this state. Collective."""
     if model.run or model.operators.linear_in_state:  # a run always starts from its initial state
         return True
     try:

@@ -111,10 +111,11 @@ def minimize(
         doubt_equilibrium(model)
     if minimum.reason.startswith(STALLED) and getattr(problem.objective, "has_kinks", False):
         doubt(model.comm, _KINK)
+    state = model.function(point.solved.state)
     return Optimum(
         comm=model.comm,
         control=model.present(point.parameter),
-        state=model.function(point.solved.state),
+        state=state,
         objective=point.objective,
         constraints=multipliers.table(point),
         converged=minimum.converged,
@@ -131,5 +132,6 @@ def minimize(
             **{name: count - before[name] for name, count in work_done([model]).items()},
         },
         _blocks=model.parameters,
+        _last_state=state[-1] if model.run else state,
         _logarithms=[block.name for block in problem.logarithms],
     )

@@ -17,7 +17,7 @@ from fem_inverse.parallel import global_max
 
 
 def check_between_nodes(point: ReducedPoint, bounds: Bounds) -> None:
-    """Raise a doubt for each field that does. Collective."""
+    """Warn of each field that passes a bound between its nodes. Collective."""
     for field in point.unknowns.blocks.fields:
         if bounds.lower is not None or bounds.upper is not None:
             _check_field(point, field, bounds)

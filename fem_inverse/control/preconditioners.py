@@ -135,17 +135,22 @@ def _shifted(unknowns: Unknowns, stiffness: PETSc.Mat | None, shifts: Array) -> 
     if stiffness is not None:
         matrix.axpy(1.0, stiffness, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     PETSc.garbage_cleanup(unknowns.comm)  # the last preconditioner makes room for this one
-    whole = [block.space for block in unknowns.blocks.fields if block.embedding is None]
-    if unknowns.model.iterative or not all(map(is_worth_a_factor, whole)):
+    spaces = [block.space for block in unknowns.blocks.fields if block.embedding is None]
+    if unknowns.model.iterative or not all(map(is_worth_a_factor, spaces)):
         if own := unknowns.shifted_solver(shifts):
             own.matrix = matrix
         return own or LinearSolver(matrix, algebraic)
-    return LinearSolver(matrix, Direct(whole[0], "Use") if whole else direct)
+    return LinearSolver(matrix, Direct(spaces[0], "Use") if spaces else direct)
+
+
+def diagonal_scale(matrix: Array) -> Array:
+    """What to divide rows and columns by, so that the diagonal holds only 1, -1 and 0."""
+    return np.sqrt(np.where(matrix.diagonal() != 0, abs(matrix.diagonal()), 1.0))
 
 
 def dense_inverse(matrix: Array, frozen: Array) -> Array:
     """The inverse of a matrix's modulus, whatever the scales. It is zero on `frozen` numbers."""
-    scale = np.sqrt(np.where(matrix.diagonal() != 0, abs(matrix.diagonal()), 1.0))
+    scale = diagonal_scale(matrix)
     scale[frozen] = np.inf
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     root = vectors / scale[:, None] / np.sqrt(np.maximum(abs(values), 1e-10))

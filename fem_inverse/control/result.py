@@ -63,6 +63,7 @@ class Optimum(Result):
     warnings: list[str] = field(default_factory=list)
     details: Mapping[str, Any] = field(default_factory=dict)
     _blocks: Blocks
+    _last_state: Any  # of a run in time, since reading a trajectory is collective; else the state
     _logarithms: Collection[str] = ()
 
     @property
@@ -81,7 +82,7 @@ class Optimum(Result):
             "reason": self.reason,
             "objective": self.objective,
             **numbers_in("control", self.control),
-            **numbers_in("state", self.state),
+            **numbers_in("state", self._last_state),
             **({"constraints": values} if values else {}),
             **self.details,
         }
@@ -108,7 +109,7 @@ class Optimum(Result):
         if len(self.constraints):
             tables["constraints"], titles["constraints"] = self.constraints, "Constraints"
         best = "The least objective" if self.converged else "The objective"
-        answer = f"{best} is {self.objective:.6g}, where {shown.sentence}."
+        answer = f"{best} is {self.objective:.6g}, where {shown.described()}."
         return Contents(pictures, tables, shown.grid, titles, answer=answer, leading="constraints")
 
 
@@ -233,10 +234,6 @@ class Shown:
             first_table = tables[self._file(self._blocks.blocks[0])]
             tables[self._word] = first_table.drop(columns=["value", *self._beside]).assign(**both)
         return tables | ({"state": self._state_numbers} if len(self._state_numbers) else {})
-
-    @property
-    def sentence(self) -> str:
-        return self.described()
 
     def described(self, errors: Array | None = None) -> str:
         """What was found: the range of each field, and the numbers if they are few."""

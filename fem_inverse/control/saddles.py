@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_inverse.control.point import ReducedPoint
+from fem_inverse.control.preconditioners import diagonal_scale
 from fem_inverse.errors import SolveError
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.line_search import attempt, backtrack
@@ -46,7 +47,7 @@ def _suspects(here: ReducedPoint, bounds: Bounds) -> list[PETSc.Vec]:
     ]
     if free.any():
         hessian = here.numbers_hessian()[np.ix_(free, free)]
-        root = np.sqrt(np.where(hessian.diagonal() != 0, abs(hessian.diagonal()), 1.0))
+        root = diagonal_scale(hessian)
         way = np.zeros(len(free))
         way[free] = np.linalg.eigh(hessian / np.outer(root, root))[1][:, 0] / root
         ways.append(blocks.from_numbers(way * np.sign(way[abs(way).argmax()])))

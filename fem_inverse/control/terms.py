@@ -78,6 +78,10 @@ class Combination:
     def __init__(self, terms: Sequence[Term], outer: Outer = _plain_sum) -> None:
         self.terms, self._outer = terms, outer
 
+    @property
+    def has_kinks(self) -> bool:
+        return any(getattr(term, "has_kinks", False) for term in self.terms)
+
     def at(self, u: PETSc.Vec, m: PETSc.Vec, near: "Combined | None" = None) -> "Combined":
         before = near.parts if near else [None] * len(self.terms)
         parts = [term.at(u, m, own) for term, own in zip(self.terms, before, strict=True)]

@@ -171,7 +171,7 @@ class Unknowns:
 
 
 def differ(blocks: Blocks, first: PETSc.Vec, second: PETSc.Vec, share: float) -> bool:
-    """Whether some block of two parameters does, by that share of the first."""
+    """Whether two parameters differ in some block by at least that share of the first."""
     change = second - first
     sizes = [[blocks.part(v, block).norm() for v in (change, first)] for block in blocks]
     return not all(moved < share * size for moved, size in sizes)

@@ -115,6 +115,26 @@ def test_a_term_of_ones_own():
     assert best.converged and [*best.control.values()] == pytest.approx(-SLOPES)
 
 
+@both
+def test_an_integral_of_known_quantities_is_a_number():
+    model = rod()
+    known = ufl.SpatialCoordinate(model.mesh)[0] * dx
+    problem = fi.ReducedProblem(model, lambda u: fi.integral(mean(u)) / fi.integral(known))
+    here = problem.at(problem.vector(1.0))
+    assert [here.value, here.derivative.sum()] == pytest.approx([2 * SLOPES.sum()] * 2)
+    with pytest.raises(fi.InputError, match="neither the state nor the parameter"):
+        fi.ReducedProblem(model, lambda u: fi.integral(known))
+
+
+def test_the_limit_counts_the_steps_before_a_saddle():
+    def objective(u, q):
+        return (q.f - 1) ** 2 + (q.f - 1) ** 4 + (q.left**2 - 1) ** 2 + 1
+
+    best = fi.minimize(rod(), objective, initial={"f": 3, "left": 0}, max_iterations=8)
+    assert best.control["left"] != 0
+    assert (best.iterations, best.reason) == (8, "the limit of 8 iterations was reached")
+
+
 def test_a_run_goes_on_from_its_checkpoint_and_saves_by_name(tmp_path):
     options = {"initial": 1, "checkpoint": tmp_path / "run.npz"}
     options["constraints"] = [fi.Constraint(mean, equal=3, name="mean")]
@@ -211,12 +231,19 @@ def test_an_objective_without_a_minimum_ends_unconverged(method):
 
 
 @long
-def test_a_kink_is_named():
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_kink_is_named(listed):
     def objective(u, q):
         return (u - 1) ** 2 * dx + abs(q.f) * dx + q.left**2 * dx
 
-    best = fi.minimize(rod(), objective, initial=1)
+    best = fi.minimize(rod(), [objective] if listed else objective, initial=1)
     assert not best.converged and best.iterations < 300 and "kink" in best.warnings[0]
+
+
+def test_a_list_of_terms_has_the_kinks_of_each():
+    model = rod()
+    assert fi.ReducedProblem(model, [effort, lambda u, q: abs(q.f)]).objective.has_kinks
+    assert not fi.ReducedProblem(model, [effort, SumOfSquares()]).objective.has_kinks
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=long) for seed in range(1, 4))])
