@@ -102,7 +102,14 @@ class Candidates:
     def take(self, index: ArrayLike, values: Array | None = None) -> Array:
         """The rows at some indices, or the entries of another per-candidate array. Collective."""
         values = self.rows if values is None else values
-        local = np.asarray(index, dtype=np.int64) - self.first
-        mine = np.flatnonzero((local >= 0) & (local < len(values)))
+        mine, local = owned(self, index)
         order = np.argsort(concatenate(self.comm, mine))
-        return concatenate(self.comm, values[local[mine]])[order]
+        return concatenate(self.comm, values[local])[order]
+
+
+def owned(candidates: Candidates, index: ArrayLike) -> tuple[Indices, Indices]:
+    """The places in `index` of the candidates that this rank has, and its own numbers for them."""
+    first, end = candidates.matrix.getOwnershipRange()
+    index = np.asarray(index, dtype=np.int64)
+    mine = np.flatnonzero((first <= index) & (index < end))
+    return mine, index[mine] - first

@@ -45,6 +45,10 @@ class DesignProblem:
         """W, if the criterion has one."""
         return getattr(self.criterion, "weighting", None)
 
+    def within_budget(self, weights: Array) -> Array:
+        """The multiple of the weights that spends the budget, if there is one."""
+        return weights if self.budget is None else weights * (self.budget / weights.sum())
+
     def regular(self) -> Self:
         """The problem as a search sees it."""
         if self.scales is None or self.weighting is None:

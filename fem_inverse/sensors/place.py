@@ -286,8 +286,8 @@ def _given(problem: DesignProblem, table: Sensitivities, layout: Layout) -> Desi
         table.of(layout)  # refuses what are not rows of the matrix
     index, position = np.unique(np.asarray(places), return_inverse=True)
     weights = np.bincount(position, layout.weights)
-    if problem.budget is not None and weights.any():
-        weights *= problem.budget / weights.sum()
+    if weights.any():
+        weights = problem.within_budget(weights)
     design = Design(problem, index, table.take(index), weights).support()
     if design.value is None and problem.singular:
         first = first_design(problem, table)

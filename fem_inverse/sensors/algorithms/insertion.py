@@ -12,7 +12,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.optimize.line_search import backtrack
 from fem_inverse.parallel import from_root
 from fem_inverse.sensors.algorithms import pruning
-from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Progress
+from fem_inverse.sensors.algorithms.progress import STUCK, CertifiedDesign, Progress
 from fem_inverse.sensors.candidates import Candidates
 from fem_inverse.sensors.design import Design
 from fem_inverse.sensors.gains import Peaks, best
@@ -52,7 +52,7 @@ def _search(
             return progress.end(design, gap, reason or "")
         better = from_root(progress.comm, partial(_step, design, peak, removals))
         if np.array_equal(better.weights, design.weights):
-            return progress.end(design, gap, "the weights could not be improved")
+            return progress.end(design, gap, STUCK)
         design = better
 
 

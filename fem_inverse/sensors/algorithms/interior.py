@@ -9,11 +9,11 @@ from functools import partial
 from math import inf
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
 
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.optimize.line_search import ARMIJO, backtrack
 from fem_inverse.parallel import from_root
+from fem_inverse.sensors.algorithms.optimal_weights import solve_with_ones
 from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Progress
 from fem_inverse.sensors.algorithms.start import first_design
 from fem_inverse.sensors.candidates import Candidates
@@ -68,9 +68,7 @@ def _trimmed(design: Design, kept: Indices) -> Design:
     order = np.flatnonzero(idle)[np.argsort(-design.gains[idle])]
     weights = design.weights.copy()
     weights[order[_IDLE_POINTS + len(idle) - len(order) :]] = 0.0
-    if design.problem.budget is not None:
-        weights *= design.problem.budget / weights.sum()
-    return design.weighted(weights).support()
+    return design.weighted(design.problem.within_budget(weights)).support()
 
 
 def _centred(design: Design, barrier: float, goal: float) -> Design:
@@ -96,7 +94,8 @@ def _newton_step(design: Design, slacks: Array, barrier: float) -> tuple[Design,
     """
     weights = design.weights
     pull = design.gains - design.level + barrier / weights
-    step, response = _solve(design.hessian() + np.diag(slacks / weights), pull)
+    matrix = design.hessian() + np.diag(slacks / weights)
+    step, response = solve_with_ones(matrix, pull, shift=1e-15, growth=10)
     if design.problem.budget is not None:
         multiplier = step.sum() / response.sum()
         step, pull = step - multiplier * response, pull - multiplier
@@ -116,15 +115,3 @@ def _newton_step(design: Design, slacks: Array, barrier: float) -> tuple[Design,
     central = barrier / moved.weights
     slacks = (barrier - slacks * step) / weights
     return moved, slacks.clip(central / 100, central * 100), decrease
-
-
-def _solve(matrix: Array, load: Array) -> Array:
-    """The solutions for `load` and for a load of ones, as two rows."""
-    scales = np.sqrt(matrix.diagonal())
-    scaled, shift = matrix / scales / scales[:, None], 1e-15
-    while True:  # neighbouring points make the matrix all but singular
-        factor, failed = lapack.dpotrf(scaled + shift * np.eye(len(scaled)))
-        if not failed or shift > 1:
-            loads = np.c_[load, np.ones(len(load))] / scales[:, None]
-            return cho_solve((factor, False), loads, check_finite=False).T / scales
-        shift *= 10

@@ -1,6 +1,6 @@
 """The best weights on a fixed set of points, by Newton's method. Nothing here communicates.
 
-With 100 to 225 sine modes, a design takes so many times as long without each shortcut: a single
+With 100 to 225 sine modes, leaving out one shortcut multiplies the time of a design by: a single
 Newton step for many points 2.1, its damping 1.7, the multiplicative step after it 2.1, pinning
 weights in blocks 1.8, by a Schur complement 1.5, and in two rounds 1.1.
 """
@@ -8,7 +8,7 @@ weights in blocks 1.8, by a Schur complement 1.5, and in two rounds 1.1.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import cho_solve, lapack
 
 from fem_inverse.arrays import Array, Indices, Mask
 from fem_inverse.optimize.line_search import ARMIJO, backtrack
@@ -47,9 +47,7 @@ def rebalance(design: Design) -> Design:
     degree = design.problem.criterion.degree(design.rows.shape[-1])
     power = getattr(design.problem.criterion, "power", degree)
     weights = design.weights * (design.gains / design.level) ** (1 / (power + 1))
-    if design.problem.budget is not None:
-        weights *= design.problem.budget / weights.sum()
-    trial = design.weighted(weights)
+    trial = design.weighted(design.problem.within_budget(weights))
     return trial if trial.objective < design.objective else design
 
 
@@ -62,9 +60,7 @@ def newton_step(design: Design, shift: float) -> Design:
     fixed_mass = None if design.problem.budget is None else 1 / scales
     room = design.weights * scales
     step = _Model(hessian, slope / scales, room, fixed_mass, shift).minimise()
-    target = (room + step) / scales
-    if design.problem.budget is not None:
-        target *= design.problem.budget / target.sum()
+    target = design.problem.within_budget((room + step) / scales)
     decrease = -float(slope @ (step / scales))
     slack = _UNRESOLVED * design.size if decrease < _UNRESOLVED * design.size else 0.0
 
@@ -75,6 +71,24 @@ def newton_step(design: Design, shift: float) -> Design:
         )
 
     return (backtrack(trial) if decrease > 0 else None) or design
+
+
+def solve_with_ones(matrix: Array, load: Array, *, shift: float, growth: float) -> Array:
+    """The solutions for `load` and for a load of ones, as two rows.
+
+    Neighbouring points make a Hessian all but singular. So its diagonal rises by the share `shift`,
+    which is multiplied by `growth` until there is a Cholesky factor.
+    """
+    scales = np.sqrt(abs(matrix.diagonal()))
+    scaled = matrix / scales / scales[:, None]
+    diagonal = scaled.diagonal().copy()
+    while True:
+        np.fill_diagonal(scaled, diagonal + shift)
+        factor, failed = lapack.dpotrf(scaled)
+        if not failed or shift > 1:
+            loads = np.c_[load, np.ones(len(load))] / scales[:, None]
+            return cho_solve((factor, False), loads, check_finite=False).T / scales
+        shift *= growth
 
 
 class _Model:

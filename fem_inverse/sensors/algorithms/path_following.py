@@ -7,21 +7,21 @@ method. Each rank holds the weights of its own candidates.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import count
 from math import inf, sqrt
 from typing import Self
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack, qr
+from scipy.linalg import qr
 
 from fem_inverse.arrays import Array, Mask
 from fem_inverse.errors import InputError
 from fem_inverse.optimize.krylov import conjugate_gradients
 from fem_inverse.optimize.line_search import ARMIJO, backtrack
 from fem_inverse.parallel import concatenate, global_any, global_max, global_sum
+from fem_inverse.sensors.algorithms.optimal_weights import solve_with_ones
 from fem_inverse.sensors.algorithms.progress import CertifiedDesign, Progress
 from fem_inverse.sensors.algorithms.start import first_design, rescaled
-from fem_inverse.sensors.candidates import Candidates
+from fem_inverse.sensors.candidates import Candidates, owned
 from fem_inverse.sensors.design import Design, DesignProblem
 from fem_inverse.sensors.gains import best, gains
 from fem_inverse.sensors.readings import depth, flat, scaled
@@ -61,9 +61,8 @@ def path_following(
         return progress.end(design, design.gap(best(candidates, design).top))
     volumes = candidates.volumes.clip(min=1e-12 * global_max(comm, candidates.volumes))
     epsilon = epsilon or 0.1 * design.level * global_sum(comm, volumes) / design.mass
-    weights, local = np.zeros(len(volumes)), design.index - candidates.first
-    mine = (local >= 0) & (local < len(weights))
-    np.add.at(weights, local[mine], design.weights[mine])
+    weights, (mine, local) = np.zeros(len(volumes)), owned(candidates, design.index)
+    np.add.at(weights, local, design.weights[mine])
 
     least, idle = inf, 0
     while True:
@@ -234,14 +233,9 @@ class _Newton:
         """For few points, which every rank gathers."""
         first = sum(self.comm.allgather(len(z))[: self.comm.rank])
         matrix = self.value.sensors_hessian(concatenate(self.comm, z))
-        diagonal = matrix.diagonal() + concatenate(self.comm, stiffness)
-        for shift in (1e-13 * 100.0**k for k in count()):  # neighbours make it all but singular
-            np.fill_diagonal(matrix, diagonal + shift * abs(diagonal))
-            factor, failed = lapack.dpotrf(matrix)
-            if not failed or shift > 1:
-                break
-        loads = np.c_[concatenate(self.comm, load), np.ones(len(matrix))]
-        step, response = cho_solve((factor, False), loads, check_finite=False).T
+        np.fill_diagonal(matrix, matrix.diagonal() + concatenate(self.comm, stiffness))
+        load = concatenate(self.comm, load)
+        step, response = solve_with_ones(matrix, load, shift=1e-13, growth=100)
         if self.fixed_mass:
             step -= response * (step.sum() / response.sum())
         return step[first : first + len(z)]

@@ -7,7 +7,7 @@ without single precision.
 import numpy as np
 
 from fem_inverse.arrays import Array
-from fem_inverse.sensors.candidates import Candidates
+from fem_inverse.sensors.candidates import Candidates, owned
 from fem_inverse.sensors.design import Design
 from fem_inverse.sensors.gains import Peaks, gains, highest, local_maxima
 
@@ -59,10 +59,10 @@ class PeakFinder:
         return self._peaks(design)
 
     def _in_pool(self, design: Design, rings: int) -> Peaks:
-        candidates, local = self.candidates, design.index - self.candidates.first
+        candidates = self.candidates
         assert candidates.neighbours is not None
         self.complete, self.exact, self._pooled = False, False, self._pooled + 1
-        own = local[(local >= 0) & (local < len(self._values))]
+        own = owned(candidates, design.index)[1]
         pool = np.union1d(own, local_maxima(candidates, self._values, 0.9 * design.level))
         for _ in range(rings):
             pool = np.unique(candidates.neighbours[pool].indices)

@@ -7,9 +7,11 @@ from time import perf_counter
 from mpi4py import MPI
 
 from fem_inverse import interrupts
+from fem_inverse.optimize.progress import exhausted
 from fem_inverse.parallel import global_any, inform
 from fem_inverse.sensors.design import Design
 
+STUCK = "the weights could not be improved"
 _ROUNDING = 1e-13  # the least gap that can be asked for, relative to the objective
 _NOISE = 1e-6  # the widest relative gap that may be put down to rounding
 
@@ -70,7 +72,7 @@ class Progress:
         if self.callback is not None and global_any(self.comm, bool(self.callback(row))):
             return "stopped by the callback"
         if count >= self.max_iterations:
-            return f"the limit of {self.max_iterations} iterations was reached"
+            return exhausted(self.max_iterations)
         return None
 
     @property
@@ -88,4 +90,4 @@ class Progress:
         if self.allowed(design) < gap <= _NOISE * design.size:
             reason = "the gap is as narrow as rounding allows"
             return CertifiedDesign(design.support(), gap, True, reason, tuple(self.history))
-        return self.end(design, gap, "the weights could not be improved")
+        return self.end(design, gap, STUCK)

@@ -31,9 +31,7 @@ def prune(design: Design) -> Design:
         kernel -= np.outer(kernel[:, pivot], kernel[first] / kernel[first, pivot])
         kernel = np.delete(kernel, pivot, axis=1)
         weights[first] = kernel[first] = 0.0
-    if design.problem.budget is not None:
-        weights *= design.problem.budget / weights.sum()
-    return design.weighted(weights).support()
+    return design.weighted(design.problem.within_budget(weights)).support()
 
 
 def without_tiny_weights(design: Design, ceiling: float, largest: float) -> Design:
@@ -45,7 +43,7 @@ def without_tiny_weights(design: Design, ceiling: float, largest: float) -> Desi
         weights = np.where(shares >= least, design.weights, 0.0)
         if (count := int(np.count_nonzero(weights))) == tried or (budget and not count):
             continue
-        lean = design.weighted(weights * budget / weights.sum() if budget else weights).support()
+        lean = design.weighted(design.problem.within_budget(weights)).support()
         if lean.objective <= ceiling:
             return lean
         tried = count

@@ -60,7 +60,7 @@ def rescaled(design: Design) -> Design:
     """The multiple of a design that spends the budget, or about balances gain and cost."""
     problem, n = design.problem, design.rows.shape[-1]
     if problem.budget is not None:
-        design = design.weighted(design.weights * problem.budget / design.mass)
+        design = design.spending(problem.budget)
     elif isinstance(problem.criterion, Determinant) and design.root is not None:
         design = design.weighted(design.weights * exp(LogDeterminant().at(design.root).psi / n))
     for _ in range(0 if problem.cost is None else 8):
