@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
@@ -62,11 +63,8 @@ def _estimates(meshes: pd.DataFrame, tolerance: float | None) -> Figure:
     style.chart(left, "nodes", "estimated error in the goal")
 
     corrected = meshes.goal + meshes.mesh_estimate + meshes.iteration_estimate
-    right.plot(meshes.nodes, meshes.goal, "o-", color=style.BLUE, ms=4, label="computed")
-    right.plot(meshes.nodes, corrected, "x", color=style.GREY, label="with the estimate added")
-    right.set_xscale("log")
+    _by_mesh(right, meshes.nodes, meshes.goal, corrected, "goal")
     right.legend(frameon=False)
-    style.chart(right, "nodes", "goal")
     for axes in left, right:
         axes.tick_params(
             "x", which="minor", labelbottom=meshes.nodes.max() < 5 * meshes.nodes.min()
@@ -81,17 +79,22 @@ def _numbers(meshes: pd.DataFrame, names: Sequence[str]) -> Figure:
     figure = style.canvas(1.0 + 3.8 * len(shown), 3.6)
     panels = figure.subplots(1, len(shown), squeeze=False)[0]
     for axes, key in zip(panels, shown, strict=True):
-        corrected = meshes[key] + meshes[f"{key}_error"]
-        axes.plot(meshes.nodes, meshes[key], "o-", color=style.BLUE, ms=4, label="computed")
-        axes.plot(meshes.nodes, corrected, "x", color=style.GREY, label="with the estimate added")
+        _by_mesh(axes, meshes.nodes, meshes[key], meshes[key] + meshes[f"{key}_error"], keys[key])
         if 0 < (std := last[f"{key}_std"]) < np.inf:
             band = last[key] - std, last[key] + std
             axes.axhspan(*band, color=style.ORANGE, alpha=0.2, lw=0, label="standard error")
-        axes.set_xscale("log")
         axes.tick_params("x", which="minor", labelbottom=False)
-        style.chart(axes, "nodes", keys[key])
     panels[0].legend(frameon=False)
     return figure
+
+
+def _by_mesh(
+    axes: Axes, nodes: pd.Series, values: pd.Series, corrected: pd.Series, label: str
+) -> None:
+    axes.plot(nodes, values, "o-", color=style.BLUE, ms=4, label="computed")
+    axes.plot(nodes, corrected, "x", color=style.GREY, label="with the estimate added")
+    axes.set_xscale("log")
+    style.chart(axes, "nodes", label)
 
 
 def _mesh(grid: Grid) -> Figure:
@@ -105,8 +108,8 @@ def _mesh(grid: Grid) -> Figure:
     edges = np.unique(np.sort(ends.reshape(-1, 2), axis=1), axis=0)
     low, high = grid.points[:, :2].min(axis=0), grid.points[:, :2].max(axis=0)
     width, height = style.map_size(high - low, 7.0, 7.0)
-    figure = style.canvas(width + 0.9, height + 0.8)
-    axes, thickness = figure.add_subplot(), np.clip(25 / np.sqrt(len(edges)), 0.08, 0.6)
+    figure, axes = style.panel(width + 0.9, height + 0.8)
+    thickness = np.clip(25 / np.sqrt(len(edges)), 0.08, 0.6)
     axes.add_collection(LineCollection(grid.points[edges, :2], color=style.BLUE, lw=thickness))
     style.frame(axes, low, high, "xy", "")
     return figure

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from fem_inverse.arrays import Array
 from fem_inverse.control.figures import history_pictures
@@ -19,7 +18,6 @@ from fem_inverse.results.contents import Picture
 from fem_inverse.standard_errors import StandardErrors
 
 _MOST_MAPS = 3  # load cases with one matrix, each of which gets its own figure
-_MOST_MARKS = 20_000
 _MAP = 16  # points
 
 
@@ -84,9 +82,9 @@ def _forces_figure(table: pd.DataFrame) -> Figure:
         right.errorbar(
             x, rows["fitted"] - rows["measured"], rows.get("noise"), fmt="o", color=colour
         )
-    missed = "fit minus data" + ", with the noise" * ("noise" in table)
+    missed = style.RESIDUAL + ", with the noise" * ("noise" in table)
     for axes, label in (left, "force"), (right, missed):
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        style.counting(axes.xaxis)
         axes.set_xlim(table["case"].min() - 0.4, table["case"].max() + 0.4)
         style.chart(axes, "load case", label)
     left.legend(frameon=False, fontsize=9)
@@ -142,7 +140,7 @@ def readings_figure(fits: Sequence[Fit]) -> Figure:
     panels = figure.subplots(len(series), 2, squeeze=False)
     for (left, right), ((name, _), rows) in zip(panels, series.items(), strict=True):
         data, model = (np.concatenate([row[i] for row in rows]) for i in (1, 2))
-        step, size = 1 + len(data) // _MOST_MARKS, 7 if len(data) < 100 else 2
+        step, size = 1 + len(data) // style.MOST_MARKS, 7 if len(data) < 100 else 2
         left.axline((data[0], data[0]), slope=1, color=style.GREY, linewidth=0.8)
         left.plot(data[::step], model[::step], "o", color=style.BLUE, markersize=size)
         style.chart(left, f"measured {name}", f"fitted {name}")
@@ -150,10 +148,7 @@ def readings_figure(fits: Sequence[Fit]) -> Figure:
         x = cases if len(rows) > 1 else np.arange(len(data))
         right.axhline(0, color=style.GREY, linewidth=0.8)
         right.plot(x[::step], (model - data)[::step], "o", color=style.BLUE, markersize=size)
-        right.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        style.chart(
-            right,
-            "load case, and reading within it" if len(rows) > 1 else "reading",
-            "fit minus data",
-        )
+        style.counting(right.xaxis)
+        along = "load case, and reading within it" if len(rows) > 1 else "reading"
+        style.chart(right, along, style.RESIDUAL)
     return figure

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from fem_inverse.plot import style
@@ -32,7 +31,7 @@ def history_figure(history: pd.DataFrame, labels: Mapping[str, str]) -> Figure:
         known = style.finite(y)
         if known.min() >= 0 and known.max() > 5 * known[known > 0].min(initial=np.inf):
             axes.set_yscale("log", nonpositive="mask")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        style.counting(axes.xaxis)
         style.chart(axes, "iteration, over all stages" if len(starts) else "iteration", label)
     return figure
 
@@ -48,7 +47,7 @@ def values_figure(series: Mapping[str, ArrayLike], label: str) -> Figure:
         bars = axes.bar(x, heights, width, color=style.COLOURS[i % 3], label=style.plain(name))
         if len(heights) * len(series) <= 12:
             axes.bar_label(bars, fmt="%.4g", padding=2, fontsize=9)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    style.counting(axes.xaxis)
     axes.margins(y=0.12)
     style.chart(axes, "index", label)
     if len(series) > 1:

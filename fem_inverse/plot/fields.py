@@ -50,14 +50,14 @@ def field_figure(
     shows `component`, or else the magnitude. With `logarithmic`, so is the scale if the values
     span decades. `figure.axes` holds the panels in data coordinates, to draw more on.
     `exact` has, by title, formulas to draw in place of the fields that interpolate them.
+
+    It takes at most six fields. Of more than three in a solid, it shows every second.
     """
     fields = {title: _scalar(grid, name, component) for name, title in titles.items()}
-    box, exact = np.array([grid.points.min(axis=0), grid.points.max(axis=0)]), exact or {}
-    box[np.abs(box) < 1e-12 * np.abs(box).max()] = 0
+    (box, labels), exact = _view(grid), exact or {}
     if grid.shape == "solid":
-        fields = dict(
-            [*fields.items()][1::2] if len(fields) > 3 else fields
-        )  # each takes a row of four
+        if len(fields) > 3:  # each takes a row of four panels
+            fields = dict([*fields.items()][1::2])
         values = np.concatenate([values for values, _ in fields.values()])
         scale = style.sequential(values, logarithmic=logarithmic)
         return _solid_figure(grid, fields, exact, box, scale, label)
@@ -68,7 +68,6 @@ def field_figure(
     scale = style.sequential(values, logarithmic=logarithmic)
     if grid.shape == "interval":
         return _line_figure(meshes, label, isinstance(scale.norm, LogNorm))
-    labels = "xyz" if np.ptp(box[:, 2]) > 1e-9 * np.ptp(box, axis=0).max() else "xy"
     panels = [
         _Panel(replace(mesh, values=_shades(scale, mesh.values)), labels, title)
         for title, mesh in meshes.items()
@@ -86,8 +85,7 @@ def pair_figure(
     grid: Grid, fields: Mapping[str, tuple[str, str]], component: int | None, logarithmic: bool
 ) -> Figure:
     """Two fields on a surface, each with its title, and with the label of its own colour scale."""
-    box, panels = np.array([grid.points.min(axis=0), grid.points.max(axis=0)]), list[_Panel]()
-    labels = "xyz" if np.ptp(box[:, 2]) > 1e-9 * np.ptp(box, axis=0).max() else "xy"
+    (box, labels), panels = _view(grid), list[_Panel]()
     for name, (title, label) in fields.items():
         mesh = Simplices.of_grid(grid, *_scalar(grid, name, component))
         scale = style.sequential(mesh.values, logarithmic=logarithmic and not panels)
@@ -97,6 +95,13 @@ def pair_figure(
     if labels == "xy" and style.proportion(box[1] - box[0]) < 0.5:
         return _panel_figure([[panel] for panel in panels], box, scale, "", (8.0, 4.0))
     return _panel_figure([panels], box, scale, "", (4.0, 5.6))
+
+
+def _view(grid: Grid) -> tuple[Array, str]:
+    """The two corners of its box, and the axes that it extends along: "xy" or "xyz"."""
+    box = np.array([grid.points.min(axis=0), grid.points.max(axis=0)])
+    box[np.abs(box) < 1e-12 * np.abs(box).max()] = 0
+    return box, "xyz" if np.ptp(box[:, 2]) > 1e-9 * np.ptp(box, axis=0).max() else "xy"
 
 
 def _scalar(grid: Grid, name: str, component: int | None) -> tuple[Array, bool]:

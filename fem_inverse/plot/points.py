@@ -14,8 +14,6 @@ from fem_inverse.plot import style
 
 type Painter = Callable[[Axes, Array, ScalarMappable], None]
 
-_MOST_MARKS = 20_000
-
 
 def fit_figure(
     points: Array, names: Sequence[str], measured: Array, predicted: Array, *, field: bool = False
@@ -53,7 +51,7 @@ def fit_figure(
             axes.set_facecolor("#dfe3e8")
             axes.label_outer()
         style.colour_bar(row[1], shared, name)
-        style.colour_bar(row[2], centred, "fit \N{MINUS SIGN} data", extend="both")
+        style.colour_bar(row[2], centred, style.RESIDUAL, extend="both")
     if where:
         figure.suptitle(f"Points with {where}", fontsize=11)
     return figure
@@ -65,7 +63,8 @@ def maps_figure(points: Array, rows: Mapping[str, Mapping[str, Array]]) -> Figur
     spread, columns = np.flatnonzero(extent > 1e-9 * extent.max()), max(map(len, rows.values()))
     if len(spread) < 2:
         figure, x = style.canvas(5 * len(rows), 3.4), points[:, extent.argmax()]
-        for axes, (label, row) in zip(figure.subplots(1, len(rows)), rows.items(), strict=True):
+        panels = figure.subplots(1, len(rows), squeeze=False)[0]
+        for axes, (label, row) in zip(panels, rows.items(), strict=True):
             for title, values in row.items():
                 axes.plot(x, values, ".", label=title)
             style.chart(axes, "xyz"[extent.argmax()], label)
@@ -155,11 +154,11 @@ def _image(points: Array) -> tuple[Painter, Array] | None:
 
 def _thinned(points: Array) -> Array:
     """The rows of no more points than a picture resolves, which cover the same region."""
-    if len(points) <= _MOST_MARKS:
+    if len(points) <= style.MOST_MARKS:
         return np.arange(len(points))
     low, high = _box(points)
     ratio = style.proportion(high - low)
-    bins = np.sqrt(_MOST_MARKS * np.array([1 / ratio, ratio])).astype(int)
+    bins = np.sqrt(style.MOST_MARKS * np.array([1 / ratio, ratio])).astype(int)
     cell = np.minimum(((points - low) / (high - low) * bins).astype(int), bins - 1)
     chosen = np.full(bins, -1)
     chosen[cell[:, 0], cell[:, 1]] = np.arange(len(points))
@@ -201,7 +200,7 @@ def _profiles(
     x: Array, label: str, names: Sequence[str], measured: Array, predicted: Array
 ) -> Figure:
     figure = style.canvas(10, 3.1 * len(names))
-    order = np.argsort(x)[:: 1 + len(x) // _MOST_MARKS]
+    order = np.argsort(x)[:: 1 + len(x) // style.MOST_MARKS]
     rows = figure.subplots(len(names), 2, squeeze=False)
     columns = zip(rows, names, measured[order].T, predicted[order].T, strict=True)
     for (left, right), name, data, fit in columns:
@@ -211,5 +210,5 @@ def _profiles(
         right.axhline(0, color=style.GREY, linewidth=0.8)
         right.plot(x[order], fit - data, ".", color=style.BLUE)
         style.chart(left, label, name)
-        style.chart(right, label, f"{name}: fit \N{MINUS SIGN} data")
+        style.chart(right, label, f"{name}: {style.RESIDUAL}")
     return figure

@@ -58,7 +58,7 @@ def series_figure(
                 label=label,
             )
             right.plot(times[some], (fit - data)[some], "o", **dots)
-        for axes, label in (left, f"{name}: data as dots, and fit"), (right, "fit minus data"):
+        for axes, label in (left, f"{name}: data as dots, and fit"), (right, style.RESIDUAL):
             axes.set_xscale("log" if style.crowds_at_zero(times) else "linear")
             style.chart(axes, "t", label)
     where: dict[str, Any] = {"loc": "outside lower center", "ncols": 3, "frameon": False}

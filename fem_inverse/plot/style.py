@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
@@ -18,6 +19,8 @@ from fem_inverse.arrays import Array
 from fem_inverse.results.images import png
 
 COLOURS = BLUE, ORANGE, GREY = "#1f5fa8", "#d9660b", "#5b6573"
+MOST_MARKS = 20_000  # that one panel resolves
+RESIDUAL = "fit \N{MINUS SIGN} data"
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _FEW_DECADES = 4  # of a logarithmic axis, up to which it has minor ticks
@@ -95,6 +98,13 @@ def chart(axes: Axes, x_label: str, y_label: str) -> None:
                 axis.set_minor_locator(ticker.NullLocator())
 
 
+def counting(axis: Axis, bins: int = 10) -> None:
+    """Put the ticks at whole numbers, with at most `bins` intervals between them."""
+    axis.set_major_locator(
+        ticker.MaxNLocator(bins, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+    )
+
+
 def frame(axes: Axes, low: Array, high: Array, labels: str, title: str) -> None:
     """Dress the axes of a map of the rectangle from `low` to `high`, drawn to scale if it fits."""
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel=labels[0], ylabel=labels[1])
@@ -112,6 +122,11 @@ def crowds_at_zero(values: Array) -> bool:
     """Whether they suit a logarithmic axis, as the times of a pumping test do."""
     quartile, median = np.percentile(np.unique(values), [25, 50]) / (values.max() or 1.0)
     return bool(values.min() > 0 and quartile < 0.08 and median < 0.3)
+
+
+def spans_decades(low: float, high: float) -> bool:
+    """Whether a range is positive, and wide enough for a logarithmic scale."""
+    return bool(low > 0 and high >= 30 * low)
 
 
 def proportion(extent: Array) -> float:
@@ -138,7 +153,7 @@ def sequential(values: ArrayLike, *, logarithmic: bool = False, trim: float = 0)
     With `logarithmic`, it is so if the values are positive and span a factor of 30 or more.
     """
     low, high = np.percentile(finite(values), [trim, 100 - trim])
-    if logarithmic and low > 0 and high >= 30 * low:
+    if logarithmic and spans_decades(low, high):
         return ScalarMappable(LogNorm(low, high), "viridis")
     if high - low <= 1e-10 * abs(high):
         margin = 0.05 * abs(high) or 1.0

@@ -94,7 +94,7 @@ def _verdict_figure(tables: Sequence[Comparison]) -> "Figure":
         axes.barh(titles, counts, left=left, color=colour, label=verdict)
         left = [before + count for before, count in zip(left, counts, strict=True)]
     axes.invert_yaxis()
-    axes.locator_params(axis="x", integer=True)
+    style.counting(axes.xaxis)
     style.chart(axes, "rows", "")
     figure.legend(loc="outside upper center", ncols=len(_COLOURS), frameon=False)
     return figure

@@ -174,8 +174,8 @@ def _others() -> list[Row]:
 
 
 def _starts_figure(reaches: Mapping[int, Sequence[Array]]) -> Figure:
-    figure, gammas = style.canvas(6.5, 4), np.linspace(0.55, 0.85, 61)
-    axes = figure.add_subplot(yscale="log")
+    figure, axes = style.panel(6.5, 4, yscale="log")
+    gammas = np.linspace(0.55, 0.85, 61)
     for (upper, some), colour, marker in zip(reaches.items(), style.COLOURS, "os", strict=False):
         counts = np.array([(reach[:, None] > gammas).sum(axis=0) for reach in some])
         lines = axes.plot(gammas, counts.T, color=colour, linewidth=1)

@@ -1,6 +1,8 @@
 """The pictures of a sensor design."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -9,7 +11,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from fem_inverse.arrays import Array
 from fem_inverse.plot import style
@@ -28,7 +29,6 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "existing": {"marker": "s", "facecolor": "white", "edgecolor": "black"},
     "compared": {"marker": "^", "facecolor": "#cfd6df", "edgecolor": "black"},
 }
-_MOST_DOTS = 20_000
 _G = "optimality function g"
 
 
@@ -93,10 +93,25 @@ def _sensors(
     layouts: Mapping[str, Layout], source: Sensitivities, grid: Grid | None, points: Array | None
 ) -> Figure:
     layouts = {name: _placed(layout, points) for name, layout in layouts.items() if len(layout)}
+    grid = grid and _measured(grid, source.component)
     if points is None or points.shape[1] == 1:
         return _stems(source, layouts, grid, points)
-    figure = _field(grid, "state", "state", source.component) or _dots(points)
+    figure = _field(grid, "state", "state") or _dots(points)
     return _marked(figure, layouts)
+
+
+def _measured(grid: Grid, component: int | None) -> Grid:
+    """With one component as its "state". They count through all the fields of a mixed state."""
+    if component is None:
+        return grid
+    fields = grid.point_data | grid.cell_data
+    names = [name for name in fields if re.fullmatch(r"state(_sub\d+)*", name)]
+    names.sort(key=lambda name: [*map(int, name.split("_sub")[1:])])
+    columns = [(name, own) for name in names for own in np.atleast_2d(fields[name].T)]
+    name, values = columns[component]
+    if name in grid.cell_data:
+        return replace(grid, point_data={}, cell_data={"state": values})
+    return replace(grid, point_data={"state": values}, cell_data={})
 
 
 def _placed(layout: Layout, points: Array | None) -> Layout:
@@ -116,9 +131,14 @@ def _stems(
     figure = style.canvas(7.5, 3.8 if grid is None else 5.4)
     panels = figure.subplots(1 + (grid is not None), sharex=True, squeeze=False)[:, 0]
     axes = panels[-1]
-    if grid is not None and "state" in grid.point_data:
-        order = np.argsort(grid.points[:, 0], kind="stable")
-        panels[0].plot(grid.points[order, 0], grid.point_data["state"][order], color=style.BLUE)
+    if grid is not None and (state := (grid.point_data | grid.cell_data).get("state")) is not None:
+        x = (
+            grid.points[grid.cells, 0].mean(axis=1)
+            if "state" in grid.cell_data
+            else grid.points[:, 0]
+        )
+        order = np.argsort(x, kind="stable")
+        panels[0].plot(x[order], state[order], color=style.BLUE)
         style.chart(panels[0], "", "state")
     for name, layout in layouts.items():
         x = _abscissa(layout)
@@ -141,12 +161,11 @@ def _optimality(
 ) -> Figure:
     if points is not None and points.shape[1] > 1:
         title = f"{_G}, level {level:.4g}"
-        figure = _field(grid, "optimality", title, None) or _dots(points, gains, title)
+        figure = _field(grid, "optimality", title) or _dots(points, gains, title)
         return _marked(figure, {"support": support} if len(support) else {})
     x = np.arange(len(gains)) if points is None else points[:, 0]
-    order, figure = np.argsort(x), style.canvas(7.5, 3.8)
-    axes = figure.add_subplot()
-    if len(x) > _MOST_DOTS:  # the highest of each run of candidates
+    order, (figure, axes) = np.argsort(x), style.panel(7.5, 3.8)
+    if len(x) > style.MOST_MARKS:  # the highest of each run of candidates
         order = np.array([run[gains[run].argmax()] for run in np.array_split(order, 2000)])
     axes.plot(x[order], gains[order], color=style.BLUE, marker="." if len(x) <= 100 else "")
     axes.axhline(level, color=style.GREY, linestyle="--", label="level")
@@ -162,14 +181,14 @@ def _along(axes: Axes, points: Array | None, labels: Sequence[str] | None) -> st
     """Mark the candidates on the abscissa, and return its label."""
     if points is not None:
         return "x"
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    style.counting(axes.xaxis)
     if labels:
         some = range(0, len(labels), 1 + len(labels) // 12)
         axes.set_xticks(some, [style.plain(labels[k]) for k in some], rotation=40, ha="right")
     return "" if labels else "row"
 
 
-def _field(grid: Grid | None, name: str, title: str, component: int | None) -> Figure | None:
+def _field(grid: Grid | None, name: str, title: str) -> Figure | None:
     """Maps of a field to draw sensors on, or None if it does not fill any."""
     if grid is None or name not in grid.point_data | grid.cell_data:
         return None
@@ -178,7 +197,7 @@ def _field(grid: Grid | None, name: str, title: str, component: int | None) -> F
 
     label = "g" if name == "optimality" else name
     title = title if grid.dimension < 3 else name.capitalize()
-    figure = field_figure(grid, {name: title}, label, component=component)
+    figure = field_figure(grid, {name: title}, label)
     return figure if _maps(figure) else None
 
 
@@ -188,7 +207,7 @@ def _dots(points: Array, values: Array | None = None, title: str = "candidates")
     margin = 0.04 * (np.ptp(points, axis=0).max() or 1.0)
     low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
     order = np.arange(len(points)) if values is None else np.argsort(values)
-    order = order[:: -(1 + len(points) // _MOST_DOTS)][::-1]
+    order = order[:: -(1 + len(points) // style.MOST_MARKS)][::-1]
     look: dict[str, Any] = {"color": "#cfd6df"}
     if values is not None:
         scale = style.sequential(values)
@@ -269,5 +288,5 @@ def _history(history: pd.DataFrame) -> Figure:
         gap.lines[0].set_data(known["iteration"], known["gap"])
     support.set_yscale("linear")
     support.set_ylim(0, 1.1 * max(history["support"].max(), 1))
-    support.yaxis.set_major_locator(MaxNLocator(integer=True))
+    style.counting(support.yaxis)
     return figure

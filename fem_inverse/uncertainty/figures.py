@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from fem_inverse.arrays import Array
 from fem_inverse.fem.blocks import BoundaryField
@@ -59,7 +58,9 @@ def _section_figure(line: Section, label: str, percent: str, logarithm: bool) ->
         axes.fill_between(x, lower, upper, color=style.BLUE, alpha=0.2, lw=0, label=percent)
         axes.plot(x, mean, color=style.BLUE, label="estimate")
     ends = style.finite(line.values)
-    axes.set_yscale("log" if logarithm and ends.max() > 30 * ends.min() else "linear")
+    axes.set_yscale(
+        "log" if logarithm and style.spans_decades(ends.min(), ends.max()) else "linear"
+    )
     fixed = np.flatnonzero(np.ptp(line.points, axis=0) == 0)
     axes.set_title(", ".join(f"{'xyz'[k]} = {line.points[0, k]:.3g}" for k in fixed), fontsize=11)
     style.chart(axes, "xyz"[line.axis], label)
@@ -80,7 +81,7 @@ def _spectrum_figure(values: Array) -> Figure:
     shown = values[values > min(1e-3, 1e-3 * values[0])]
     axes.plot(1 + np.arange(len(shown)), shown, "o" if len(shown) < 80 else "-", color=style.BLUE)
     axes.axhline(1, color=style.GREY, linewidth=0.8)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    style.counting(axes.xaxis)
     style.chart(axes, "mode", "eigenvalue")
     return figure
 

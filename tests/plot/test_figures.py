@@ -16,9 +16,10 @@ from matplotlib.tri import LinearTriInterpolator, Triangulation
 
 from fem_inverse.environment import child_environment
 from fem_inverse.plot import style
+from fem_inverse.plot.boundary import boundary_figure
 from fem_inverse.plot.charts import history_figure
 from fem_inverse.plot.fields import field_figure
-from fem_inverse.plot.points import fit_figure
+from fem_inverse.plot.points import fit_figure, maps_figure
 from fem_inverse.plot.raster import sampled
 from fem_inverse.plot.simplices import Simplices
 from fem_inverse.results.fields import gather_grid
@@ -213,6 +214,19 @@ def test_very_few_points(points, field):
     values = np.zeros((len(points), 1))
     figure = fit_figure(np.array(points, float), ["u"], values, values, field=field)
     assert style.png(figure, dpi=30).startswith(b"\x89PNG")
+
+
+def test_one_row_of_maps_on_a_line():
+    x = np.arange(5.0)
+    (axes,) = maps_figure(x[:, None], {"k": {"found": x**2}}).axes
+    np.testing.assert_array_equal(axes.lines[0].get_ydata(), x**2)
+
+
+def test_each_curve_on_a_boundary_has_its_truth_dashed_in_its_colour():
+    points = np.c_[np.arange(5.0), np.zeros(5)]
+    lines = boundary_figure(points, points, "q", points + 1).axes[0].lines
+    assert [line.get_color() for line in lines] == [style.BLUE, style.ORANGE] * 2
+    assert [line.get_linestyle() for line in lines] == ["-", "-", "--", "--"]
 
 
 def test_stages_of_a_history_follow_each_other():

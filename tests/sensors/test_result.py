@@ -57,6 +57,28 @@ def test_folder_of_a_model(tmp_path):
         assert value == pytest.approx(design.level) == np.nanmax(grid["optimality"])
 
 
+def test_the_sensors_are_drawn_on_the_measured_component_of_a_mixed_state():
+    import basix.ufl
+    import ufl
+    from dolfinx import fem
+
+    mesh = fi.box([[0], [1]], 4).mesh
+    parts = [("P", 1, (2,)), ("DG", 0, None), ("P", 1, None)]
+    elements = [basix.ufl.element(kind, "interval", k, shape=shape) for kind, k, shape in parts]
+    W, (x,) = (
+        fem.functionspace(mesh, basix.ufl.mixed_element(elements)),
+        ufl.SpatialCoordinate(mesh),
+    )
+    slopes = ufl.as_vector([1, 2, 3, 4])
+    model = fi.Model(
+        lambda u, q, v: ufl.dot(u - q[0] * x * slopes, v) * ufl.dx, state=W, parameter=1
+    )
+    for component in 1, 2, 3:
+        design = fi.place_sensors(model, [1.0], component=component, budget=1.0)
+        (line,) = design.gather().pictures[0].draw().axes[0].lines
+        assert_allclose(line.get_ydata(), (component + 1) * line.get_xdata(), atol=1e-12)
+
+
 def test_the_empty_design_is_the_prior(tmp_path):
     design = fi.place_sensors(QUADRATIC, cost=10.0, prior=[1, 2, 4], sensors=3)
     folder, summary = saved(design, tmp_path)

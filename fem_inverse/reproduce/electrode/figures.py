@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from fem_inverse.plot import style
 
@@ -26,7 +25,7 @@ def algorithms_figure(runs: Mapping[str, pd.DataFrame]) -> Figure:
     style.chart(left, "nodes", "error in the goal")
     style.chart(right, "nodes", "Newton and dual solves so far")
     right.set_ylim(bottom=0)
-    right.yaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+    style.counting(right.yaxis, 7)
     figure.legend(loc="outside upper center", ncols=len(runs), frameon=False)
     return figure
 

@@ -8,7 +8,6 @@ from mpi4py import MPI
 
 import fem_inverse as fi
 from fem_inverse.reproduce.electrode.algorithms import (
-    StandIn,
     costs,
     errors,
     not_run,
@@ -17,7 +16,7 @@ from fem_inverse.reproduce.electrode.algorithms import (
     saving,
     steps,
 )
-from fem_inverse.reproduce.findings import Comparison, Finding, Row, Skipped, Tolerance
+from fem_inverse.reproduce.findings import Comparison, Finding, Row, Skipped, StandIn, Tolerance
 
 START = [10.0, 20.0, 0.41, 0.30]
 LOWER, UPPER = [1.0, 14.0, 0.05, 0.05], [12.0, 24.0, 1.0, 1.0]

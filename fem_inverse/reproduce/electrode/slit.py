@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 import fem_inverse as fi
 from fem_inverse.reproduce.electrode import algorithms
-from fem_inverse.reproduce.electrode.algorithms import Runs, StandIn, rate, saving
+from fem_inverse.reproduce.electrode.algorithms import Runs, rate, saving
 from fem_inverse.reproduce.electrode.figures import damping_figure
-from fem_inverse.reproduce.findings import Comparison, Finding, Row, Skipped, Tolerance
+from fem_inverse.reproduce.findings import Comparison, Finding, Row, Skipped, StandIn, Tolerance
 from fem_inverse.results.contents import Picture
 
 GOALS = {0.0: 0.4500392, 1.0: 0.4291178}

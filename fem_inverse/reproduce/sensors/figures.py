@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from fem_inverse.plot import style
 from fem_inverse.sensors.layout import Layout
@@ -26,7 +25,7 @@ def convergence_figure(groups: Mapping[str, Curves]) -> Figure:
             left.loglog(steps, residual, linewidth=1.3, label=name)
             right.semilogx(steps, history["support"], linewidth=1.3)
         right.set_ylim(bottom=0)
-        right.yaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+        style.counting(right.yaxis, 7)
         for axes, label in (left, "objective minus optimum"), (right, "support points"):
             style.chart(axes, "iteration", label)
             axes.set_title(title, fontsize=11)
