@@ -114,8 +114,13 @@ class Constraints:
     def _target(self, bc: Dirichlet) -> tuple[str, fem.FunctionSpace]:
         name, steps = self._first, list(bc.sub)
         if steps and isinstance(steps[0], str):
-            fields = [k for k, V in self._blocks.items() if k and not V.ufl_element().is_real]
-            require_choice("field of the state", name := str(steps.pop(0)), fields)
+            on_cells = bc.dim == self.spaces[0].mesh.topology.dim  # as a start, which numbers have
+            names = [
+                k
+                for k, V in self._blocks.items()
+                if k and (on_cells or not V.ufl_element().is_real)
+            ]
+            require_choice("field of the state", name := str(steps.pop(0)), names)
         space = self._blocks[name]
         for step in steps:
             if step not in range(space.num_sub_spaces):
@@ -138,7 +143,9 @@ class Constraints:
         for part, (value, entry) in zip(parts, values, strict=False):
             if value is None:
                 continue
-            if bc.point is None:
+            if space.ufl_element().is_real:
+                dofs = np.array([part.entry])
+            elif bc.point is None:
                 dofs = fem.locate_dofs_topological(part.leaf, dim, bc.facets)
             else:
                 dofs = _nearest_node(part, sizes(self._blocks[name])[0], bc.point)
@@ -168,14 +175,14 @@ class Constraints:
         self._keep(names[0], dofs, values)
 
     def holding(self) -> Iterator[Piece]:
-        """The pieces without the rows that a later one overrules, and without their `values`."""
+        """The pieces without the rows that a later one overrules. Their `values` fit no longer."""
         taken = np.zeros(self._sizes[0], dtype=bool)
         for piece in reversed(self._pieces):
             yield replace(piece, rows=piece.rows[~taken[piece.rows]])
             taken[piece.rows] = True
 
     def values(self) -> PETSc.Vec:
-        """The present Dirichlet values, and zero at the free unknowns."""
+        """The present Dirichlet values, and zero at the free unknowns. Collective."""
         vector = zeros(self._sizes, self.comm)
         for piece in self._pieces:
             vector.array[piece.rows] = piece.values()

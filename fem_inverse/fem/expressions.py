@@ -92,8 +92,8 @@ def nodal_values(
     """The local unknowns of a component (or those among `dofs`), and a way to get their values.
 
     `value` is a number, a formula, a UFL expression or a callable of points with shape (3, n);
-    `entry` picks from one that has several components. A UFL expression is evaluated anew on each
-    call, so that it follows its constants. Collective.
+    `entry` picks from one that has several components. A UFL expression or a function of time is
+    evaluated anew on each call, so that it follows its constants. Both calls are collective.
     """
     indices, points, cells, places = component.nodes(dofs)
     mesh = component.leaf.mesh
@@ -115,28 +115,55 @@ def nodal_values(
     if isinstance(value, Real) and value == value:
         return indices, lambda: np.full(len(indices), float(value))
 
+    x = np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0)))
     if isinstance(value, Moving):
-        x = np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0)))
-        return indices, lambda: np.atleast_2d(real_array(what, value(x)))[entry]
+
+        def present() -> Array:
+            with collective_errors(mesh.comm):
+                return _for_each_node(_rows(value, x)[entry], len(indices), what)
+
+        return indices, present
 
     extent = describe_box(bounding_box(mesh))
     with collective_errors(mesh.comm):
         if isinstance(value, str):
             values = Formula(value)(points.T)
         elif callable(value):
-            padded = np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0)))
             try:
-                values = np.atleast_2d(value(padded))[entry]
+                values = _rows(value, x)[entry]
             except InputError as error:
                 raise InputError(f"{what}: {error} The mesh's bounding box is {extent}.") from error
         elif isinstance(value, Real):
             values = np.array(np.nan)
         else:
             raise InputError(f"{what} must be a number, a formula or a function, not {value!r}.")
-        values = real_array(what, values)
+        values = _for_each_node(values, len(indices), what)
         if np.isnan(values).any():
             raise InputError(f"{what} is not a number at some nodes.")
-    return indices, lambda: np.broadcast_to(values, len(indices))
+    return indices, lambda: values
+
+
+def _rows(function: Callable[[Array], ArrayLike], x: Array) -> Array:
+    """What a callable of points gives, with a row for each component."""
+    try:
+        return np.atleast_2d(function(x))
+    except TypeError as error:
+        if isinstance(function, Moving) or not str(error).endswith("argument: 't'"):
+            raise
+        raise InputError(
+            "A function of x and t serves only as a Dirichlet value or as the start of a model "
+            "with times. Give the model its times, or give a function of x alone."
+        ) from error
+
+
+def _for_each_node(row: Array, count: int, what: str) -> Array:
+    values = real_array(what, row)
+    if values.shape not in ((), (1,), (count,)):
+        raise InputError(
+            f"{what} must give a row for each component, with a value for each point, as in "
+            "np.full(x.shape[1], 1.0)."
+        )
+    return np.broadcast_to(values, count)
 
 
 def _is_literal(value: Any) -> bool:
@@ -157,5 +184,5 @@ def entries(value: FieldLike, count: int, mesh: Mesh) -> list[tuple[FieldLike, i
             return [(value, entry) for entry in range(int(np.prod(value.ufl_shape)))]
     elif callable(value):
         with collective_errors(mesh.comm):
-            return [(value, entry) for entry in range(len(np.atleast_2d(value(np.zeros((3, 0))))))]
+            return [(value, entry) for entry in range(len(_rows(value, np.zeros((3, 0)))))]
     return [(value, 0)] * count

@@ -53,12 +53,13 @@ class Component:
 
         Returns their indices and points, a cell that holds each, and its place in that cell.
         """
-        if not self.nodal:
+        real = self.leaf.ufl_element().is_real  # whose one node holds all entries
+        if not (self.nodal or real):
             raise InputError(
                 f"The element {self.leaf.ufl_element()} has no nodal values. "
                 "Use Lagrange elements, or give this value as a DOLFINx object."
             )
-        cell_dofs = self.leaf.dofmap.list
+        cell_dofs = self.leaf.dofmap.list + self.entry if real else self.leaf.dofmap.list
         indices, first = np.unique(cell_dofs, return_index=True)
         if dofs is not None:
             keep = np.isin(indices, dofs)

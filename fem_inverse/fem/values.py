@@ -39,7 +39,11 @@ def field_vector(
     values = entries(value, len(parts), space.mesh)
     owners = range(len(parts)) if len(values) == len(parts) else value_components(space)
     if len(values) != len(owners):
-        raise InputError(f"{what} needs {len(parts)} components, but has {len(values)}.")
+        raise InputError(
+            f"{what} needs {len(parts)} components, but has {len(values)}."
+            + " An array is read as components. Put nodal values into a DOLFINx function."
+            * isinstance(value, np.ndarray)
+        )
     given: dict[int, Array] = {}
     for number, (item, entry) in zip(owners, values, strict=True):
         dofs, nodal = nodal_values(parts[number], item, what, entry=entry, dofs=among)

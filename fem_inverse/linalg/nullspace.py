@@ -152,7 +152,7 @@ def require_resultant(
 def free_rigid_modes(states: Blocks, fixed: Array) -> Array:
     """This rank's rows of the rigid motions of the first field that are zero at `fixed`."""
     dim = states.fields[0].mesh.geometry.dim
-    modes = _candidates(states, rigid=True)[:, : dim * (dim + 1) // 2]
+    modes = _candidates(states, rigid=True)[:, len(states.numbers) :][:, : dim * (dim + 1) // 2]
     modes /= np.sqrt(states.comm.allreduce((modes**2).sum(axis=0)))
     held = triangle(np.vstack([modes[fixed], np.zeros((modes.shape[1],) * 2)]), states.comm)
     _, values, mixtures = scipy.linalg.svd(held)
@@ -174,7 +174,7 @@ def _annihilated(matrix: PETSc.Mat, vectors: Array) -> Array:
 
 
 def _candidates(states: Blocks, *, rigid: bool) -> Array:
-    """A constant in each component of each field, in each block of numbers, and the rotations."""
+    """A constant in each block of numbers; then, field by field, its constants and rotations."""
     columns = [states.placed(each.filled(1.0), each).array_r.copy() for each in states.numbers]
     for each in states.fields:
         owned, start = np.arange(sizes(each.space)[0]), states.slices[each].start
@@ -193,7 +193,7 @@ def _candidates(states: Blocks, *, rigid: bool) -> Array:
 
 
 def _nodes(part: Component, owned: Array) -> tuple[Array, Array]:
-    """None of an element without nodal values, such as the flux of a mixed method."""
+    """The unknowns and their points. Both are empty for an element without nodal values."""
     if not part.nodal:
         return owned[:0], np.zeros((0, part.leaf.mesh.geometry.dim))
     return part.nodes(owned)[:2]

@@ -1,4 +1,4 @@
-"""Which meshes, elements and weak forms a `Model` takes."""
+"""Calling the functions in which users write forms, and what a `Model` takes from them."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -31,14 +31,16 @@ from fem_inverse.pde.weak_form import WeakForm
 
 def first_field(state: Any) -> fem.FunctionSpace:
     """The space of a state, or the first among its blocks."""
-    if not isinstance(state, Mapping):
-        _require_state_space(state)
-        return state
-    spaces = [kind for kind in state.values() if not isinstance(kind, Integral)]
+    spaces = [state]
+    if isinstance(state, Mapping):
+        spaces = [kind for kind in state.values() if not isinstance(kind, Integral)]
     for space in spaces:
         _require_state_space(space)
     if not (fields := [space for space in spaces if not space.ufl_element().is_real]):
-        raise InputError("The state needs a field. Give it a DOLFINx function space.")
+        raise InputError(
+            "The state needs a field. Give it a DOLFINx function space that is not of real "
+            "elements. For an ODE, take ('DG', 0) on a mesh of one cell."
+        )
     return fields[0]
 
 
@@ -106,7 +108,7 @@ def accepts(function: Callable[..., Any], count: int) -> bool:
     """Whether it can be called with so many arguments."""
     try:
         inspect.signature(function).bind(*range(count))
-    except TypeError:
+    except (TypeError, ValueError):  # the second is for a built-in without a signature
         return False
     return True
 
@@ -118,8 +120,11 @@ def wants_time(function: Callable[..., Any], count: int) -> bool:
 
 
 def names_of(function: Callable[..., Any]) -> list[str]:
-    """Those of its arguments."""
-    return [*inspect.signature(function).parameters] if callable(function) else []
+    """Those of its arguments, if it has a signature."""
+    try:
+        return [*inspect.signature(function).parameters]
+    except (TypeError, ValueError):
+        return []
 
 
 def _called(u: fem.Function, states: Blocks) -> str:

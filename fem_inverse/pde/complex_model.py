@@ -1,6 +1,6 @@
 """`ComplexModel`: a PDE with a complex state, solved in real arithmetic."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import wraps
 from numbers import Number
@@ -23,6 +23,7 @@ from fem_inverse.fem.quadrature import fix_quadrature
 from fem_inverse.fem.spaces import components
 from fem_inverse.linalg.factors import Direct
 from fem_inverse.pde.checks import first_field
+from fem_inverse.pde.load_table import cases_of
 from fem_inverse.pde.model import Model
 from fem_inverse.petsc.options import Options
 
@@ -57,7 +58,7 @@ class ComplexModel(Model):
         residual: Callable[..., ufl.Form],
         *,
         state: fem.FunctionSpace,
-        bcs: Sequence[Dirichlet] | Callable[[Any], Sequence[Dirichlet]] = (),
+        bcs: Dirichlet | Sequence[Dirichlet] | Callable[[Any], Sequence[Dirichlet]] = (),
         initial_state: FieldLike = 0.0,
         **keywords: Any,
     ) -> None:
@@ -116,7 +117,8 @@ class ComplexModel(Model):
         self._refuse_unless_direct(self.state_space, solver, {"petsc_options": petsc_options})
         super().configure(solver=solver, petsc_options=petsc_options)
 
-    def _conditions(self, bcs: Sequence[Dirichlet]) -> list[Dirichlet]:
+    def _conditions(self, bcs: Dirichlet | Sequence[Dirichlet]) -> list[Dirichlet]:
+        bcs = [*bcs] if isinstance(bcs, Iterable) else [bcs]
         if not all(isinstance(bc, Dirichlet) for bc in bcs):
             raise InputError("Make each condition of a complex model with domain.dirichlet.")
         return [
@@ -165,7 +167,8 @@ class ComplexModel(Model):
             elif isinstance(load, fem.Constant):
                 given |= zip(self._splitter.twin(load), (np.real(rows), np.imag(rows)), strict=True)
             else:
-                given |= zip(self._splitter.twin(load), self._parts([*rows]), strict=True)
+                parts = self._parts(cases_of(load, rows))
+                given |= zip(self._splitter.twin(load), parts, strict=True)
         return super().load_cases(given)
 
     def at(self, parameter: ByName[FieldLike], *, guess: PETSc.Vec | None = None) -> Any:

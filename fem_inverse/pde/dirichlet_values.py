@@ -1,8 +1,7 @@
 """Dirichlet values g(m) that depend on the parameter, and their derivatives."""
 
-import inspect
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +11,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 from scipy.sparse import csr_array
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.core.expr import Expr
 
 from fem_inverse.errors import InputError
@@ -20,20 +19,23 @@ from fem_inverse.fem.blocks import Block, BoundaryField
 from fem_inverse.fem.dirichlet import Constraints, Dirichlet, Piece
 from fem_inverse.fem.expressions import formula_expression, is_sequence
 from fem_inverse.fem.forms import compile_expression, update_ghosts
+from fem_inverse.fem.internals import unwrapped
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.spaces import global_indices, sizes
 from fem_inverse.fem.time import Moving, Time
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import global_any
+from fem_inverse.pde.checks import names_of, wants_time
 from fem_inverse.petsc.algebra import block_matrix, sandwich, transpose_times
 
 
-def with_parameters(
+def bound_condition(
     bc: Any, parameters: Blocks, t: Time | None = None, *, continuous: bool = True
 ) -> Any:
     """A condition in which each formula that names t or a block of the parameter has become UFL.
 
-    It is for a `continuous` state, unless each node belongs to one cell.
+    Each function of t has become one of points. It is for a `continuous` state, unless each node
+    belongs to one cell.
     """
     if not isinstance(bc, Dirichlet):
         return bc
@@ -47,13 +49,8 @@ def with_parameters(
     def bound(value: Any) -> Any:
         if is_sequence(value):
             return [*map(bound, value)]
-        if inspect.isfunction(value) and "t" in (names := [*inspect.signature(value).parameters]):
-            if t is not None and names[0] == "t":
-                raise InputError(
-                    f"The value on '{bc.label}' is a function of t. Give it the points first, as "
-                    "in lambda x, t: np.sin(t)."
-                )
-            return value if t is None else Moving(value, t)
+        if t is not None and callable(value) and not isinstance(value, Expr):
+            return _in_time(value, t, bc.label)
         if isinstance(value, str) and parameters.named:
             for name in {*"xyz"} & {*parameters.names} & {*re.findall(r"\w+", value)}:
                 raise InputError(
@@ -69,6 +66,19 @@ def with_parameters(
         return value
 
     return replace(bc, value=bound(bc.value))
+
+
+def _in_time(function: Callable[..., Any], t: Time, label: str) -> Callable[..., Any]:
+    """A callable of points, which follows the time if it has an argument t."""
+    names = names_of(function)
+    if "t" not in names or "t" in getattr(function, "keywords", ()):  # which a partial has fixed
+        return function
+    if names[0] == "t":
+        raise InputError(
+            f"The value on '{label}' is a function of t. Give it the points first, as in "
+            "lambda x, t: np.sin(t)."
+        )
+    return Moving(function if wants_time(function, 1) else lambda x, t: function(x, t=t), t)
 
 
 def _by_component(formula: Formula, symbols: dict[str, Expr], any_block: Block) -> Expr:
@@ -113,10 +123,12 @@ class DirichletValues:
             if piece.expression is not None
             and set(extract_coefficients(piece.expression)) & set(parameters.functions)
         ]
+        natives = [unwrapped(bc.g) for bc in constraints.bcs if isinstance(bc, fem.DirichletBC)]
+        self._in_natives = [f.name for f in parameters.functions if unwrapped(f) in natives]
 
     def __bool__(self) -> bool:
         """Whether any value depends on the parameter."""
-        return bool(self._pieces)
+        return bool(self._pieces or self._in_natives)
 
     @cached_property
     def _first(self) -> list[list["_Rows"]]:
@@ -134,16 +146,23 @@ class DirichletValues:
         )
 
     def _by_function(self, values: Sequence[Expr]) -> list[list["_Rows"]]:
-        return [
-            [
-                _Rows(piece, _derivative(value, f, ufl.TestFunction(f.function_space)))
+        def rows(f: fem.Function) -> list[_Rows]:
+            slopes = (
+                (piece, _derivative(value, f, ufl.TestFunction(f.function_space)))
                 for piece, value in zip(self._pieces, values, strict=True)
                 if f in extract_coefficients(value)
-            ]
-            for f in self._parameters.functions
-        ]
+            )
+            # That of a step, such as sign(f), is zero and has no test function.
+            return [_Rows(piece, slope) for piece, slope in slopes if extract_arguments(slope)]
+
+        return [*map(rows, self._parameters.functions)]
 
     def _matrix(self, table: list[list["_Rows"]]) -> PETSc.Mat:
+        for name in self._in_natives:
+            raise InputError(
+                f"A condition from fem.dirichletbc holds {name}, but has no derivative by it. Make "
+                "that condition with domain.dirichlet."
+            )
         parts = []
         for f, pieces in zip(self._parameters.functions, table, strict=True):
             shape = self._states.sizes, sizes(f.function_space)

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
 
 from fem_inverse.errors import InputError, finite_array
 from fem_inverse.fem.dirichlet import Constraints
@@ -46,9 +47,20 @@ def load_table(given: Any, forms: WeakForm, constraints: Constraints) -> list[Lo
                     "a load case."
                 )
         else:
-            vectors = (field_vector(load.function_space, row, "A load") for row in values)
+            cases = cases_of(load, values)
+            vectors = (field_vector(load.function_space, row, "A load") for row in cases)
             rows = np.array([load_into(load.copy(), vector).x.array.copy() for vector in vectors])
         columns.append([(load, row) for row in rows])
     if len(counts := {len(column) for column in columns}) > 1:
         raise InputError(f"The loads differ in their numbers of cases: {sorted(counts)}.")
     return [*zip(*columns, strict=True)]
+
+
+def cases_of(load: fem.Function, values: Any) -> list[Any]:
+    """The value of a function in each case."""
+    lone = isinstance(values, str) or (
+        isinstance(values, Expr) and len(values.ufl_shape) <= len(load.ufl_shape)
+    )
+    if lone or not np.iterable(values) or not (cases := [*values]):
+        raise InputError(f"The load {load} needs a list, with its value in each load case.")
+    return cases

@@ -24,7 +24,7 @@ from fem_inverse.linalg.nullspace import NullSpace
 from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.parallel import shared_comm
 from fem_inverse.pde.checks import first_field, names_of, wants_time, weak_form, written
-from fem_inverse.pde.dirichlet_values import DirichletValues, with_parameters
+from fem_inverse.pde.dirichlet_values import DirichletValues, bound_condition
 from fem_inverse.pde.linearization import Linearization
 from fem_inverse.pde.load_table import load_table
 from fem_inverse.pde.material import Material
@@ -38,7 +38,7 @@ from fem_inverse.pde.weak_form import WeakForm
 from fem_inverse.petsc.options import Options
 from fem_inverse.threads import limit_threads
 
-type Conditions = Sequence[Dirichlet | fem.DirichletBC]
+type Conditions = Dirichlet | fem.DirichletBC | Sequence[Dirichlet | fem.DirichletBC]
 
 
 class Model:
@@ -136,9 +136,10 @@ class Model:
         if callable(bcs):
             given = [m.symbols(), *[t] * (t is not None and wants_time(bcs, 1))]
             bcs = written(bcs, [t] if t is not None and names_of(bcs) == ["t"] else given, [m])
+        held: Any = [bcs] if isinstance(bcs, Dirichlet | fem.DirichletBC) else bcs
         self.constraints = Constraints(
             self.states.spaces,
-            bcs if self.plain and t is None else [with_parameters(bc, m, t) for bc in bcs],
+            [bc if self.plain and t is None else bound_condition(bc, m, t) for bc in held],
         )
         self._set_forms(forms)
         used = set(m.functions) & set(forms.lagrangian.form.coefficients())
@@ -311,8 +312,8 @@ class Model:
         linear = self.run.forms.residual.linear if self.run else self.operators.linear_in_state
         kind = "linear" if linear else "nonlinear"
         kind += f", {len(self.run.times) - 1} steps" if self.run else ""
-        values = ", ".join(f"{each.sizes[1]} values of {each.name}" for each in self.parameters)
-        return f"<Model: {kind}, {self.states.sizes[1]} unknowns, {values}>"
+        values = "".join(f", {each.sizes[1]} values of {each.name}" for each in self.parameters)
+        return f"<Model: {kind}, {self.states.sizes[1]} unknowns{'' if self.plain else values}>"
 
 
 def _equation(build: Callable[..., Any], nullspace: str | None, states: Blocks) -> Any:

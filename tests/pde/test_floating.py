@@ -9,6 +9,8 @@ from ufl import cos, div, dot, ds, dx, grad, inner, pi, sym
 
 import fem_inverse as fi
 from fem_inverse.fem.forms import ScalarForm
+from fem_inverse.fem.layout import Blocks
+from fem_inverse.linalg.nullspace import free_rigid_modes
 
 both = pytest.mark.parallel([1, 2])
 long = pytest.mark.long
@@ -182,3 +184,13 @@ def test_unknown_loads_need_to_balance_at_the_start_and_the_end_alone():
     assert "do not balance" in fi.identify(model, fi.PointData(x, x**2), initial=1).warnings[-1]
     with pytest.raises(fi.InputError, match="cannot balance"):
         fi.identify(model, data, initial={"a": 1, "b": 2})
+
+
+@both
+def test_the_numbers_of_a_state_are_no_rigid_motions():
+    mesh = fi.box([[0, 0], [1, 1]], 2).mesh
+    V = fem.functionspace(mesh, ("P", 1, (2,)))
+    states = Blocks.of("state", {"u": V, "c": 1}, mesh, "state")
+    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+    for held, free in (x[:, 0] < 1e-9, 0), (x.sum(axis=1) < 1e-9, 1):
+        assert free_rigid_modes(states, np.flatnonzero(held.repeat(2))).shape[1] == free

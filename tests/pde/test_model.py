@@ -1,3 +1,4 @@
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -172,3 +173,84 @@ def test_a_nonlinear_solve_may_start_at_its_exact_solution():
         bcs=[line.dirichlet("all", 0)],
     )
     assert not model.solve(0.0).x.array.any()
+
+
+def laplace(u, v):
+    return dot(grad(u), grad(v)) * dx
+
+
+@pytest.fixture(scope="module")
+def line():
+    domain = fi.box([[0], [1]], 4)
+    return domain, fem.functionspace(domain.mesh, ("P", 1))
+
+
+@both
+@pytest.mark.parametrize(("value", "slope"), [("max(q, 0)", 1), ("where(q > 1, 2, 0)", 0)])
+def test_a_boundary_value_that_is_piecewise_linear_in_the_parameter(line, value, slope):
+    """The state is 2 at five nodes, and the functional is half its square."""
+    (domain, V), residual = line, lambda u, m, v: laplace(u, v)
+    model = fi.Model(residual, state=V, parameter={"q": 1}, bcs=[domain.dirichlet("left", value)])
+    point, dm = model.at(2.0), model.vector(1.0)
+    adjoint, du = point.adjoint(point.state.copy()), point.tangent(dm)
+    assert adjoint.derivative.sum() == pytest.approx(10 * slope)
+    assert adjoint.hessian(dm, du, du).sum() == pytest.approx(5 * slope)
+
+
+@both
+def test_a_condition_of_dolfinx_follows_the_parameter_but_has_no_derivative(line):
+    domain, V = line
+    dofs = fem.locate_dofs_topological(V, 0, domain.facets("left"))
+    model = fi.Model(
+        lambda u, m, v: m * dot(grad(u), grad(v)) * dx,
+        state=V,
+        parameter=V,
+        bcs=lambda m: [fem.dirichletbc(m, dofs)],
+    )
+    point = model.at(3.0)
+    assert point.state.array_r == pytest.approx(3)
+    with pytest.raises(fi.InputError, match="no derivative.*domain.dirichlet"):
+        point.tangent(model.vector(1.0))
+    with pytest.raises(fi.InputError, match="Put nodal values into a DOLFINx function"):
+        model.vector(np.ones(5))
+
+
+def test_one_condition_needs_no_list(line):
+    domain, V = line
+    model = fi.Model(laplace, state=V, bcs=domain.dirichlet("left", 3))
+    assert model.solve().x.array == pytest.approx(3)
+    assert repr(model) == "<Model: linear, 5 unknowns>"
+    assert (
+        len(fi.ComplexModel(laplace, state=V, bcs=model.constraints.bcs[0]).constraints.fixed) == 2
+    )
+
+
+@both
+@pytest.mark.parametrize(
+    ("value", "words"),
+    [
+        (lambda x: np.array([1.0, 2.0, 3.0]), "a value for each point"),
+        (lambda x, t: t, "its times"),
+    ],
+)
+def test_a_faulty_boundary_value_is_explained(line, value, words):
+    domain, V = line
+    with pytest.raises(fi.InputError, match=words):
+        fi.Model(laplace, state=V, bcs=[domain.dirichlet("left", value)])
+
+
+def test_a_state_of_real_elements_alone_is_refused(line):
+    numbers = fem.functionspace(line[0].mesh, basix.ufl.real_element("interval", ()))
+    with pytest.raises(fi.InputError, match="needs a field"):
+        fi.Model(lambda u, v: u * v * dx, state=numbers)
+
+
+def test_the_load_cases_of_a_function_are_a_list(line):
+    domain, V = line
+    f = fem.Function(V)
+    model = fi.Model(laplace, state=V, bcs=[domain.dirichlet("left", f)])
+    states = [case.solve().x.array for case in model.load_cases({f: [1, "2 + x"]})]
+    assert np.mean(states, axis=1) == pytest.approx([1, 2])
+    for lone in 1.0, "xy", [], f:
+        with pytest.raises(fi.InputError, match="needs a list"):
+            model.load_cases({f: lone})

@@ -1,5 +1,7 @@
 """Forward runs against closed forms and plain DOLFINx, and the refusals of a model in time."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import ufl
@@ -138,6 +140,70 @@ def test_a_boundary_value_from_python_and_times_that_differ_by_rounding():
         for own in values
     ]
     assert runs[0].values(X) == pytest.approx(runs[1].values(X)) and len(runs[0]) == len(times) - 1
+
+
+def ramp(x, slope, t=0.0):
+    return slope * t + 0 * x[0]
+
+
+class Ramp:
+    def __call__(self, x, t=0.0):
+        return ramp(x, 2, t)
+
+
+@both
+def test_each_kind_of_boundary_value_follows_the_time():
+    (domain, V), times = rod(), np.linspace(1, 2, 3)
+    dofs = fem.locate_dofs_topological(V, 0, domain.facets("left"))
+
+    def left(bcs):
+        return fi.Model(heat, state=V, bcs=bcs, times=times).solve().values([0.0])[1:, 0]
+
+    assert left(lambda m, t: fem.dirichletbc(t, dofs, V)) == pytest.approx([1.5, 2])
+    assert left(lambda t: [fem.dirichletbc(t.apply(np.square), dofs, V)]) == pytest.approx(
+        [2.25, 4]
+    )
+    for value in Ramp(), Ramp().__call__, partial(ramp, slope=2):
+        assert left(domain.dirichlet("left", value)) == pytest.approx([3, 4])
+    assert left(domain.dirichlet("left", partial(ramp, slope=2, t=4))) == pytest.approx([8, 8])
+
+
+@both
+def test_a_function_of_x_and_t_as_the_start():
+    model = fi.Model(heat, state=rod()[1], times=[2, 3], initial_state=lambda x, t: t * x[0] ** 2)
+    assert model.solve().values(X)[0] == pytest.approx(2 * X**2)
+
+
+@pytest.mark.parallel(2)
+def test_a_boundary_value_that_fails_on_one_rank_fails_on_all():
+    domain, V = rod()
+
+    def value(x, t):
+        if (x[0] > 0.9).any():
+            raise fi.InputError("Beyond the table.")
+        return t
+
+    model = fi.Model(heat, state=V, bcs=[domain.dirichlet("all", value)], times=[0, 1])
+    with pytest.raises(fi.InputError, match="Beyond the table"):
+        model.solve()
+
+
+@both
+def test_the_numbers_of_a_state_start_from_the_parameter():
+    def residual(u, m, v):
+        return heat(u.u, v.u), dot(dt(u.U), v.U)
+
+    def model(start):
+        state, start = {"u": rod(1)[1], "U": 2}, {"u": 1, "U": start}
+        return fi.Model(
+            residual, state=state, parameter={"q": 1}, times=[0, 1], initial_state=start
+        )
+
+    point = (own := model([5, "q^2"])).at(3.0)
+    assert own.function(point.state)[-1]["U"] == pytest.approx([5, 9])
+    assert own.function(point.tangent(own.vector(1.0)))[-1]["U"] == pytest.approx([0, 6])
+    with pytest.raises(fi.InputError, match="initial_state of U must not vary in space"):
+        model("q * x")
 
 
 def test_equal_steps_share_one_factorisation():

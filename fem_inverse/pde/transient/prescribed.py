@@ -2,16 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from petsc4py import PETSc
+from ufl.core.expr import Expr
 
+from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Constraints, Dirichlet
 from fem_inverse.fem.expressions import is_sequence
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.time import Moving, Time, depends_on_time
-from fem_inverse.pde.dirichlet_values import DirichletValues, with_parameters
+from fem_inverse.pde.checks import is_uniform
+from fem_inverse.pde.dirichlet_values import DirichletValues, bound_condition
 
 
 @dataclass(frozen=True)
@@ -23,8 +28,8 @@ class Prescribed:
 
     @property
     def changes(self) -> bool:
-        """Whether with time."""
-        return any(
+        """Whether they may do so with time. The value of a DOLFINx condition may be t itself."""
+        return any(isinstance(bc, fem.DirichletBC) for bc in self.constraints.bcs) or any(
             isinstance(piece.source, Moving)
             or (piece.expression is not None and depends_on_time(piece.expression))
             for piece in self.constraints.holding()
@@ -39,7 +44,7 @@ class Prescribed:
 
 
 def initial_level(value: Any, what: str, states: Blocks, parameters: Blocks, t: Time) -> Prescribed:
-    """A value whose formulas name a parameter, or t, is a condition on all cells."""
+    """A value that names a parameter, or t, is a condition on all cells."""
     mesh = states.blocks[0].mesh
     index_map = mesh.topology.index_map(dim := mesh.topology.dim)
     cells = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
@@ -47,8 +52,13 @@ def initial_level(value: Any, what: str, states: Blocks, parameters: Blocks, t: 
     whole = states.by_name(None if isinstance(value, PETSc.Vec) else value, what)
     for block, own in whole.items():
         given = Dirichlet(cells, own, what, dim, sub=(block.name,) if states.named else ())
-        bound = with_parameters(given, parameters, t, continuous=block.is_continuous)
+        bound = bound_condition(given, parameters, t, continuous=block.is_continuous)
         if _differ(bound.value, own):
+            if block in states.numbers and not _is_alike_everywhere(bound.value):
+                raise InputError(
+                    f"{what} of {block.name} must not vary in space. Give numbers, or formulas in "
+                    "t and the numbers of the parameter."
+                )
             conditions.append(bound)
         else:
             plain[block.name] = own
@@ -61,4 +71,10 @@ def initial_level(value: Any, what: str, states: Blocks, parameters: Blocks, t: 
 def _differ(bound: Any, given: Any) -> bool:
     if is_sequence(given):
         return any(_differ(*pair) for pair in zip(bound, given, strict=True))
-    return isinstance(given, str) and not isinstance(bound, str)
+    return isinstance(bound, Moving) or (isinstance(given, str) and not isinstance(bound, str))
+
+
+def _is_alike_everywhere(value: Any) -> bool:
+    if is_sequence(value) or (isinstance(value, Expr) and value.ufl_shape):
+        return all(map(_is_alike_everywhere, value))
+    return isinstance(value, Real) or is_uniform(value)
