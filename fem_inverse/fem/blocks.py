@@ -32,8 +32,17 @@ from fem_inverse.fem.spaces import (
     sizes,
 )
 from fem_inverse.fem.values import field_vector
-from fem_inverse.parallel import global_any, shared_comm
-from fem_inverse.petsc.algebra import Sizes, gather, identity, scatter, selection, times, zeros
+from fem_inverse.parallel import shared_comm
+from fem_inverse.petsc.algebra import (
+    Sizes,
+    checked_copy,
+    filled,
+    gather,
+    identity,
+    scatter,
+    selection,
+    times,
+)
 
 type Value = fem.Function | Array | float | dict[str, float]
 """A block as users get it."""
@@ -91,9 +100,7 @@ class Block(ABC):
 
     def filled(self, values: Array | float) -> PETSc.Vec:
         """A new vector from this rank's entries."""
-        vector = zeros(self.sizes, self.comm)
-        vector.array[:] = values
-        return vector
+        return filled(self.sizes, self.comm, values)
 
     def field(self, vector: PETSc.Vec) -> fem.Function:
         """A new function with these unknowns."""
@@ -206,7 +213,7 @@ class BoundaryField(Field):
 
     def vector(self, value: FieldLike, what: str) -> PETSc.Vec:
         if isinstance(value, PETSc.Vec):
-            return _copy(self, value, what)
+            return checked_copy(value, self.sizes, self.comm, what)
         return self.filled(field_vector(self.space, value, what, self.dofs).array_r[self.dofs])
 
     def components(self) -> tuple[Array, int]:
@@ -228,7 +235,7 @@ class Numbers(Block):
     def vector(self, value: Any, what: str) -> PETSc.Vec:
         count = self.sizes[1]
         if isinstance(value, PETSc.Vec):
-            return _copy(self, value, what)
+            return checked_copy(value, self.sizes, self.comm, what)
         if isinstance(value, fem.Function) and self.embedding is None:
             return field_vector(self.space, value, what)
         numbers = [number for number, _ in entries(value, count, self.mesh)]
@@ -304,9 +311,3 @@ def require_names(kind: str, given: Mapping[Any, Any], known: Sequence[str], lac
     for name in known if lacks else ():
         if name not in given:
             raise InputError(f"{lacks} '{name}'. Give each of: {', '.join(known)}.")
-
-
-def _copy(block: Block, value: PETSc.Vec, what: str) -> PETSc.Vec:
-    if global_any(block.comm, value.sizes != block.sizes):
-        raise InputError(f"{what} has {value.size} entries, its space {block.sizes[1]}.")
-    return block.filled(value.array_r)

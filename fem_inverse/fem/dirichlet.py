@@ -9,16 +9,16 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from fem_inverse.arrays import Array, describe_box
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_choice
 from fem_inverse.fem.expressions import FieldLike, entries, nodal_values
 from fem_inverse.fem.internals import unwrapped
 from fem_inverse.fem.spaces import (
     Component,
-    bounding_box,
     cell_labels,
     components,
     global_indices,
+    outside_mesh,
     owned_cells,
     sizes,
     subspaces,
@@ -215,8 +215,5 @@ def _nearest_node(part: Component, owned: int, point: Array) -> Array:
     own = np.lexsort(keys.T[::-1])[:1]
     best = min(concatenate(mesh.comm, keys[own]).tolist())
     if best[0] > 1:
-        raise InputError(
-            f"The point {point.tolist()} lies outside the mesh, whose bounding box is "
-            f"{describe_box(bounding_box(mesh))}."
-        )
+        raise outside_mesh(mesh, point)
     return np.asarray(dofs[own][(keys[own] == best).all(axis=1)])

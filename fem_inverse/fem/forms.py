@@ -1,6 +1,6 @@
 """Compiling UFL forms, and assembling them into PETSc objects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -109,6 +109,18 @@ def derivative(form: ufl.Form, variable: fem.Function, direction: Expr) -> ufl.F
     if form.empty():
         return form
     return expand_derivatives(ufl.derivative(form, variable, direction))
+
+
+def at_zero(form: ufl.Form, functions: Iterable[fem.Function]) -> ufl.Form:
+    """What remains of a form when these are zero, which may be an empty form."""
+    zero = {f: ufl.zero(*f.ufl_shape) for f in functions}
+    return form if form.empty() else expand_derivatives(ufl.replace(form, zero))
+
+
+def switching(*forms: ufl.Form) -> set[fem.Function]:
+    """The functions that stand in the condition of a `conditional`."""
+    tests = (test for form in forms for test in extract_type(form, ufl.classes.Condition))
+    return {f for test in tests for f in extract_coefficients(test)}
 
 
 class _Assembler:

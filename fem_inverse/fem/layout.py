@@ -15,16 +15,16 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, unknown
 from fem_inverse.fem.blocks import Block, Field, Numbers, RegionNumbers, Value, block, require_names
 from fem_inverse.fem.spaces import sizes
-from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import (
     block_diagonal,
+    checked_copy,
+    filled,
     gather,
     identity,
     join,
     scatter,
     selection,
     times,
-    zeros,
 )
 
 type ByName[T] = T | Mapping[str, T]
@@ -151,9 +151,7 @@ class Blocks:
 
     def filled(self, values: Array | float = 0.0) -> PETSc.Vec:
         """A new vector from this rank's entries."""
-        vector = zeros(self.sizes, self.comm)
-        vector.array[:] = values
-        return vector
+        return filled(self.sizes, self.comm, values)
 
     def part(self, vector: PETSc.Vec, which: Block) -> PETSc.Vec:
         """A copy of one block's entries."""
@@ -186,9 +184,7 @@ class Blocks:
     def vector(self, value: Any, what: str, missing: PETSc.Vec | float | None = None) -> PETSc.Vec:
         """A new vector. A mapping may leave out blocks, if `missing` has their values."""
         if isinstance(value, PETSc.Vec) and self.named:
-            if global_any(self.comm, value.sizes != self.sizes):
-                raise InputError(f"{what} has {value.size} entries, not {self.sizes[1]}.")
-            return self.filled(value.array_r)
+            return checked_copy(value, self.sizes, self.comm, what)
         parts = []
         for each, own in self.by_name(value, what, complete=missing is None).items():
             if (

@@ -21,6 +21,7 @@ from fem_inverse.fem.spaces import (
     geometry_element,
     global_indices,
     inverse,
+    jacobians_at,
     sizes,
 )
 from fem_inverse.parallel import shared_comm
@@ -174,7 +175,6 @@ def _tabulate(part: Component, cells: Array, reference: Array) -> Array:
         orientations = mesh.topology.get_cell_permutation_info()[cells]
         part.leaf.element.T_apply(table.reshape(-1), orientations, table.shape[-1])
     if part.element.map_type != basix.MapType.identity:
-        slopes = geometry_element(mesh).tabulate(1, reference)[1:, :, :, 0]
-        jacobian = np.einsum("tnk,nkd->ndt", slopes, cell_geometry(mesh, cells), order="C")
+        jacobian = jacobians_at(mesh, cells, reference)
         table = part.element.push_forward(table, jacobian, determinant(jacobian), inverse(jacobian))
     return table[:, :, part.entry]

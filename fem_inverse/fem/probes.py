@@ -10,20 +10,21 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from fem_inverse.arrays import Array, describe_box
+from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.fem.points import basis_at
 from fem_inverse.fem.spaces import (
-    bounding_box,
     cell_geometry,
     components,
-    geometry_element,
     global_indices,
     inverse,
+    jacobians_at,
+    outside_mesh,
     owned_cells,
     sizes,
 )
 from fem_inverse.parallel import concatenate, global_max, local_slice, shared_comm
+from fem_inverse.petsc.algebra import sparse_matrix
 
 _BEYOND = 1e-3  # of a cell, by which a point may miss the mesh
 
@@ -55,8 +56,7 @@ def probe_matrix(space: fem.FunctionSpace, probes: Sequence[Probe]) -> PETSc.Mat
         values.append(table.ravel() / count)
     entries, *where = (concatenate(comm, np.concatenate(x)) for x in (values, rows, columns))
     own = csr_array((entries, (*where,)), shape)[local_slice(comm, len(probes))]
-    csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
-    return PETSc.Mat().createAIJ(((own.shape[0], shape[0]), sizes(space)), csr=csr, comm=comm)
+    return sparse_matrix(own, ((own.shape[0], shape[0]), sizes(space)), comm)
 
 
 def _slopes(
@@ -65,11 +65,8 @@ def _slopes(
     """Of the basis functions, with the shape (cells, axes, functions)."""
     if not len(cells):
         return np.zeros((0, mesh.geometry.dim, element.dim))
-    shapes = geometry_element(mesh).tabulate(1, at)[1:, :, :, 0]
-    jacobian = np.einsum("tnk,nkd->ndt", shapes, cell_geometry(mesh, cells))
-    return np.einsum(
-        "ntd,tnk->ndk", inverse(jacobian), np.asarray(element.tabulate(1, at))[1:, ..., 0]
-    )
+    slopes = np.asarray(element.tabulate(1, at))[1:, ..., 0]
+    return np.einsum("ntd,tnk->ndk", inverse(jacobians_at(mesh, cells, at)), slopes)
 
 
 def _cells_at(mesh: Mesh, point: Array) -> tuple[Array, Array, int]:
@@ -89,10 +86,11 @@ def _cells_at(mesh: Mesh, point: Array) -> tuple[Array, Array, int]:
     normals = np.asarray(basix.cell.facet_outward_normals(kind))
     beyond = (reference @ normals.T - (corners * normals).sum(axis=1)).max(axis=1).clip(0)
     if (least := -global_max(mesh.comm, np.append(-beyond, -1.0))) > _BEYOND:
-        raise InputError(
-            f"The point {point.tolist()} lies outside the mesh, whose bounding box is "
-            f"{describe_box(bounding_box(mesh))}. Move it into the mesh. A point on a curved "
-            "wall may lie beyond the straight edges: give the mesh a vertex there."
+        raise outside_mesh(
+            mesh,
+            point,
+            "A point on a curved wall may lie beyond the straight edges: give the mesh a vertex "
+            "there.",
         )
     touching = beyond <= least + 1e-9
     return cells[touching], reference[touching], mesh.comm.allreduce(int(touching.sum()))

@@ -9,11 +9,11 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, Indices, describe_box
 from fem_inverse.distributed.order import global_median
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import global_box, shared_comm
-from fem_inverse.petsc.algebra import zeros
+from fem_inverse.petsc.algebra import filled
 
 _CHUNK = 20_000
 
@@ -140,6 +140,12 @@ def cell_chunks(mesh: Mesh) -> list[Array]:
     return np.array_split(cells, 1 + len(cells) // _CHUNK)
 
 
+def jacobians_at(mesh: Mesh, cells: Array, reference: Array) -> Array:
+    """Those at one reference point in each of the cells, shape (cells, gdim, tdim)."""
+    slopes = geometry_element(mesh).tabulate(1, reference)[1:, :, :, 0]
+    return np.asarray(np.einsum("tnk,nkd->ndt", slopes, cell_geometry(mesh, cells), order="C"))
+
+
 def determinant(jacobians: Array) -> Array:
     """On a curve or a surface, the factor by which lengths or areas grow."""
     if jacobians.shape[-2:] == (2, 2):  # LAPACK takes ten times as long for each small matrix
@@ -163,6 +169,14 @@ def inverse(jacobians: Array) -> Array:
 def bounding_box(mesh: Mesh) -> Array:
     """The lowest and the highest corner around the nodes, shape (2, gdim). Collective."""
     return global_box(mesh.comm, mesh.geometry.x[:, : mesh.geometry.dim])
+
+
+def outside_mesh(mesh: Mesh, point: Array, hint: str = "") -> InputError:
+    """The error for a point that no cell holds. Collective."""
+    return InputError(
+        f"The point {point.tolist()} lies outside the mesh, whose bounding box is "
+        f"{describe_box(bounding_box(mesh))}. Move it into the mesh. {hint}".strip()
+    )
 
 
 def cell_size(mesh: Mesh) -> float:
@@ -197,11 +211,17 @@ def global_indices(space: fem.FunctionSpace) -> Array:
     return (nodes[:, None] * block + np.arange(block)).ravel().astype(PETSc.IntType)
 
 
+def cell_unknowns(space: fem.FunctionSpace, cells: Array) -> Indices:
+    """The local indices of all components' unknowns, with a row for each of the cells."""
+    nodes, size = space.dofmap.list[cells], space.dofmap.bs
+    unrolled = size * nodes[:, :, None] + np.arange(size, dtype=nodes.dtype)
+    return np.asarray(unrolled.reshape(len(nodes), size * nodes.shape[1]))
+
+
 def new_vector(space: fem.FunctionSpace, values: Array | None = None) -> PETSc.Vec:
     """A vector of the space's unknowns: zero, or a copy of the owned part of local `values`."""
-    vector = zeros(sizes(space), shared_comm(space.mesh.comm))
-    vector.array[:] = 0.0 if values is None else values[: vector.local_size]
-    return vector
+    own = 0.0 if values is None else values[: sizes(space)[0]]
+    return filled(sizes(space), shared_comm(space.mesh.comm), own)
 
 
 def load(function: fem.Function, vector: PETSc.Vec) -> fem.Function:

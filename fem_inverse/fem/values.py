@@ -11,7 +11,8 @@ from fem_inverse.errors import InputError
 from fem_inverse.fem.expressions import FieldLike, entries, nodal_values
 from fem_inverse.fem.spaces import components, new_vector, sizes, value_components
 from fem_inverse.fem.transfer import interpolate, warn_unless_covered
-from fem_inverse.parallel import global_any
+from fem_inverse.parallel import global_any, shared_comm
+from fem_inverse.petsc.algebra import checked_copy
 
 
 def field_vector(
@@ -22,9 +23,7 @@ def field_vector(
     A formula or a callable need have values only at the unknowns `among`.
     """
     if isinstance(value, PETSc.Vec):
-        if global_any(space.mesh.comm, value.sizes != sizes(space)):
-            raise InputError(f"{what} has {value.size} entries, its space {sizes(space)[1]}.")
-        return new_vector(space, value.array_r)
+        return checked_copy(value, sizes(space), shared_comm(space.mesh.comm), what)
     if isinstance(value, fem.Function):
         if value.ufl_shape != tuple(space.value_shape):
             raise InputError(f"{what} has shape {value.ufl_shape}, not {space.value_shape}.")

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
-from fem_inverse.linalg.block_products import BlockMatrix, GaussSeidel
+from fem_inverse.linalg.block_products import BlockProducts, GaussSeidel
 from fem_inverse.linalg.iterative import gamg
 from fem_inverse.linalg.multigrid import fixed_rows, linear_prolongation
 from fem_inverse.linalg.solvers import LinearSolver, Strategy
@@ -21,6 +21,7 @@ from fem_inverse.petsc.algebra import zero_columns
 from fem_inverse.petsc.options import apply_options, raising_from_callbacks, reason_name
 
 BLOCK_BYTES = 2**28  # on one rank; the solver holds six blocks
+_TOLERANCE = 1e-7  # about the relative error in energy of a whole batch
 
 
 def block_cg(
@@ -29,14 +30,13 @@ def block_cg(
     space: fem.FunctionSpace,
     coarse_strategy: Strategy | None,
     *,
-    tolerance: float = 1e-7,
     max_iterations: int = 500,
 ) -> tuple[Array, int]:
     """Solve on a scalar Lagrange space of degree 2 or more. Collective.
 
     The dense `loads` are taken in batches, and PETSc's CG treats a batch as one long vector. So
-    `tolerance` is about the relative error in energy of a whole batch, and the loads should be
-    of like size. Without a `coarse_strategy`, the correction is one cycle of algebraic multigrid.
+    they should be of like size. Without a `coarse_strategy`, the correction is one cycle of
+    algebraic multigrid.
 
     Returns
     -------
@@ -55,7 +55,7 @@ def block_cg(
     ksp.setOperators(operator)
     ksp.setType("cg")
     ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-    ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=max_iterations)
+    ksp.setTolerances(rtol=_TOLERANCE, atol=0.0, max_it=max_iterations)
     ksp.pc.setType("python")
     ksp.pc.setPythonContext(system)
     solution, load = operator.createVecs()
@@ -125,8 +125,8 @@ class _TwoLevel:
         self._coarse_loads = zero_columns(prolongation.createVecRight(), width)
         self._coarse.solve_many(self._coarse_loads).destroy()  # fails here, not inside PETSc's CG
         self._fine = GaussSeidel(matrix, width)
-        self._up = BlockMatrix(prolongation, width)
-        self._down = BlockMatrix(prolongation.transpose(PETSc.Mat()), width)
+        self._up = BlockProducts(prolongation, width)
+        self._down = BlockProducts(prolongation.transpose(PETSc.Mat()), width)
         self._work = np.empty((matrix.local_size[0], width))
 
     def mult(self, operator: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:

@@ -14,7 +14,7 @@ from fem_inverse.arrays import Array, Indices
 from fem_inverse.jit import kernel
 
 
-class BlockMatrix:
+class BlockProducts:
     """An AIJ matrix, for blocks of `width` columns. Every method is collective."""
 
     def __init__(self, matrix: PETSc.Mat, width: int) -> None:
@@ -42,7 +42,7 @@ class BlockMatrix:
         return np.asarray(self._coupling @ self._ghosts.array_r.reshape(-1, x.shape[1]))
 
 
-class GaussSeidel(BlockMatrix):
+class GaussSeidel(BlockProducts):
     """Sweeps within each rank, for a positive definite matrix. The two are each other's adjoint.
 
     Rows that couple to other ranks are damped, so that the sweeps converge on any partition

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from fem_inverse.fem.forms import MatrixForm, take_ownership
 from fem_inverse.fem.spaces import bounding_box, global_indices, new_vector, sizes
 from fem_inverse.parallel import shared_comm
-from fem_inverse.petsc.algebra import times, transpose_times
+from fem_inverse.petsc.algebra import sparse_matrix, times, transpose_times
 
 _SCHUR_SCALE = 4.0  # inv(diag A) falls short of inv(A); iterations hardly vary from 2 to 10
 
@@ -170,10 +170,7 @@ def linear_prolongation(
 
     def matrix(rows: scipy.sparse.csr_array) -> PETSc.Mat:
         rows.eliminate_zeros()  # which DOLFINx keeps, and which would fill the coarse matrix
-        csr = rows.indptr, rows.indices, rows.data
-        return PETSc.Mat().createAIJ(
-            full.sizes, space.dofmap.index_map_bs, csr=csr, comm=fixed.comm
-        )
+        return sparse_matrix(rows, full.sizes, fixed.comm, space.dofmap.index_map_bs)
 
     prolongation, injection = matrix(weights), matrix((weights == 1).astype(float))
     prolongation.diagonalScale(1.0 - fixed, 1.0 - transpose_times(injection, fixed))

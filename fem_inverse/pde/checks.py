@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
@@ -20,6 +20,7 @@ from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
 from fem_inverse.fem.block_forms import Derivatives
 from fem_inverse.fem.blocks import BoundaryField
+from fem_inverse.fem.forms import at_zero
 from fem_inverse.fem.layout import Blocks, Symbols
 from fem_inverse.fem.points import cell_volumes
 from fem_inverse.fem.quadrature import fix_quadrature
@@ -140,7 +141,7 @@ def _require_linear(form: ufl.Form, lagrangian: Derivatives, tests: Sequence[Any
             return check_form_arity(remove_complex_nodes(form), (*tests,))
         except ArityMismatch as error:
             raise fault from error
-    rest = expand_derivatives(ufl.replace(form, {w: ufl.zero(*w.ufl_shape) for w in tests}))
+    rest = at_zero(form, tests)
     if not rest.empty() or any({*tests} & {*lagrangian.first(w).coefficients()} for w in tests):
         raise fault
     return None

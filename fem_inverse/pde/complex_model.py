@@ -71,8 +71,6 @@ class ComplexModel(Model):
         self._space = first_field(state)
         self._splitter = Splitter(state.mesh)
         self._stand_in = fem.Function(state)
-        pair = paired(state)
-        self._refuse_unless_direct(pair, keywords.get("solver", "auto"), keywords)
 
         @wraps(residual)
         def real_residual(u: Expr, *rest: Any) -> Any:
@@ -97,24 +95,20 @@ class ComplexModel(Model):
             ]
         super().__init__(
             real_residual,
-            state=pair,
+            state=paired(state),
             bcs=(lambda m: self._conditions(bcs(m))) if callable(bcs) else self._conditions(bcs),
             initial_state=start,
             **keywords,
         )
 
-    @staticmethod
-    def _refuse_unless_direct(space: fem.FunctionSpace, solver: str, keywords: Any) -> None:
+    def configure(self, *, solver: str = "auto", petsc_options: Options | None = None) -> None:
         if solver == "iterative":
             raise InputError(
                 "A complex model needs the direct solver: the matrix of a wave is indefinite, and "
                 "multigrid fails on it. Leave the solver out, or use a coarser mesh."
             )
-        if not keywords.get("petsc_options"):
-            Direct(space, "Waves have no iterative solver, so use").require_memory()
-
-    def configure(self, *, solver: str = "auto", petsc_options: Options | None = None) -> None:
-        self._refuse_unless_direct(self.state_space, solver, {"petsc_options": petsc_options})
+        if not petsc_options:
+            Direct(self.state_space, "Waves have no iterative solver, so use").require_memory()
         super().configure(solver=solver, petsc_options=petsc_options)
 
     def _conditions(self, bcs: Dirichlet | Sequence[Dirichlet]) -> list[Dirichlet]:

@@ -21,12 +21,12 @@ from fem_inverse.fem.expressions import formula_expression, is_sequence
 from fem_inverse.fem.forms import compile_expression, update_ghosts
 from fem_inverse.fem.internals import unwrapped
 from fem_inverse.fem.layout import Blocks
-from fem_inverse.fem.spaces import global_indices, sizes
+from fem_inverse.fem.spaces import cell_unknowns, global_indices, sizes
 from fem_inverse.fem.time import Moving, Time
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import global_any
 from fem_inverse.pde.checks import names_of, wants_time
-from fem_inverse.petsc.algebra import block_matrix, sandwich, transpose_times
+from fem_inverse.petsc.algebra import block_matrix, sandwich, sparse_matrix, transpose_times
 
 
 def bound_condition(
@@ -168,8 +168,7 @@ class DirichletValues:
             shape = self._states.sizes, sizes(f.function_space)
             empty = csr_array((shape[0][0], shape[1][1]))
             own = sum((rows.evaluate(f.function_space, empty.shape) for rows in pieces), empty)
-            csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
-            parts.append(PETSc.Mat().createAIJ(shape, csr=csr, comm=self._states.comm))
+            parts.append(sparse_matrix(own, shape, self._states.comm))
         return sandwich(None, block_matrix([parts]), self._parameters.embedding)
 
     def slopes(self) -> PETSc.Mat:
@@ -199,9 +198,7 @@ class _Rows:
 
     def evaluate(self, space: fem.FunctionSpace, shape: tuple[int, int]) -> csr_array:
         update_ghosts(self._slope)
-        count, size = len(self._cells), space.dofmap.bs
-        nodes = space.dofmap.list[self._cells]
-        dofs = (size * nodes[:, :, None] + np.arange(size)).reshape(count, size * nodes.shape[1])
+        count, dofs = len(self._cells), cell_unknowns(space, self._cells)
         table = self._compiled.eval(self._mesh, self._cells)
         table = table.reshape(*table.shape[:2], self._compiled.value_size, dofs.shape[1])
         values = table[np.arange(count), self._places, self._piece.entry]

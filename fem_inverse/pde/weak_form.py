@@ -3,12 +3,10 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.analysis import extract_type
 
 from fem_inverse.fem.block_forms import BlockMatrix, BlockVector, Derivatives
+from fem_inverse.fem.forms import at_zero, switching
 from fem_inverse.fem.layout import Blocks
 
 
@@ -55,13 +53,11 @@ class WeakForm:
     @cached_property
     def load_is_known(self) -> bool:
         """Whether F(0, m) is the same for all m."""
-        zero = {u: ufl.zero(*u.ufl_shape) for u in self.states.functions}
-        load = expand_derivatives(ufl.replace(self.lagrangian.form, zero))
+        load = at_zero(self.lagrangian.form, self.states.functions)
         return not set(self.parameters.functions) & set(load.coefficients())
 
     def _switches(self, variable: Blocks) -> bool:
-        conditions = extract_type(self.lagrangian.form, ufl.classes.Condition)
-        return any(set(variable.functions) & set(extract_coefficients(c)) for c in conditions)
+        return bool(switching(self.lagrangian.form) & set(variable.functions))
 
     def _affine_in(self, variable: Blocks, slope: BlockMatrix) -> bool:
         remaining = {f for form in slope.forms for f in form.coefficients()}

@@ -7,9 +7,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from fem_inverse.arrays import Array, Mask
-from fem_inverse.parallel import concatenate
+from fem_inverse.errors import InputError
+from fem_inverse.parallel import concatenate, global_any
 
 type Sizes = tuple[int, int]  # on this rank, and on all
 type Operator = Callable[[PETSc.Vec], PETSc.Vec]
@@ -50,6 +52,14 @@ def dense_matrix(rows: Array, comm: PETSc.Comm, columns: Sizes | None = None) ->
     matrix.getDenseArray()[:] = rows
     matrix.assemble()
     return matrix
+
+
+def sparse_matrix(
+    rows: csr_array, sizes: tuple[Sizes, Sizes], comm: PETSc.Comm, block: int | None = None
+) -> PETSc.Mat:
+    """The matrix of which this rank holds `rows`, with all their columns. Collective."""
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(sizes, block, csr=csr, comm=comm)
 
 
 def zero_columns(like: PETSc.Vec, count: int) -> PETSc.Mat:
@@ -100,14 +110,26 @@ def zeros(sizes: Sizes, comm: PETSc.Comm) -> PETSc.Vec:
     return vector
 
 
+def filled(sizes: Sizes, comm: PETSc.Comm, values: ArrayLike) -> PETSc.Vec:
+    """A new vector from this rank's entries."""
+    vector = zeros(sizes, comm)
+    vector.array[:] = values
+    return vector
+
+
+def checked_copy(value: PETSc.Vec, sizes: Sizes, comm: MPI.Intracomm, what: str) -> PETSc.Vec:
+    """That of a user's vector, which must have these sizes. Collective."""
+    if global_any(comm, value.sizes != sizes):
+        raise InputError(f"{what} has {value.size} entries, but needs {sizes[1]}.")
+    return filled(sizes, comm, value.array_r)
+
+
 def join(parts: Sequence[PETSc.Vec]) -> PETSc.Vec:
     """One vector in which each rank has its entries of all parts. A lone part is not copied."""
     if len(parts) == 1:
         return parts[0]
     own = np.concatenate([part.array_r for part in parts])
-    whole = zeros((len(own), sum(part.size for part in parts)), parts[0].comm)
-    whole.array[:] = own
-    return whole
+    return filled((len(own), sum(part.size for part in parts)), parts[0].comm, own)
 
 
 def selection(indices: Array, columns: Sizes, comm: PETSc.Comm, *, local: bool = True) -> PETSc.Mat:

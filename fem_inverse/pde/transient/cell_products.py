@@ -22,7 +22,7 @@ from fem_inverse.arrays import Array, Indices
 from fem_inverse.fem.block_forms import BlockVector
 from fem_inverse.fem.forms import derivative
 from fem_inverse.fem.layout import Blocks
-from fem_inverse.fem.spaces import global_indices, owned_cells
+from fem_inverse.fem.spaces import cell_unknowns, global_indices, owned_cells
 from fem_inverse.petsc.algebra import total
 
 _BATCH, _TILE = 16, 128  # levels at a time, and their entries that fit in the fastest cache
@@ -51,13 +51,6 @@ def has_cell_forms(forms: Sequence[ufl.Form], adjoint: Blocks) -> bool:
     kinds = {integral.integral_type() for form in forms for integral in form.integrals()}
     lone = len(adjoint) == 1 and _broken(adjoint.blocks[0].space.ufl_element()) is not None
     return lone and kinds <= {"cell", "exterior_facet"}
-
-
-def _unknowns(space: fem.FunctionSpace) -> Indices:
-    """Those of each owned cell."""
-    nodes, size = space.dofmap.list[owned_cells(space.mesh)], space.dofmap.bs
-    unrolled = size * nodes[:, :, None] + np.arange(size, dtype=nodes.dtype)
-    return np.asarray(unrolled.reshape(len(nodes), size * nodes.shape[1]))
 
 
 class CellForms:
@@ -107,7 +100,8 @@ class Pattern:
 
     def __init__(self, space: fem.FunctionSpace) -> None:
         self.broken = fem.functionspace(space.mesh, _broken(space.ufl_element()))
-        self.copies, unknowns, self._dofmap = _unknowns(self.broken), _unknowns(space), space.dofmap
+        cells, self._dofmap = owned_cells(space.mesh), space.dofmap
+        self.copies, unknowns = cell_unknowns(self.broken, cells), cell_unknowns(space, cells)
         (cells, size), count = unknowns.shape, len(global_indices(space))
         starts = size * np.arange(cells + 1)
         in_cells = csr_array((np.ones(unknowns.size), unknowns.ravel(), starts), (cells, count))

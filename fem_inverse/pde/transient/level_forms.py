@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.analysis import extract_type
 
 from fem_inverse.arrays import Array
 from fem_inverse.fem.block_forms import BlockVector, Derivatives
+from fem_inverse.fem.forms import at_zero, switching
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.time import depends_on_time
 from fem_inverse.pde.transient.cell_products import CellForms, CellProducts, has_cell_forms
@@ -42,7 +41,7 @@ class Product:
         return np.array(image.array_r)
 
 
-def load(variables: Iterable[Blocks], sources: Sources, n: int) -> None:
+def _load_level(variables: Iterable[Blocks], sources: Sources, n: int) -> None:
     """All are read first, since reading may recompute levels with the same functions."""
     for blocks, value in [(blocks, sources[blocks](n)) for blocks in variables]:
         blocks.load(blocks.filled(0.0 if value is None else value))
@@ -68,21 +67,17 @@ class LevelForm:
         self.variables = [each for each in variables if _holds(self.whole.forms, each)]
         self.slopes = {each: scalar.matrix(rows, each) for each in self.variables}
         slopes = [form for each in self.slopes.values() for form in each.forms]
-        tests = [c for form in self.whole.forms for c in extract_type(form, ufl.classes.Condition)]
-        switching = {f for test in tests for f in extract_coefficients(test)}
+        switches = switching(*self.whole.forms)
         self.linear = not any(
-            _holds(slopes, each) or switching & {*each.functions} for each in self.variables
+            _holds(slopes, each) or switches & {*each.functions} for each in self.variables
         )
         self.affine = self.linear and not depends_on_time(*slopes)
 
     @cached_property
     def rest(self) -> BlockVector:
         """What remains when all variables are zero."""
-        zero = {f: ufl.zero(*f.ufl_shape) for each in self.variables for f in each.functions}
-        forms = [
-            f if f.empty() else expand_derivatives(ufl.replace(f, zero)) for f in self.whole.forms
-        ]
-        return BlockVector(forms, self.rows)
+        functions = [f for each in self.variables for f in each.functions]
+        return BlockVector([at_zero(form, functions) for form in self.whole.forms], self.rows)
 
     @cached_property
     def rest_changes(self) -> bool:
@@ -99,7 +94,7 @@ class AtLevels:
 
     def __call__(self, n: int, sources: Sources) -> Level:
         if not self._form.affine:
-            load(self._form.variables, sources, n)
+            _load_level(self._form.variables, sources, n)
             with self._setting(n):
                 return np.array(self._form.whole.assemble().array_r)
         slopes = self.slopes(n, sources).items()
@@ -114,7 +109,7 @@ class AtLevels:
     def slopes(self, n: int, sources: Sources) -> dict[Blocks, Product]:
         if self._slopes is not None:
             return self._slopes
-        load(() if self._form.linear else self._form.variables, sources, n)
+        _load_level(() if self._form.linear else self._form.variables, sources, n)
         with self._setting(n):
             found = {each: Product(form.assemble()) for each, form in self._form.slopes.items()}
         self._slopes = found if self._form.affine else None
@@ -174,7 +169,7 @@ class LevelSum:
 
     def _add_rest(self, n: int, w: Array) -> None:
         adjoint = self._form.adjoint
-        load([*self._variables, adjoint], {**self._sources, adjoint: lambda _: w}, n)
+        _load_level([*self._variables, adjoint], {**self._sources, adjoint: lambda _: w}, n)
         with self._setting(n):
             self._sum += self._rest.assemble()
 

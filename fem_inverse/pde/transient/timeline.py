@@ -14,32 +14,32 @@ from numpy.typing import ArrayLike
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError, real_array, require_choice
 
-type Levels = list[tuple[float, list[list[float]]]]
-"""Those of one step: how far into it each lies, and a row of three weights for each z_j."""
+type StepTable = list[tuple[float, list[list[float]]]]
+"""The levels of one step: how far into it each lies, and a row of three weights for each z_j."""
 
 _ROUNDING = 1e-13  # of a time, after a thousand additions
 
 
-def _euler(h: float, last: float) -> Levels:
+def _euler(h: float, last: float) -> StepTable:
     return [(1, [[1, 0, 0], [1 / h, -1 / h, 0]])]
 
 
-def _midpoint(h: float, last: float) -> Levels:
+def _midpoint(h: float, last: float) -> StepTable:
     return [(1, [[0.5, 0.5, 0], [1 / h, -1 / h, 0]])]
 
 
-def _bdf2(h: float, last: float) -> Levels:
+def _bdf2(h: float, last: float) -> StepTable:
     w = h / last if last else 0.0  # which makes the first step Euler's
     return [(1, [[1, 0, 0], [x / ((1 + w) * h) for x in (1 + 2 * w, -((1 + w) ** 2), w**2)]])]
 
 
-def _sdirk2(h: float, last: float) -> Levels:
+def _sdirk2(h: float, last: float) -> StepTable:
     g = 1 - sqrt(0.5)
     end = [x / (g * h) for x in (1, -(1 - g) / g, (1 - g) / g - 1)]
     return [(g, [[1, 0, 0], [1 / (g * h), -1 / (g * h), 0]]), (1, [[1, 0, 0], end])]
 
 
-def _newmark(h: float, last: float) -> Levels:
+def _newmark(h: float, last: float) -> StepTable:
     """With the average acceleration. The level before the initial state is the initial velocity."""
     both = h + last
     z0 = [h / (2 * both), 0.5, last / (2 * both)]
@@ -54,7 +54,7 @@ class Scheme(NamedTuple):
 
     order: int
     accuracy: int
-    levels: Callable[[float, float], Levels]
+    levels: Callable[[float, float], StepTable]
 
 
 SCHEMES = {
