@@ -10,7 +10,7 @@ from mpi4py import MPI
 from pydantic import ValidationError
 
 from fem_inverse.cases.overrides import Override
-from fem_inverse.cases.schema import Files, complaint
+from fem_inverse.cases.schema import Finder, complaint
 from fem_inverse.cases.source import find_case, parse
 from fem_inverse.cases.task import FORMAT, Task
 from fem_inverse.cases.tasks.adapt import Adapt
@@ -46,10 +46,15 @@ class Case:
 
 def load_case(name: str, changes: Sequence[str] = (), comm: MPI.Intracomm = MPI.COMM_WORLD) -> Case:
     """Read a built-in case or a file, apply table.key=VALUE changes and validate. Collective."""
-    path = from_root(comm, lambda: find_case(name))
-    text = from_root(comm, lambda: _text_of(path))
+    path, text = read_case(name, comm)
     with collective_errors(comm):
         return validate_case(path, text, [Override.parse(change) for change in changes])
+
+
+def read_case(name: str, comm: MPI.Intracomm) -> tuple[Path, str]:
+    """The path and the text of a built-in case or a file. Collective."""
+    path = from_root(comm, lambda: find_case(name))
+    return path, from_root(comm, lambda: _text_of(path))
 
 
 def _text_of(path: Path) -> str:
@@ -78,12 +83,12 @@ def validate_case(path: Path, text: str, overrides: Sequence[Override]) -> Case:
         raise InputError(f"{path}: {unknown('task', tasks[-1], TASKS)}")
     for change in overrides:
         change.apply(document, schema)
-    files = Files(path.absolute().parent)
+    finder = Finder(path.absolute().parent)
     try:
-        settings = schema.model_validate(document, context=files)
+        settings = schema.model_validate(document, context=finder)
     except ValidationError as failure:
         key, message = complaint(schema, failure)
         typed = any(f"{key}.".startswith(f"{change.key}.") for change in overrides)
         place = f"--set {key}" if typed else f"{path}, {key}" if key else path
         raise InputError(f"{place}: {message}") from None
-    return Case(path, text, settings, files.found)
+    return Case(path, text, settings, finder.found)

@@ -12,6 +12,7 @@ from typing import Any
 import tomli_w
 
 from fem_inverse.cases.case import Case
+from fem_inverse.cases.source import file_named
 from fem_inverse.errors import InputError
 from fem_inverse.io.includes import includes
 
@@ -88,10 +89,9 @@ def _renamed(value: Any, names: Mapping[str, str]) -> Any:
         return [_renamed(entry, names) for entry in value]
     if not isinstance(value, str):
         return value
-    # Before a function, a sheet, or a sheet and a choice of rows.
-    for path, mark, part in value.rpartition(":"), value.rpartition("#"), value.partition("#"):
-        if path in names:
-            return f"{names[path]}{mark}{part}"
+    if named := file_named(value, names):
+        path, mark, part = named
+        return f"{names[path]}{mark}{part}"
     if value not in names and (
         matches := [new for old, new in names.items() if fnmatchcase(old, value)]
     ):

@@ -94,12 +94,15 @@ def current() -> Inputs | None:
     return _current.get()
 
 
+def sha256(path: Path) -> str:
+    """Of the file's contents, in 64 hexadecimal digits."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def digest(path: Path) -> str | None:
     """A digest of the contents, or None unless this is a file that can be read."""
     try:
-        if not path.is_file():
-            return None
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+        return sha256(path)[:32] if path.is_file() else None
     except (OSError, ValueError):
         return None

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 import fem_inverse as fi
 from fem_inverse.cases.overrides import Override
-from fem_inverse.cases.schema import Files, Table, complaint
+from fem_inverse.cases.schema import Finder, Table, complaint
 from fem_inverse.cases.tasks import identify_tables, semg, sensorimotor
 from fem_inverse.cases.tasks.mesh import Mesh
 from fem_inverse.doubts import collecting_doubts, ignoring_doubts
@@ -35,7 +35,7 @@ _USUAL_CELLS = 200_000  # to which the mesh of a mask is coarsened, unless the u
 
 
 @dataclass(frozen=True)
-class Finding:
+class Reading:
     """One way to use a file, as text."""
 
     account: str
@@ -107,7 +107,7 @@ KINDS = {
 }
 
 
-def inspect_file(path: str, kind: str | None, changes: Sequence[str] = ()) -> list[Finding]:
+def inspect_file(path: str, kind: str | None, changes: Sequence[str] = ()) -> list[Reading]:
     """Each way in which the file can be read. If there is none, the first failure is raised."""
     overrides = [Override.parse(change) for change in changes]
     several = not Path(path).exists() and bool(matching(path))
@@ -124,17 +124,17 @@ def inspect_file(path: str, kind: str | None, changes: Sequence[str] = ()) -> li
                 f"--set {change.key}: name a key of [{'] or ['.join(sorted(headings))}]."
             )
     asked = [kind for kind in kinds if any(c.path[0] == KINDS[kind].table for c in overrides)]
-    findings, failures = [], []
+    readings, failures = [], []
     for kind in kinds:
         try:
-            findings.append(_finding(path, kind, overrides, several=several))
+            readings.append(_reading(path, kind, overrides, several=several))
         except InputError as error:
             failures.append(error)
             if kind in asked[:1]:
                 raise
-    if not findings:
+    if not readings:
         raise failures[0]
-    return findings
+    return readings
 
 
 def _likely_kinds(path: str) -> list[str]:
@@ -188,7 +188,7 @@ def _is_mask(path: str) -> bool:
     return False
 
 
-def _finding(path: str, name: str, overrides: Sequence[Override], *, several: bool) -> Finding:
+def _reading(path: str, name: str, overrides: Sequence[Override], *, several: bool) -> Reading:
     kind = KINDS[name]
     document: dict[str, Any] = {kind.table: {"files" if several else kind.key: path}}
     own, note = document[kind.table], None
@@ -204,7 +204,7 @@ def _finding(path: str, name: str, overrides: Sequence[Override], *, several: bo
         settings: Any = path
         if kind.schema is not None:
             try:
-                settings = kind.schema.model_validate(own, context=Files(Path.cwd()))
+                settings = kind.schema.model_validate(own, context=Finder(Path.cwd()))
             except ValidationError as failure:
                 key, message = complaint(kind.schema, failure)
                 other = f"The file is read as {name}; --as chooses another kind."
@@ -224,4 +224,4 @@ def _finding(path: str, name: str, overrides: Sequence[Override], *, several: bo
     doubts = [printable(text).removeprefix(f"{account.path}: ") for text in doubts]
     account.path, account.facts = printable(path), {"read as": name} | account.facts
     account.notes += [note] if note else []
-    return Finding(str(account), doubts, tomli_w.dumps(kind.context | document))
+    return Reading(str(account), doubts, tomli_w.dumps(kind.context | document))

@@ -10,8 +10,9 @@ from typing import Annotated, Any
 
 from pydantic import PlainValidator, ValidationInfo
 
+import fem_inverse as fi
 from fem_inverse.cases.helpers import helpers_of
-from fem_inverse.cases.schema import Files
+from fem_inverse.cases.schema import Finder
 from fem_inverse.cases.source import spell
 from fem_inverse.errors import FemInverseError, InputError, SetupError, unknown
 
@@ -20,7 +21,7 @@ def _locate(value: object, info: ValidationInfo) -> str:
     path, _, function = str(value).rpartition(":")
     if not (isinstance(value, str) and path and function.isidentifier()):
         raise ValueError(f'Expected "file.py:function", not {spell(value)}.')
-    assert isinstance(info.context, Files)
+    assert isinstance(info.context, Finder)
     return f"{info.context.find(type(value)(path))}:{function}"
 
 
@@ -86,3 +87,13 @@ def load_function(
         return value
 
     return call
+
+
+def require_problem(problem: object, reference: str, wanted: str) -> None:
+    """Refuse what the user's function has returned, unless it is a model and one or two more."""
+    if not (
+        isinstance(problem, tuple | list)
+        and len(problem) in (2, 3)
+        and isinstance(problem[0], fi.Model)
+    ):
+        raise InputError(f"{reference} returned {type(problem).__name__}. Return {wanted}.")

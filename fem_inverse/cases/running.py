@@ -3,9 +3,9 @@
 import hashlib
 import json
 import os
-import re
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -16,15 +16,15 @@ from mpi4py import MPI
 
 from fem_inverse import interrupts
 from fem_inverse.cases.case import RESULTS, Case, load_case
-from fem_inverse.cases.inputs import Inputs
-from fem_inverse.cases.source import TypedText
+from fem_inverse.cases.inputs import Inputs, sha256
+from fem_inverse.cases.source import TypedText, file_named
 from fem_inverse.cases.task import Outcome
 from fem_inverse.errors import InputError
 from fem_inverse.io.archives import Arrays, read_archive, remove_archive
 from fem_inverse.io.checkpoints import Checkpoint
 from fem_inverse.parallel import from_root, on_root, warn
 from fem_inverse.progress import in_progress
-from fem_inverse.results.folders import SUMMARY, check_destination, numbered_folder
+from fem_inverse.results.folders import CASE, SUMMARY, check_destination, numbered, numbered_folder
 from fem_inverse.results.locks import locked
 from fem_inverse.results.stored import read_result
 
@@ -122,7 +122,8 @@ def run_case(
     already, there is no outcome.
     """
     check_saving(folder or RESULTS, force=force, resume=resume)
-    identity = from_root(comm, lambda: fingerprint(case))
+    digest = cache(sha256)
+    identity = from_root(comm, lambda: fingerprint(case, digest))
     inputs = from_root(comm, lambda: Inputs.beside(case.files.values()))
     given = folder or (from_root(comm, lambda: latest_folder(case.path.stem)) if resume else None)
     with ExitStack() as claims:
@@ -134,7 +135,7 @@ def run_case(
                 return None, given
         check_destination(given or RESULTS, force or resume or given is None, comm)
         earlier = from_root(comm, lambda: _stamp(given))
-        growing = from_root(comm, lambda: fingerprint(case, any_samples=True))
+        growing = from_root(comm, lambda: fingerprint(case, digest, any_samples=True))
         progress = _Progress(case.path.stem, given, growing, inputs, resume, claims)
         with inputs.recording():
             outcome = case.settings.solve(comm, progress)
@@ -165,7 +166,10 @@ def _elsewhere(folder: Path, comm: MPI.Intracomm) -> Path:
 
 
 class _Progress(Checkpoint):
-    """The checkpoint in a run's folder. Bad input touches neither, as they wait for an iterate."""
+    """The checkpoint in a run's folder.
+
+    The folder and the file are made at the first iterate, so bad input leaves nothing.
+    """
 
     def __init__(
         self,
@@ -201,12 +205,13 @@ class _Progress(Checkpoint):
         super().save(comm, task, lambda: {**contents(), "inputs": str(self._inputs)}, now=now)
 
 
-def fingerprint(case: Case, *, any_samples: bool = False) -> str:
-    """A digest of the settings and of their files' contents. Limits may change in a resumed run."""
-    contents = {}
-    for path in case.files.values():
-        with path.open("rb") as file:
-            contents[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
+def fingerprint(case: Case, digest: Callable[[Path], str], *, any_samples: bool = False) -> str:
+    """A digest of the settings and of their files' contents. Limits may change in a resumed run.
+
+    `digest` is `sha256`, which a caller with several fingerprints to take caches. With
+    `any_samples`, posterior.samples may change too, as it may for a checkpoint.
+    """
+    contents = {str(path): digest(path) for path in case.files.values()}
 
     def essence(value: object) -> Any:
         if isinstance(value, dict):
@@ -214,11 +219,9 @@ def fingerprint(case: Case, *, any_samples: bool = False) -> str:
             return {k: v for k, v in kept.items() if v != {}}
         if isinstance(value, list):
             return [essence(entry) for entry in value]
-        if isinstance(value, str):
-            splits = value.rpartition(":"), value.rpartition("#"), value.partition("#")
-            for path, _, part in (value, "", ""), *splits:
-                if path in contents:  # alone, or before a function or a sheet
-                    return contents[path] + part
+        if isinstance(value, str) and (named := file_named(value, contents)):
+            path, _, part = named
+            return contents[path] + part
         return value
 
     # Without defaults, so that a key added by a later version changes no fingerprint.
@@ -231,16 +234,14 @@ def fingerprint(case: Case, *, any_samples: bool = False) -> str:
 
 def latest_folder(stem: str) -> Path:
     """The highest numbered folder of that name under results/."""
-    matches = (re.fullmatch(rf"{re.escape(stem)}-(\d+)", path.name) for path in RESULTS.glob("*"))
-    found = max(filter(None, matches), key=lambda match: int(match[1]), default=None)
-    if found is None:
+    if not (found := numbered(stem, RESULTS)):
         raise InputError(f"{RESULTS} holds no run of '{stem}' to resume. Name its folder by --out.")
-    return RESULTS / found[0]
+    return found[max(found)]
 
 
 def _refuse_record(case: Case, folder: Path, identity: str) -> None:
     """A folder's case.toml spells out the defaults, and so has another fingerprint than its run."""
-    if case.path.resolve() != (folder / "case.toml").resolve():
+    if case.path.resolve() != (folder / CASE).resolve():
         return
     mark = case.path.read_bytes().partition(b"\n")[0].decode(errors="replace").strip()
     saved = read_archive(folder / CHECKPOINT) if (folder / CHECKPOINT).exists() else None
@@ -278,13 +279,13 @@ def require_same_inputs(folder: Path, inputs: Inputs) -> None:
     if (folder / CHECKPOINT).exists():
         listed = str((read_archive(folder / CHECKPOINT) or {}).get("inputs", listed))
     else:
-        with suppress(OSError), (folder / "case.toml").open(encoding="utf-8") as file:
+        with suppress(OSError), (folder / CASE).open(encoding="utf-8") as file:
             lines = [line for line in islice(file, 2) if line.startswith(_INPUTS)]
             listed = lines[0].removeprefix(_INPUTS) if lines else listed
     try:
         changed = inputs.changed(dict(json.loads(listed)))
     except (TypeError, ValueError):
-        changed = ["case.toml"]
+        changed = [CASE]
     if changed:
         raise InputError(
             f"The run in '{folder}' used {', '.join(changed[:5])}, which has changed since or is "

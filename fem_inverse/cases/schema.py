@@ -95,7 +95,7 @@ def inside(kind: Any, name: str | int) -> Any:
 
 
 @dataclass
-class Files:
+class Finder:
     """Finds the files that a case names, and remembers each by its spelling there."""
 
     folder: Path
@@ -135,7 +135,7 @@ def readable(among: str | None = None) -> PlainValidator:
     def find(value: object, info: ValidationInfo) -> str:
         if not isinstance(value, str):
             raise ValueError(f"Expected a path in quotes, not {spell(value)}.")
-        assert isinstance(info.context, Files)
+        assert isinstance(info.context, Finder)
         part = file_and_part(value)[1]
         ending = f"#{part}" if part else ""
         name = type(value)(value.removesuffix(ending))  # typed text starts from another folder
@@ -146,7 +146,7 @@ def readable(among: str | None = None) -> PlainValidator:
 
 def _several(value: object, info: ValidationInfo) -> list[str]:
     """Validate a list of paths, or a pattern."""
-    assert isinstance(info.context, Files)
+    assert isinstance(info.context, Finder)
     if isinstance(value, str):
         start = Path.cwd() if isinstance(value, TypedText) else info.context.folder
         if not (names := matching(value.replace("\\", "/"), start)):

@@ -3,6 +3,7 @@
 import re
 import textwrap
 import tomllib
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,12 @@ def find_case(name: str) -> Path:
             f"Check the path, or name a built-in case: {', '.join(known)}."
         )
     raise unknown("case", name, [*known, *sorted(map(str, Path().glob("*.toml")))])
+
+
+def file_named(text: str, files: Container[str]) -> tuple[str, str, str] | None:
+    """The file that `text` names, the mark after it, and the rest: a function, sheet or rows."""
+    splits = (text, "", ""), text.rpartition(":"), text.rpartition("#"), text.partition("#")
+    return next((split for split in splits if split[0] in files), None)
 
 
 def parse(text: str, path: Path) -> dict[str, Any]:

@@ -24,8 +24,8 @@ class Outcome:
     """A finished run."""
 
     result: "Result"
-    """Which also has a `reason` for its end."""
-    figures: Mapping[str, Any]
+    """The task's result. It must have a `reason`, which says why it ended."""
+    shown: Mapping[str, Any]
     """The few numbers that the command shows at the end."""
     settings: Mapping[str, Any]
     """The case as TOML values, with the defaults that were in effect."""

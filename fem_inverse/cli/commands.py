@@ -131,11 +131,11 @@ def inspect(
     if comm.size > 1:
         # Starting PETSc is collective, so the one rank that reads a mesh cannot do it alone.
         load_dolfinx()
-    for finding in from_root(comm, lambda: inspect_file(file, kind, changes or ())):
-        say(finding.account)
-        for warning in finding.warnings:
+    for reading in from_root(comm, lambda: inspect_file(file, kind, changes or ())):
+        say(reading.account)
+        for warning in reading.warnings:
             say(f"Warning: {warning}", "yellow")
-        say(f"\nFor a case:\n\n{finding.lines}", "bold")
+        say(f"\nFor a case:\n\n{reading.lines}", "bold")
 
 
 @app.command()
@@ -164,7 +164,7 @@ def run(
         say(f"Converged {ending}", "green")
     else:
         say(f"Not converged {ending} The last iterate is saved.", "yellow")
-    show(outcome.figures)
+    show(outcome.shown)
     _end(folder, result.converged)
 
 
@@ -235,11 +235,11 @@ def doctor() -> None:
     if not is_root():
         return
     missing = []
-    for finding in examine():
-        verdict = "ok" if finding.cure is None else "MISSING"
-        say(f"{verdict:<8}{finding.name:<14}{finding.detail}", "red" if finding.cure else None)
-        if finding.cure is not None:
-            say(f"{'':<22}Cure: {finding.cure}")
-            missing.append(finding.name)
+    for name, detail, cure in examine():
+        verdict = "ok" if cure is None else "MISSING"
+        say(f"{verdict:<8}{name:<14}{detail}", "red" if cure else None)
+        if cure is not None:
+            say(f"{'':<22}Cure: {cure}")
+            missing.append(name)
     if missing:
         raise SetupError(f"Not working: {', '.join(missing)}. The cures are listed above.")

@@ -1,4 +1,4 @@
-"""Tests of the installation. Each runs in its own process, so a crash is only a finding."""
+"""Tests of the installation. Each runs in its own process, so a crash fails only that test."""
 
 import shutil
 import subprocess
@@ -62,7 +62,7 @@ print("PyVista", pyvista.__version__, "draws off screen")
 """
 
 
-class Finding(NamedTuple):
+class Check(NamedTuple):
     """The state of one requirement. It has a cure only if it does not work."""
 
     name: str
@@ -70,7 +70,7 @@ class Finding(NamedTuple):
     cure: str | None
 
 
-def examine() -> Iterator[Finding]:
+def examine() -> Iterator[Check]:
     """Try each requirement in turn."""
     yield _probe("DOLFINx", _DOLFINX, INSTALL)
     yield _probe(
@@ -86,21 +86,21 @@ def examine() -> Iterator[Finding]:
     yield _probe("Rendering", _RENDERING, "sudo apt install libegl1 libgl1-mesa-dri libosmesa6")
 
 
-def _launcher() -> Finding:
+def _launcher() -> Check:
     """Try the mpirun that the user's shell finds, or else the one beside the interpreter."""
     home = Path(sys.executable).parent
     own = shutil.which("mpirun", path=home)
     launcher = shutil.which("mpirun") or own
     cure = f"put {home} first on PATH" if own and own != launcher else INSTALL
     if launcher is None:
-        return Finding("MPI launcher", "there is no mpirun", cure)
-    finding = _probe("MPI launcher", _RANKS, cure, [launcher, "-n", "2"])
-    if "as root" in finding.detail:
-        finding = finding._replace(cure="work as another user, or pass --allow-run-as-root")
-    return finding._replace(detail=f"{finding.detail} ({launcher})")
+        return Check("MPI launcher", "there is no mpirun", cure)
+    check = _probe("MPI launcher", _RANKS, cure, [launcher, "-n", "2"])
+    if "as root" in check.detail:
+        check = check._replace(cure="work as another user, or pass --allow-run-as-root")
+    return check._replace(detail=f"{check.detail} ({launcher})")
 
 
-def _probe(name: str, program: str, cure: str, launcher: Sequence[str] = ()) -> Finding:
+def _probe(name: str, program: str, cure: str, launcher: Sequence[str] = ()) -> Check:
     try:
         with tempfile.TemporaryDirectory() as scratch:
             done = subprocess.run(
@@ -114,11 +114,11 @@ def _probe(name: str, program: str, cure: str, launcher: Sequence[str] = ()) -> 
                 env=child_environment(),
             )
     except subprocess.TimeoutExpired:
-        return Finding(name, f"no answer in {_TIME_LIMIT} s", cure)
+        return Check(name, f"no answer in {_TIME_LIMIT} s", cure)
     except OSError as error:
-        return Finding(name, str(error), cure)
+        return Check(name, str(error), cure)
     if done.returncode == 0:
-        return Finding(name, done.stdout.strip().rpartition("\n")[2], None)
+        return Check(name, done.stdout.strip().rpartition("\n")[2], None)
     lines = done.stderr.strip("-\n ").splitlines() or [""]
     ruled = done.stderr.rstrip().endswith("---")  # as Open MPI complains, with the cause first
     cause = lines[0 if ruled else -1]
@@ -126,4 +126,4 @@ def _probe(name: str, program: str, cure: str, launcher: Sequence[str] = ()) -> 
     cause = cause.partition(" To get")[0]
     if cause.startswith("ModuleNotFoundError"):
         cure = INSTALL
-    return Finding(name, cause or f"ended with status {done.returncode}", cure)
+    return Check(name, cause or f"ended with status {done.returncode}", cure)

@@ -19,7 +19,14 @@ from fem_inverse.io.accounts import Account
 from fem_inverse.io.tables import write_table
 from fem_inverse.parallel import logger, on_root
 from fem_inverse.results.contents import Contents, Files, Picture
-from fem_inverse.results.folders import check_destination, staged, summarise, write_summary
+from fem_inverse.results.folders import (
+    CASE,
+    FIELDS,
+    check_destination,
+    staged,
+    summarise,
+    write_summary,
+)
 from fem_inverse.results.images import png
 from fem_inverse.results.stored import from_memory
 
@@ -153,9 +160,9 @@ class Result(ABC):
         for name, table in contents.tables.items():
             write_table(stage / f"{name}.csv", {str(key): table[key].to_numpy() for key in table})
         if contents.grid is not None and not contents.grid.thinned_from:
-            contents.grid.write(stage / "fields.vtu")
+            contents.grid.write(stage / FIELDS)
         if case is not None:
-            (stage / "case.toml").write_text(case, encoding="utf-8")
+            (stage / CASE).write_text(case, encoding="utf-8")
         images = _drawn(contents.pictures)
         for picture, image in images:
             (stage / f"{picture.name}.png").write_bytes(image)

@@ -19,6 +19,7 @@ from fem_inverse.fem.complex_fields import is_complex
 from fem_inverse.fem.spaces import cell_centres, owned_cells
 from fem_inverse.parallel import gather_rows, global_max, shared_comm
 from fem_inverse.results.contents import Files
+from fem_inverse.results.folders import FIELDS
 from fem_inverse.results.grids import Grid
 from fem_inverse.results.large_files import in_spatial_order, write_grid
 from fem_inverse.results.thinning import facings, thinned_grid
@@ -78,7 +79,7 @@ class Fields:
 
     def files(self) -> Files:
         """``fields.vtu``, unless rank 0 can write it alone."""
-        return {"fields.vtu": self._write} if self.large else {}
+        return {FIELDS: self._write} if self.large else {}
 
     def _write(self, path: Path) -> None:
         write_grid(path, self._owned(), self.comm)

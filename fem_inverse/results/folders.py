@@ -21,9 +21,9 @@ from fem_inverse.parallel import collective_errors, from_root, logger, on_root
 from fem_inverse.results.locks import LOCK, acquire
 
 FORMAT = 2
-SUMMARY = "summary.json"
+SUMMARY, CASE, FIELDS = "summary.json", "case.toml", "fields.vtu"
+STAGING = ".fem-inverse-staging"
 
-_WORK = ".fem-inverse-staging"
 _LIBRARIES = ("fem_inverse", "dolfinx", "ufl", "petsc4py", "mpi4py", "numpy", "scipy")
 
 
@@ -32,22 +32,26 @@ def check_destination(folder: str | Path, force: bool, comm: MPI.Intracomm) -> N
     on_root(comm, lambda: _check(Path(folder), force))
 
 
-def numbered_folder(stem: str, comm: MPI.Intracomm, parent: str | Path = "results") -> Path:
+def numbered(stem: str, parent: Path) -> dict[int, Path]:
+    """The folders `parent/stem-N` that exist, by N."""
+    matches = (re.fullmatch(rf"{re.escape(stem)}-(\d+)", path.name) for path in parent.glob("*"))
+    return {int(match[1]): parent / match[0] for match in matches if match}
+
+
+def numbered_folder(stem: str, comm: MPI.Intracomm, parent: Path) -> Path:
     """Create and return `parent/stem-001`, or the number after the highest there. Collective.
 
     Runs that start at the same moment get different folders.
     """
 
     def claim() -> Path:
-        with _writing(Path(parent)):
-            _check(Path(parent), force=True)
-            Path(parent).mkdir(parents=True, exist_ok=True)
-            pattern = re.compile(re.escape(stem) + r"-(\d+)")
-            taken = (pattern.fullmatch(path.name) for path in Path(parent).iterdir())
-            number = max((int(match[1]) for match in taken if match), default=0)
+        with writing(parent):
+            _check(parent, force=True)
+            parent.mkdir(parents=True, exist_ok=True)
+            number = max(numbered(stem, parent), default=0)
             while True:
                 number += 1
-                folder = Path(parent) / f"{stem}-{number:03d}"
+                folder = parent / f"{stem}-{number:03d}"
                 with suppress(FileExistsError):
                     folder.mkdir()
                     return folder
@@ -67,7 +71,7 @@ def staged(folder: str | Path, comm: MPI.Intracomm, *, force: bool = False) -> I
     folder = Path(comm.bcast(folder, root=0))
     with _Publication(folder, force) as publication:
         on_root(comm, publication.open)
-        with collective_errors(comm), _writing(folder):
+        with collective_errors(comm), writing(folder):
             yield publication.new
         on_root(comm, publication.publish)
 
@@ -121,7 +125,7 @@ def _plain(value: Any) -> Any:
 
 
 @contextmanager
-def _writing(folder: Path) -> Iterator[None]:
+def writing(folder: Path) -> Iterator[None]:
     """Turn a failure of the file system into a message about `folder`."""
     try:
         yield
@@ -133,7 +137,7 @@ def _writing(folder: Path) -> Iterator[None]:
 
 
 def _check(folder: Path, force: bool) -> None:
-    with _writing(folder):
+    with writing(folder):
         nearest = next(path for path in (folder, *folder.parents) if _present(path))
         if not nearest.is_dir():
             cause = f"'{nearest}' is a file, not a folder"
@@ -154,8 +158,8 @@ def _present(path: Path) -> bool:
 
 
 def _occupied(folder: Path) -> bool:
-    interrupted = (folder / _WORK / "journal").exists()
-    return interrupted or any(path.name not in (_WORK, LOCK) for path in folder.iterdir())
+    interrupted = (folder / STAGING / "journal").exists()
+    return interrupted or any(path.name not in (STAGING, LOCK) for path in folder.iterdir())
 
 
 def _earlier_files(folder: Path) -> set[str]:
@@ -186,7 +190,7 @@ class _Publication:
 
     def __init__(self, folder: Path, force: bool) -> None:
         self.folder, self.force = folder, force
-        self.work = folder / _WORK
+        self.work = folder / STAGING
         self.new, self.old, self.journal = (self.work / name for name in ("new", "old", "journal"))
         self._exits = ExitStack()
 
@@ -194,12 +198,12 @@ class _Publication:
         return self
 
     def __exit__(self, *failure: object) -> None:
-        with _writing(self.folder):
+        with writing(self.folder):
             self._exits.close()
 
     def open(self) -> None:
         _check(self.folder, force=True)
-        with _writing(self.folder):
+        with writing(self.folder):
             self._exits.enter_context(acquire(self.folder))
             self._exits.callback(self._tidy)
             self._tidy()
@@ -208,7 +212,7 @@ class _Publication:
             self.old.mkdir()
 
     def publish(self) -> None:
-        with _writing(self.folder):
+        with writing(self.folder):
             moves = self._moves()
             draft = self.work / "draft"
             names = [[str(path.relative_to(self.folder)) for path in move] for move in moves]

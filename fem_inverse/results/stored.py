@@ -13,9 +13,8 @@ import pandas as pd
 from mpi4py import MPI
 
 from fem_inverse.errors import InputError
-from fem_inverse.results.folders import FORMAT, SUMMARY, staged
+from fem_inverse.results.folders import CASE, FIELDS, FORMAT, SUMMARY, staged
 
-_FIELDS = "fields.vtu"
 _TEXT = dict.fromkeys(("name", "channel", "trial", "motor_unit", "label", "series"), str)
 
 
@@ -56,21 +55,21 @@ class StoredResult:
 
     @cached_property
     def fields(self) -> Any:
-        if not self._holds(_FIELDS):
+        if not self._holds(FIELDS):
             return None
         import pyvista
 
         if self._memory is None:
-            return pyvista.read(self._file(_FIELDS))
+            return pyvista.read(self._file(FIELDS))
         with TemporaryDirectory() as scratch:
-            Path(scratch, _FIELDS).write_bytes(self._bytes(_FIELDS))
-            return pyvista.read(Path(scratch, _FIELDS))
+            Path(scratch, FIELDS).write_bytes(self._bytes(FIELDS))
+            return pyvista.read(Path(scratch, FIELDS))
 
     @cached_property
     def case(self) -> str | None:
-        if not self._holds("case.toml"):
+        if not self._holds(CASE):
             return None
-        return io.TextIOWrapper(io.BytesIO(self._bytes("case.toml")), "utf-8").read()
+        return io.TextIOWrapper(io.BytesIO(self._bytes(CASE)), "utf-8").read()
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> Path:
         """Write the result's files into a folder, and return its path. Does not communicate.

@@ -23,7 +23,7 @@ _ENTRIES = 12  # of one key, in a legend or along an axis
 def against_keys(table: pd.DataFrame, keys: Sequence[str], quantities: Sequence[str]) -> Figure:
     """One panel a quantity. One key runs along x, the next sets colours and the rest markers.
 
-    The key along x is the numeric one with the most values, if there is any.
+    The key along x has the most values, among the numeric ones if there are any.
     """
     varying = [key for key in keys if table[key].nunique() > 1] or [keys[0]]
     along = max(varying, key=lambda key: (_numeric(table[key]), table[key].nunique()))

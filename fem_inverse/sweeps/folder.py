@@ -13,7 +13,7 @@ from fem_inverse.cases.inputs import Inputs
 from fem_inverse.cases.running import CHECKPOINT, require_same_inputs
 from fem_inverse.errors import InputError
 from fem_inverse.io.archives import remove_archive
-from fem_inverse.results.folders import SUMMARY
+from fem_inverse.results.folders import STAGING, SUMMARY, writing
 from fem_inverse.results.locks import LOCK, acquire
 from fem_inverse.results.stored import read_result
 from fem_inverse.sweeps.scheduling import CLAIMS
@@ -50,14 +50,12 @@ def _require_same_inputs(folder: Path, study: Study) -> None:
 
 
 def _prepare(folder: Path, plan: dict[str, Any], *, force: bool, resume: bool) -> None:
-    try:
+    with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise _unwritable(folder, error) from None
     earlier = _read_plan(folder)
     if not force:
         _refuse_other_work(folder, plan, earlier, resume=resume)
-    try:
+    with writing(folder):
         for claims in folder.glob(f"{CLAIMS}*"):
             shutil.rmtree(claims)
         if force and earlier:
@@ -72,8 +70,6 @@ def _prepare(folder: Path, plan: dict[str, Any], *, force: bool, resume: bool) -
             if not earlier and (folder / PLAN).exists():
                 (folder / PLAN).rename(folder / f"{PLAN}.bak")
             (folder / _DRAFT).replace(folder / PLAN)
-    except OSError as error:
-        raise _unwritable(folder, error) from None
 
 
 def _read_plan(folder: Path) -> dict[str, Any] | None:
@@ -118,13 +114,6 @@ def _remove_result(folder: Path, *, keep_lock: bool = False) -> None:
     remove_archive(folder / CHECKPOINT)
     if not keep_lock:
         (folder / LOCK).unlink(missing_ok=True)
-    shutil.rmtree(folder / ".fem-inverse-staging", ignore_errors=True)
+    shutil.rmtree(folder / STAGING, ignore_errors=True)
     with suppress(OSError):
         folder.rmdir()
-
-
-def _unwritable(folder: Path, error: OSError) -> InputError:
-    return InputError(
-        f"Cannot write results to '{folder}': {error.strerror or error}. "
-        "Choose a folder that is writable and has free space."
-    )

@@ -2,8 +2,9 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations, islice
 from math import prod
 from pathlib import Path
@@ -12,13 +13,13 @@ from typing import Any, Self
 import numpy as np
 from mpi4py import MPI
 
-from fem_inverse.cases.case import Case, validate_case
+from fem_inverse.cases.case import Case, read_case, validate_case
+from fem_inverse.cases.inputs import sha256
 from fem_inverse.cases.overrides import Override
 from fem_inverse.cases.running import as_toml, fingerprint
-from fem_inverse.cases.source import TypedText, find_case
+from fem_inverse.cases.source import TypedText
 from fem_inverse.errors import InputError
-from fem_inverse.io.text import read_text
-from fem_inverse.parallel import collective_errors, from_root, local_slice, shared_comm
+from fem_inverse.parallel import collective_errors, local_slice, shared_comm
 
 MAX_RUNS = 100_000
 
@@ -81,8 +82,7 @@ class Study:
             )
         spelt = {key: [as_toml(key, value) for value in listed[key]] for key in listed}
         _refuse_clashes(spelt, changes)
-        path = from_root(comm, lambda: find_case(case))
-        return cls(path, from_root(comm, lambda: read_text(path)), changes, spelt)
+        return cls(*read_case(case, comm), changes, spelt)
 
     def __len__(self) -> int:
         return prod(map(len, self.vary.values()))
@@ -104,13 +104,14 @@ class Study:
 
     def validate(self, comm: MPI.Intracomm) -> str:
         """Validate every run, and return a fingerprint of them all. Collective."""
+        runs, digest = range(len(self))[local_slice(comm, len(self))], cache(sha256)
         with collective_errors(comm):
-            own = "".join(map(self._fingerprint, range(len(self))[local_slice(comm, len(self))]))
+            own = "".join(self._fingerprint(index, digest) for index in runs)
         return hashlib.sha256("".join(shared_comm(comm).allgather(own)).encode()).hexdigest()[:32]
 
-    def _fingerprint(self, index: int) -> str:
+    def _fingerprint(self, index: int, digest: Callable[[Path], str]) -> str:
         try:
-            return fingerprint(self.case(index))
+            return fingerprint(self.case(index), digest)
         except (InputError, OSError) as error:
             message = str(error)
             for key in self.vary:

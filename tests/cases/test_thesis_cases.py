@@ -12,7 +12,7 @@ OWN_SETTING = ["model.degree=1", "data.refine=0", "solver.objective=ee"]
 def error(name, *changes):
     outcome = load_case(f"thesis-{name}", changes).settings.run(MPI.COMM_WORLD)
     assert outcome.result.converged
-    return outcome.figures["error"]
+    return outcome.shown["error"]
 
 
 @pytest.mark.parallel([1, 2])

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from pydantic import Field, PlainValidator, WrapValidator, model_validator
 
 import fem_inverse as fi
-from fem_inverse.cases.python_model import load_function, user_code
+from fem_inverse.cases.python_model import load_function, require_problem, user_code
 from fem_inverse.cases.schema import (
     Bound,
     ByName,
@@ -32,7 +32,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import inform
 
-_FIGURES = (
+_SHOWN = (
     "goal estimate objective control parameter standard_errors mesh_errors nodes kkt_solves "
     "peak_voltage activated_area"
 )
@@ -150,10 +150,10 @@ class Adapt(Task):
             setup_time = time.perf_counter() - start
             result = solve(checkpoint=checkpoint)
         summary = result.key_figures()
-        figures = {name: summary[name] for name in _FIGURES.split() if name in summary}
-        figures["control"] = result.control.tolist()
+        shown = {name: summary[name] for name in _SHOWN.split() if name in summary}
+        shown["control"] = result.control.tolist()
         mesh = {"mesh": self._mesh.written()} if self.model.python else {}
-        return Outcome(result, figures, self.written() | mesh, setup_time)
+        return Outcome(result, shown, self.written() | mesh, setup_time)
 
     @property
     def _mesh(self) -> Mesh:
@@ -188,10 +188,10 @@ class Adapt(Task):
             keywords = self.data.given("columns", "components", "noise")
             dim = domain.mesh.geometry.dim
             return problem, fi.read_points(self.data.file, dim=dim, comm=comm, **keywords)
-        shaped = isinstance(problem, tuple | list) and len(problem) in (2, 3)
-        if not (shaped and isinstance(problem[0], fi.Model)):
-            raise InputError(
-                f"{self.model.python} returned {type(problem).__name__}. Return (model, objective, "
-                "goal): a fem_inverse.Model and two functions of (u, q), of which one may be None."
-            )
+        require_problem(
+            problem,
+            self.model.python,
+            "(model, objective, goal): a fem_inverse.Model and two functions of (u, q), of which "
+            "one may be None",
+        )
         return problem

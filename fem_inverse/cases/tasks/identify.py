@@ -41,7 +41,7 @@ KEYWORDS = {
     **{key: ("data", key) for key in ("loss", "huber_width")},
     **{key: ("solver", key) for key in Solver.words()},
 }
-FIGURES = ("objective", "rms_residual", "regularization_weight", "points_used", "points_dropped")
+_SHOWN = ("objective", "rms_residual", "regularization_weight", "points_used", "points_dropped")
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Identify(Task):
 
     def check(self, comm: MPI.Intracomm) -> Mapping[str, Any]:
         if self.solver.method == "helmholtz":
-            return {"points_used": self._helmholtz(comm).figures["points_used"]}
+            return {"points_used": self._helmholtz(comm).shown["points_used"]}
         with user_code(self._code):
             setup = self.set_up(comm)
             keywords = self._keywords(setup)
@@ -106,10 +106,10 @@ class Identify(Task):
         if self.posterior is None or interrupts.requested(comm):
             return outcome
         found = fi.posterior(result, **self.posterior.written(), checkpoint=checkpoint, comm=comm)
-        summary, shown = found.key_figures(), ("standard_errors", "evidence", "posterior")
-        figures = {key: summary[key] for key in shown if key in summary}
-        figures |= {f"mean {name}": own for name, own in summary.get("means", {}).items()}
-        return replace(outcome, result=found, figures={**outcome.figures, **figures})
+        summary, keys = found.key_figures(), ("standard_errors", "evidence", "posterior")
+        shown = {key: summary[key] for key in keys if key in summary}
+        shown |= {f"mean {name}": own for name, own in summary.get("means", {}).items()}
+        return replace(outcome, result=found, shown={**outcome.shown, **shown})
 
     def _identified(self, comm: MPI.Intracomm, checkpoint: CheckpointLike) -> Outcome:
         start = perf_counter()
@@ -121,12 +121,12 @@ class Identify(Task):
             result = fi.identify(
                 setup.models, setup.measurements, **self._keywords(setup), checkpoint=checkpoint
             )
-        figures = {name: getattr(result, name) for name in FIGURES}
+        shown = {name: getattr(result, name) for name in _SHOWN}
         summary, keys = (
             result.key_figures(),
             ("parameter", "standard_errors", "prior", "noise", "time_step_error"),
         )
-        figures |= {key: summary[key] for key in keys if key in summary}
+        shown |= {key: summary[key] for key in keys if key in summary}
         if truth is not None:
             from fem_inverse.identification.synthetic import block_errors
 
@@ -134,14 +134,14 @@ class Identify(Task):
             # Data from the inversion's own mesh come from the interpolant, which is then the truth.
             exact = formulas if self._finer else {}
             found = block_errors(model.parameters, result.parameter, truth, exact)
-            shown = formulas if model.parameters.named else formulas.get(model.name, [])
+            written = formulas if model.parameters.named else formulas.get(model.name, [])
             details = {**result.details, **found}
-            result = replace(result, truth=truth, true_formulas=shown, details=details)
-            figures |= found
+            result = replace(result, truth=truth, true_formulas=written, details=details)
+            shown |= found
         settings = self._resolved(setup.mesh)
         if self.prior is None:
             settings["regularization"].setdefault("kind", result.details["regularization"])
-        return Outcome(result, figures, settings, setup_time)
+        return Outcome(result, shown, settings, setup_time)
 
     def _helmholtz(self, comm: MPI.Intracomm) -> Outcome:
         """Measured images need no mesh for it."""
@@ -160,8 +160,8 @@ class Identify(Task):
             **self.solver.options or {},
         )
         result = replace(result, unit=waves[0].get("unit", result.unit))
-        figures = result.key_figures() | {"points_used": len(result.points)}
-        return Outcome(result, figures, self.written(), setup_time)
+        shown = result.key_figures() | {"points_used": len(result.points)}
+        return Outcome(result, shown, self.written(), setup_time)
 
     @property
     def _code(self) -> str | None:
@@ -279,7 +279,7 @@ class Identify(Task):
         return build
 
     def _keywords(self, setup: Setup) -> dict[str, Any]:
-        """Also refuses means that do not exist, before anything is solved."""
+        """Those of `identify`. Also checks the places in posterior.means, before any solve."""
         values = {
             word: getattr(getattr(self, table), key) for word, (table, key) in KEYWORDS.items()
         }

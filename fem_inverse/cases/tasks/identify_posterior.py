@@ -35,7 +35,7 @@ class Prior(Table):
     )
 
     def of(self, model: "fi.Model") -> dict[str, "fi.Prior"]:
-        """Numbers beside a field have one only if std names them."""
+        """The prior of each block. Beside a field, a number gets one only if `std` names it."""
         blocks, found = model.parameters, {}
         mean, std, length = (
             blocks.by_name(getattr(self, key), f"prior.{key}") for key in ("mean", "std", "length")

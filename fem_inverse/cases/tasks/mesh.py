@@ -78,8 +78,6 @@ class Mesh(Table):
         """The table with a box and cells: by default around the points, or of unit size."""
         if self.file is not None:
             return self
-        if self.parameters is not None:
-            raise InputError("mesh.parameters are for a .geo file. Give mesh.file, or remove them.")
         for key in self.given(*_OF_A_FILE):
             raise InputError(f"mesh.{key} applies to a mesh file. Give mesh.file, or remove it.")
         if self.box is not None:

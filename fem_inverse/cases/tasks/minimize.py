@@ -8,16 +8,15 @@ from mpi4py import MPI
 from pydantic import Field
 
 import fem_inverse as fi
-from fem_inverse.cases.python_model import PythonFunction, load_function, user_code
+from fem_inverse.cases.python_model import PythonFunction, load_function, require_problem, user_code
 from fem_inverse.cases.schema import Options, Positive, Table, about
 from fem_inverse.cases.task import Outcome, Task
 from fem_inverse.cases.tasks.mesh import Mesh
 from fem_inverse.cases.tasks.optimizer import Optimizer, Unknown
-from fem_inverse.errors import InputError
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import inform
 
-_FIGURES: tuple[str, ...] = "objective", "control", "constraints"
+_SHOWN: tuple[str, ...] = "objective", "control", "constraints"
 
 
 class Model(Table):
@@ -59,20 +58,16 @@ class Minimize(Task):
             setup_time = time.perf_counter() - start
             result = fi.minimize(**arguments, checkpoint=checkpoint)
         summary = result.key_figures()
-        figures = {key: summary[key] for key in _FIGURES if key in summary}
+        shown = {key: summary[key] for key in _SHOWN if key in summary}
         settings = self.written() | {"mesh": self.mesh.around(None).written()}
-        return Outcome(result, figures, settings, setup_time)
+        return Outcome(result, shown, settings, setup_time)
 
     def _arguments(self, comm: MPI.Intracomm) -> dict[str, Any]:
         domain = self.mesh.around(None).build(comm)
         inform(comm, "Mesh: %s", domain)
         problem = load_function(self.model.python)(domain, self.model.options or {})
-        shaped = isinstance(problem, tuple | list) and len(problem) in (2, 3)
-        if not (shaped and isinstance(problem[0], fi.Model)):
-            raise InputError(
-                f"{self.model.python} returned {type(problem).__name__}. Return a "
-                "fem_inverse.Model, an objective and, if there are any, a list of constraints."
-            )
+        wanted = "a fem_inverse.Model, an objective and, if there are any, a list of constraints"
+        require_problem(problem, self.model.python, wanted)
         self.solver.configure(problem[0])
         given = dict(zip(("model", "objective", "constraints"), problem, strict=False))
         return given | self.parameter.keywords() | self.solver.given(*Solver.words())

@@ -31,7 +31,7 @@ Triple = Annotated[list[float], Field(min_length=3, max_length=3)]
 _CYLINDER = ("length", "radius", "fat", "bone_radius", "bone_offset")
 _REGULAR = ("rows", "cols", "spacing")
 _SYNTHETIC = ("noise", "seed", "samples", "height")
-_FIGURES = ("variance_explained", "error_rms_mm", "junction", "depth", "velocity")
+_SHOWN = ("variance_explained", "error_rms_mm", "junction", "depth", "velocity")
 
 
 class Conductivity(Table):
@@ -190,10 +190,8 @@ class Semg(Task):
         if setup.truth is not None:
             result = replace(result, truth=setup.truth)
         summary = result.key_figures()
-        figures = {
-            name: np.round(summary[name], 5).tolist() for name in _FIGURES if name in summary
-        }
-        return Outcome(result, figures, self.written(), setup_time)
+        shown = {name: np.round(summary[name], 5).tolist() for name in _SHOWN if name in summary}
+        return Outcome(result, shown, self.written(), setup_time)
 
     def _choose(self, count: int, setup: Setup, responses: Any, start: float) -> Outcome:
         setup_time, montage = time.perf_counter() - start, setup.keywords["montage"]

@@ -148,8 +148,8 @@ class Sensorimotor(Task):
         result = replace(
             identify(system, moments, **keywords, checkpoint=checkpoint, comm=comm), truth=truth
         )
-        figures = {"objective": result.objective, "local_starts": result.local_starts}
-        return Outcome(result, figures, self.written(), setup_time)
+        shown = {"objective": result.objective, "local_starts": result.local_starts}
+        return Outcome(result, shown, self.written(), setup_time)
 
     def _set_up(self, comm: MPI.Intracomm) -> tuple[Any, Any, Any]:
         """The system, its moments, and the true parameters if they are known."""

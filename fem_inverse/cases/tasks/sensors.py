@@ -12,7 +12,7 @@ from fem_inverse.cases.python_model import load_function, user_code
 from fem_inverse.cases.schema import (
     Count,
     File,
-    Files,
+    Finder,
     Natural,
     NonNegative,
     Options,
@@ -33,7 +33,7 @@ from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import inform
 
 _OF_NUMBERS, _OF_A_FIELD = ("parameters", "names"), ("modes", "prior_scale")
-_FIGURES = (
+_SHOWN = (
     *("objective", "gap", "mass", "support", "clusters", "cost_threshold", "efficiency"),
     *("prior_variance", "variance", "chosen"),
 )
@@ -45,7 +45,7 @@ def _numbers(value: Any) -> bool:
 
 def _numbers_or_file(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, str):
-        assert isinstance(info.context, Files)
+        assert isinstance(info.context, Finder)
         return str(info.context.find(value))
     if not (_numbers(value) or is_number(value)):
         raise ValueError(f"Expected a list of finite numbers, or a file, not {spell(value)}.")
@@ -196,9 +196,9 @@ class Sensors(Task):
             setup_time = time.perf_counter() - start
             result = fi.place_sensors(**keywords)
         summary = result.key_figures()
-        figures = {name: summary[name] for name in _FIGURES if summary.get(name) is not None}
+        shown = {name: summary[name] for name in _SHOWN if summary.get(name) is not None}
         mesh = {} if self.model.file else {"mesh": self._mesh.written()}
-        return Outcome(result, figures, self.written() | mesh, setup_time)
+        return Outcome(result, shown, self.written() | mesh, setup_time)
 
     @property
     def _mesh(self) -> Mesh:
