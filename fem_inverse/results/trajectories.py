@@ -36,6 +36,15 @@ def _evenly(trajectory: Trajectory, most: int) -> Array:
     return np.unique(np.linspace(0, len(trajectory) - 1, most).round().astype(int))
 
 
+def _titles(times: Array) -> list[str]:
+    """With four digits, or as many more as tell the times apart."""
+    for digits in range(4, 18):
+        titles = [f"t = {t:.{digits}g}" for t in times]
+        if len(set(titles)) == len(titles):
+            break
+    return titles
+
+
 def frames(trajectory: Trajectory, name: str) -> dict[str, Frames]:
     """Of each field, by a name that begins with this one. A uniform start is left out."""
     starts = dict(_fields(trajectory[0], name))
@@ -46,7 +55,9 @@ def frames(trajectory: Trajectory, name: str) -> dict[str, Frames]:
     states = {
         k: dict(_fields(trajectory[k], name)) for k in _evenly(trajectory, _SHOWN + flat)[flat:]
     }
-    titles = {f"step_{k}": f"t = {trajectory.times[k]:.4g}" for k in states}
+    titles = dict(
+        zip((f"step_{k}" for k in states), _titles(trajectory.times[[*states]]), strict=True)
+    )
     return {
         key: Frames(Fields({f"step_{k}": own[key] for k, own in states.items()}).gather(), titles)
         for key in starts

@@ -7,10 +7,12 @@ import pyvista
 from dolfinx import fem, mesh
 from vtkmodules.vtkCommonCore import reference
 
+import fem_inverse as fi
 from fem_inverse.errors import InputError
 from fem_inverse.parallel import gather_rows
 from fem_inverse.results.fields import gather_grid, sorted_nodes
 from fem_inverse.results.grids import Grid
+from fem_inverse.results.trajectories import frames
 
 WORLD = MPI.COMM_WORLD
 
@@ -143,3 +145,14 @@ def test_a_file_holds_what_vtk_would_have_written(count, tmp_path):
         np.testing.assert_array_equal(read[name], expected[name], strict=True)
     for name in "points", "cells", "celltypes":
         np.testing.assert_array_equal(getattr(read, name), getattr(expected, name))
+
+
+@pytest.mark.parametrize(
+    ("start", "times"),
+    [(0, "0.1667 0.3333 0.5 0.6667 0.8333 1"), (2020, "2020.2 2020.3 2020.5 2020.7 2020.8 2021")],
+)
+def test_the_titles_of_frames_tell_their_times_apart(start, times):
+    steps = np.linspace(start, start + 1, 7)
+    model = fi.diffusion(fi.box([[0], [1]], 4), source=1, values={"all": 0}, times=steps)
+    titles = frames(model.solve(1.0), "state")["state"].titles
+    assert [*titles.values()] == [f"t = {t}" for t in times.split()]
