@@ -3,10 +3,12 @@
 import hashlib
 import json
 import os
+import tomllib
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
-from functools import cache
+from functools import cache, partial
 from itertools import islice
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -131,7 +133,7 @@ def run_case(
             claims.enter_context(locked(given, comm))
             if resume:
                 on_root(comm, lambda: _refuse_record(case, given, identity))
-            if from_root(comm, lambda: _is_done(given, identity, inputs, force, resume)):
+            if from_root(comm, lambda: _is_done(given, case, identity, inputs, force, resume)):
                 return None, given
         check_destination(given or RESULTS, force or resume or given is None, comm)
         earlier = from_root(comm, lambda: _stamp(given))
@@ -145,7 +147,18 @@ def run_case(
             home, result = progress.folder(comm), outcome.result
             if from_root(comm, lambda: _stamp(home)) not in (earlier, None):
                 home = _elsewhere(home, comm)
-            result.save(home, force=True, case=text, setup_time=outcome.setup_time, figures=figures)
+            save = partial(
+                result.save,
+                home,
+                force=True,
+                case=text,
+                setup_time=outcome.setup_time,
+                figures=figures,
+            )
+            if result.comm.size < comm.size:  # each rank has a whole result of its own
+                on_root(comm, save)
+            else:
+                save()
             if (result.converged and not result._extendable) or not progress.current:
                 on_root(comm, lambda: remove_archive(home / CHECKPOINT))
     return outcome, home
@@ -253,24 +266,59 @@ def _refuse_record(case: Case, folder: Path, identity: str) -> None:
         )
 
 
-def _is_done(folder: Path, identity: str, inputs: Inputs, force: bool, resume: bool) -> bool:
+def _is_done(
+    folder: Path, case: Case, identity: str, inputs: Inputs, force: bool, resume: bool
+) -> bool:
     """Whether this case has converged there. Refuses what would lose another run's work."""
     unfinished = (folder / CHECKPOINT).exists()
     if unfinished and not (force or resume):
         raise InputError(
-            f"The folder '{folder}' holds an unfinished run. Go on with --resume, or start anew "
+            f"The folder '{folder}' holds a run that can go on. Add --resume, or start anew "
             "with --force."
         )
     if not resume:
         return False
     result = None if unfinished or not (folder / SUMMARY).exists() else read_result(folder)
     if result and not (result.case or "").startswith(_MARK + identity):
-        raise InputError(
-            f"The result in '{folder}' belongs to another case, or the case's files have changed. "
-            "Choose another folder, or replace it with --force."
-        )
+        raise _another_case(folder)
+    require_same_settings(folder, case)
     require_same_inputs(folder, inputs)
-    return bool(result and result.converged)
+    return bool(result and result.converged) and not _refines_further(folder, case)
+
+
+def _another_case(folder: Path) -> InputError:
+    return InputError(
+        f"The result in '{folder}' belongs to another case, or the case's files have changed. "
+        "Choose another folder, or replace it with --force."
+    )
+
+
+def _finished_case(folder: Path) -> dict[str, Any]:
+    """The tables of the case that has converged in `folder` and cannot go on. Else none."""
+    with suppress(InputError, ValueError):
+        if not (folder / CHECKPOINT).exists() and (result := read_result(folder)).converged:
+            return tomllib.loads(result.case or "")
+    return {}
+
+
+def _refines_further(folder: Path, case: Case) -> bool:
+    """Without a tolerance, adapt.max_refinements is the number to make, and so may ask for more."""
+    then, now = (own.get("adapt", {}) for own in (_finished_case(folder), case.settings.written()))
+    made, wanted = (own.get("max_refinements", inf) for own in (then, now))
+    return "tolerance" not in now and wanted > made
+
+
+def require_same_settings(folder: Path, case: Case) -> None:
+    """Refuse a finished run in `folder`, if it differs in what the fingerprint leaves out."""
+    then = _finished_case(folder)
+    if then and _beyond_fingerprint(then) != _beyond_fingerprint(case.settings.written()):
+        raise _another_case(folder)
+
+
+def _beyond_fingerprint(tables: Mapping[str, Any]) -> tuple[set[str], list[dict[str, Any]]]:
+    """The tables that change a task even if empty, and a user's options, whatever their names."""
+    models = tables.get("model", {}), *tables.get("load_cases", ())
+    return tables.keys() & {"posterior", "source"}, [own.get("options", {}) for own in models]
 
 
 def require_same_inputs(folder: Path, inputs: Inputs) -> None:

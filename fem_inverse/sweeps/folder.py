@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fem_inverse.cases.inputs import Inputs
-from fem_inverse.cases.running import CHECKPOINT, require_same_inputs
+from fem_inverse.cases.running import CHECKPOINT, require_same_inputs, require_same_settings
 from fem_inverse.errors import InputError
 from fem_inverse.io.archives import remove_archive
 from fem_inverse.results.folders import STAGING, SUMMARY, writing
@@ -35,16 +35,18 @@ def occupied(
     with acquire(folder):
         _prepare(folder, plan, force=force, resume=resume)
         if resume:
-            _require_same_inputs(folder, study)
+            _require_same_runs(folder, study)
         yield
 
 
-def _require_same_inputs(folder: Path, study: Study) -> None:
-    """Before any run goes on, so that no table mixes the results of old and new files."""
+def _require_same_runs(folder: Path, study: Study) -> None:
+    """Before any run goes on, so that no table mixes the results of other settings or files."""
     known: dict[frozenset[Path], Inputs] = {}
     for index in range(len(study)):
         if (home := folder / folder_name(index, len(study))).is_dir():
-            files = frozenset(study.case(index).files.values())
+            case = study.case(index)
+            require_same_settings(home, case)
+            files = frozenset(case.files.values())
             known[files] = known.get(files) or Inputs.beside(files)
             require_same_inputs(home, known[files])
 

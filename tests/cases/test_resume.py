@@ -14,8 +14,10 @@ import pytest
 from mpi4py import MPI
 
 import fem_inverse as fi
+from fem_inverse import interrupts
 from fem_inverse.cases.case import load_case
 from fem_inverse.cases.running import run_case
+from fem_inverse.cases.tasks.identify import Identify
 from fem_inverse.io import archives, checkpoints
 from fem_inverse.optimize.global_search import multistart, trlwaroa
 from fem_inverse.parallel import from_root
@@ -23,6 +25,13 @@ from fem_inverse.parallel import from_root
 WORLD = MPI.COMM_WORLD
 SLIT = "slit", "--set", "adapt.tolerance=2e-3"
 DIFFUSION = "diffusion", "--set", "mesh.cells=[20, 20]"
+CONSTANT = """
+model = { name = "diffusion", source = 10 }
+mesh.cells = [3, 3]
+boundary.all.value = 0
+data = { truth = 2, points = [4, 4], noise = 1e-3, refine = 0 }
+parameter = { space = "constant", initial = 1 }
+"""
 
 
 @pytest.fixture
@@ -166,7 +175,7 @@ def test_a_limit_may_be_raised_but_another_case_is_refused(tmp_path):
         ]
 
     assert not run("adapt.max_unknowns=100").result.converged
-    with pytest.raises(fi.InputError, match="unfinished run"):
+    with pytest.raises(fi.InputError, match="a run that can go on"):
         run()
     with pytest.raises(fi.InputError, match="another case"):
         run("model.alpha=1e-3", resume=True)
@@ -174,6 +183,66 @@ def test_a_limit_may_be_raised_but_another_case_is_refused(tmp_path):
     assert run(resume=True) is None
     with pytest.raises(fi.InputError, match="another case"):
         run("model.alpha=1e-3", resume=True)
+
+
+@pytest.fixture
+def constant(file):
+    """Runs a case that fits one number, and returns its outcome."""
+    path = file.with_name("constant.toml")
+    from_root(WORLD, lambda: path.write_text(CONSTANT))
+
+    def run(*changes, **options):
+        case = load_case(str(path), changes)
+        return run_case(case, file.with_name("out"), figures=False, **options)[0]
+
+    return run
+
+
+def test_an_empty_posterior_table_makes_another_case(constant, tmp_path):
+    assert constant().result.converged and constant(resume=True) is None
+    with pytest.raises(fi.InputError, match="another case"):
+        constant("posterior={}", resume=True)
+    constant("posterior={}", force=True)
+    assert constant("posterior={}", resume=True) is None
+
+    def sweep(changes):
+        case, vary, out = tmp_path / "constant.toml", {"data.seed": [1]}, tmp_path / "sweep"
+        return fi.sweep(case, vary, changes, out=out, resume=True, figures=False)
+
+    assert sweep({}).converged
+    with pytest.raises(fi.InputError, match="another case"):
+        sweep({"posterior": {}})
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("method", ["laplace", "mcmc"])
+def test_a_signal_between_fit_and_posterior_leaves_a_run_to_resume(
+    constant, file, monkeypatch, method
+):
+    fit, fits, change = Identify._identified, [], f"posterior.method={method}"
+    with monkeypatch.context() as patch:
+        patch.setattr(Identify, "_identified", lambda *given: fits.append(fit(*given)) or fits[0])
+        patch.setattr(interrupts, "requested", lambda _: bool(fits))
+        constant(change)
+    stored = fi.read_result(file.with_name("out"))
+    assert fits[0].result.converged and (stored.converged, stored.reason) == (
+        False,
+        interrupts.REASON,
+    )
+    assert stored.objective == pytest.approx(fits[0].result.objective)
+    if method == "laplace":
+        resumed = constant(change, resume=True)
+        assert resumed.result.converged and "posterior" in resumed.shown
+
+
+def test_more_refinements_are_made_on_resuming(tmp_path):
+    def run(count):
+        adapt = f"adapt={{max_refinements={count}}}"
+        return run_case(load_case("slit", [adapt]), tmp_path, resume=True, figures=False)[0]
+
+    coarse, fine = run(0).result, run(1).result
+    assert coarse.converged and fine.converged and fine.nodes > coarse.nodes == 27
+    assert run(1) is None and run(0) is None
 
 
 def command(folder, *arguments, ranks=1, **environment):

@@ -30,6 +30,7 @@ from fem_inverse.cases.tasks.identify_tables import (
 )
 from fem_inverse.cases.tasks.mesh import Mesh
 from fem_inverse.cases.tasks.time import Time
+from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError, require_choice
 from fem_inverse.io.checkpoints import CheckpointLike
 from fem_inverse.parallel import collective_errors, global_box, inform, local_slice
@@ -103,8 +104,11 @@ class Identify(Task):
         self, outcome: Outcome, comm: MPI.Intracomm, checkpoint: CheckpointLike
     ) -> Outcome:
         result: Any = outcome.result
-        if self.posterior is None or interrupts.requested(comm):
+        if self.posterior is None:
             return outcome
+        if interrupts.requested(comm):  # The run is unfinished, even if its fit has converged.
+            stopped = replace(result, converged=False, reason=interrupts.REASON)
+            return replace(outcome, result=stopped)
         found = fi.posterior(result, **self.posterior.written(), checkpoint=checkpoint, comm=comm)
         summary, keys = found.key_figures(), ("standard_errors", "evidence", "posterior")
         shown = {key: summary[key] for key in keys if key in summary}
@@ -146,6 +150,12 @@ class Identify(Task):
     def _helmholtz(self, comm: MPI.Intracomm) -> Outcome:
         """Measured images need no mesh for it."""
         start, experiments = perf_counter(), list(self.experiments())
+        if self.posterior:
+            doubt(
+                comm,
+                'solver.method = "helmholtz" gives no error bars, so [posterior] is not used. '
+                "Choose another method for them.",
+            )
         if self.data.truth is None:
             data = [each.read(self._shape_of_data(None, []), comm) for each in experiments]
         else:
