@@ -42,6 +42,8 @@ class Case:
     text: str
     settings: Task
     files: Mapping[str, Path]
+    patterns: Mapping[str, Sequence[str]]
+    """For each pattern in the text, the keys of `files` that it matches."""
 
 
 def load_case(name: str, changes: Sequence[str] = (), comm: MPI.Intracomm = MPI.COMM_WORLD) -> Case:
@@ -91,4 +93,4 @@ def validate_case(path: Path, text: str, overrides: Sequence[Override]) -> Case:
         typed = any(f"{key}.".startswith(f"{change.key}.") for change in overrides)
         place = f"--set {key}" if typed else f"{path}, {key}" if key else path
         raise InputError(f"{place}: {message}") from None
-    return Case(path, text, settings, finder.found)
+    return Case(path, text, settings, finder.found, finder.patterns)

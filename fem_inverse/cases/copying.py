@@ -3,8 +3,7 @@
 import os
 import shutil
 import tomllib
-from collections.abc import Iterator, Mapping
-from fnmatch import fnmatchcase
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -30,7 +29,9 @@ def copy_case(case: Case, folder: Path) -> list[Path]:
         )
         sources |= family
         names[named] = next(iter(family)).relative_to(folder).as_posix()
-    text = _repoint(case.text, {old: names[path] for old, path in case.files.items()})
+    text = _repoint(
+        case.text, {old: names[path] for old, path in case.files.items()}, case.patterns
+    )
     try:
         for copy in sources:
             if copy.exists() or copy.is_symlink():
@@ -72,9 +73,9 @@ def _placings(named: Path, folder: Path, options: list[str]) -> Iterator[dict[Pa
             yield {other / path.relative_to(top): path for path in family}
 
 
-def _repoint(text: str, names: Mapping[str, str]) -> str:
-    """The text with new file names. Comments are kept, unless a name is written with escapes."""
-    wanted = _renamed(tomllib.loads(text), names)
+def _repoint(text: str, names: Mapping[str, str], patterns: Mapping[str, Sequence[str]]) -> str:
+    """The text with new file names. It keeps its comments, unless it has patterns or escapes."""
+    wanted = _renamed(tomllib.loads(text), names, patterns)
     for old, new in names.items():
         for quote in "\"'":
             for end in (quote, ":", "#"):
@@ -82,18 +83,16 @@ def _repoint(text: str, names: Mapping[str, str]) -> str:
     return text if tomllib.loads(text) == wanted else tomli_w.dumps(wanted)
 
 
-def _renamed(value: Any, names: Mapping[str, str]) -> Any:
+def _renamed(value: Any, names: Mapping[str, str], patterns: Mapping[str, Sequence[str]]) -> Any:
     if isinstance(value, dict):
-        return {key: _renamed(entry, names) for key, entry in value.items()}
+        return {key: _renamed(entry, names, patterns) for key, entry in value.items()}
     if isinstance(value, list):
-        return [_renamed(entry, names) for entry in value]
+        return [_renamed(entry, names, patterns) for entry in value]
     if not isinstance(value, str):
         return value
     if named := file_named(value, names):
         path, mark, part = named
         return f"{names[path]}{mark}{part}"
-    if value not in names and (
-        matches := [new for old, new in names.items() if fnmatchcase(old, value)]
-    ):
-        return matches  # of a pattern, whose files now lie elsewhere
-    return names.get(value, value)
+    if value in patterns:  # whose files lie elsewhere in the copy
+        return _renamed(list(patterns[value]), names, {})
+    return value

@@ -1,5 +1,6 @@
 """What a user's file holds, as the readers understand it, and the lines that put it in a case."""
 
+import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -109,6 +110,7 @@ KINDS = {
 
 def inspect_file(path: str, kind: str | None, changes: Sequence[str] = ()) -> list[Reading]:
     """Each way in which the file can be read. If there is none, the first failure is raised."""
+    path = os.path.expanduser(path)  # noqa: PTH111
     overrides = [Override.parse(change) for change in changes]
     several = not Path(path).exists() and bool(matching(path))
     if not several and not path.endswith(".geo"):

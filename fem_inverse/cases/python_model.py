@@ -55,11 +55,12 @@ def user_code(reference: str | None) -> Iterator[None]:
 
 
 def load_function(
-    reference: str, kind: type = object, *, or_list: bool = False
+    reference: str, kind: type = object, *, or_list: bool = False, given: str = ""
 ) -> Callable[..., Any]:
     """Run the user's file, and return its function, which must give a `kind`.
 
     Call it inside `user_code`, with the domain if the task has one, and the table of options.
+    If it gets other arguments, `given` names them for a message.
     """
     path, _, name = reference.rpartition(":")
     defined = runpy.run_path(path, run_name="user_model")
@@ -74,9 +75,10 @@ def load_function(
         try:
             signature.bind(*domain, **options)
         except TypeError as error:
+            passed = given or ("the domain and model.options" if domain else "model.options")
             raise InputError(
-                f"{path}: {name}{signature} cannot be called with {'the domain and ' * len(domain)}"
-                f"model.options: {error}. Make the two agree."
+                f"{path}: {name}{signature} cannot be called with {passed}: {error}. "
+                "Make the two agree."
             ) from None
         value = function(*domain, **options)
         several = or_list and isinstance(value, list | tuple) and value

@@ -100,6 +100,8 @@ class Finder:
 
     folder: Path
     found: dict[str, Path] = field(default_factory=dict)
+    patterns: dict[str, list[str]] = field(default_factory=dict)
+    """For each pattern, the spellings in `found` of the files that it matches."""
 
     def find(self, text: str, *, among: str | None = None) -> Path:
         """The file at `text`, or else the one of that bare name in the shipped folder `among`."""
@@ -151,6 +153,7 @@ def _several(value: object, info: ValidationInfo) -> list[str]:
         start = Path.cwd() if isinstance(value, TypedText) else info.context.folder
         if not (names := matching(value.replace("\\", "/"), start)):
             raise ValueError(f"No file matches '{value}'. A relative path starts from {start}.")
+        info.context.patterns[value] = names
         value = [type(value)(name) for name in names]
     if not isinstance(value, list) or not value:
         raise ValueError(f"Expected a list of paths, or a pattern, not {spell(value)}.")
@@ -249,6 +252,7 @@ T = TypeVar("T")
 ByName = Annotated[T, WrapValidator(_by_name), PlainSerializer(lambda value: value)]
 """One value for all parameters, or a table by name. A region's name may follow a parameter's."""
 
+_BRANCH = re.compile(r"int|float|str|bool|constrained-\w+|[\w-]+\[.*\]")
 _EXPECTED = {
     "bool_type": "true or false",
     "dict_type": "a table",
@@ -269,8 +273,12 @@ _EXPECTED = {
 
 def complaint(schema: type[Table], failure: ValidationError) -> tuple[str, str]:
     """The dotted key and the message of the first mistake. A misspelt key comes before others."""
-    error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-    place, kind, context = error["loc"], error["type"], error.get("ctx", {})
+    errors = [(_key_at(schema, error["loc"]), error) for error in failure.errors()]
+    place, error = min(errors, key=lambda pair: pair[1]["type"] != "extra_forbidden")
+    if error["type"].endswith("_type"):  # Another branch of a union may take a value of that type.
+        inner = (pair for pair in errors if pair[0][: len(place)] == place)
+        place, error = min(inner, key=lambda p: p[0] == place and p[1]["type"].endswith("_type"))
+    kind, context = error["type"], error.get("ctx", {})
     if kind == "extra_forbidden":
         message = _unknown_key(schema, place)
     elif kind == "missing":
@@ -284,6 +292,17 @@ def complaint(schema: type[Table], failure: ValidationError) -> tuple[str, str]:
     else:
         message = f"{error['msg']}, not {spell(error['input'])}."
     return ".".join(map(str, place)), message
+
+
+def _key_at(schema: type[Table], location: Sequence[str | int]) -> list[str | int]:
+    """Pydantic's location of an error, without its names for the branches of unions."""
+    kind: Any = schema
+    key = []
+    for step in location:
+        if is_table(kind) or get_origin(kind) is dict or not _BRANCH.fullmatch(str(step)):
+            key.append(step)
+            kind = inside(kind, step)
+    return key
 
 
 def _unknown_key(schema: type[Table], place: Sequence[str | int]) -> str:

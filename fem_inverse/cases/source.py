@@ -1,5 +1,6 @@
 """The text of a case: where it is found, and how it is parsed."""
 
+import os
 import re
 import textwrap
 import tomllib
@@ -31,7 +32,7 @@ def description(path: Path) -> str:
 
 def find_case(name: str) -> Path:
     """The file at that path, or else the built-in case of that name."""
-    path, known = Path(name), built_in_cases()
+    path, known = Path(os.path.expanduser(name)), built_in_cases()  # noqa: PTH111
     try:
         if path.exists() and not path.is_dir():
             return path

@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs when called, so that help and `list` are instant."""
 
 import logging
+import os
 import shlex
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,6 +19,14 @@ NOT_CONVERGED = 3
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None)
 
+
+def _expanded(path: Path | None) -> Path | None:
+    """The shell leaves a ~ as it is after = and in quotes. A ~name of no user is a plain name."""
+    if path is None or not str(path).startswith("~"):
+        return path
+    return Path(os.path.expanduser(path)).absolute()  # noqa: PTH111
+
+
 CaseName = Annotated[str, typer.Argument(metavar="CASE", help="A built-in name or a TOML file.")]
 Changes = Annotated[
     list[str] | None,
@@ -29,7 +38,11 @@ Changes = Annotated[
 ]
 Out = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="The result folder. By default, a new one in results/."),
+    typer.Option(
+        metavar="DIR",
+        callback=_expanded,
+        help="The result folder. By default, a new one in results/.",
+    ),
 ]
 Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result.")]
 Resume = Annotated[
@@ -72,7 +85,10 @@ def list_cases() -> None:
 def new(
     case: CaseName,
     folder: Annotated[
-        Path | None, typer.Argument(metavar="[DIR]", help="By default, named after the case.")
+        Path | None,
+        typer.Argument(
+            metavar="[DIR]", callback=_expanded, help="By default, named after the case."
+        ),
     ] = None,
 ) -> None:
     """Copy a case and its files into a folder, to edit."""

@@ -117,6 +117,26 @@ def test_a_bad_change_gets_its_cure(plate, change, message):
         written(plate, change)
 
 
+@pytest.mark.parametrize(
+    ("case", "change", "message"),
+    [
+        ("diffusion", "mesh.voxels=0", "--set mesh.voxels: Expected at least 1"),
+        ("diffusion", "mesh.voxels=[1,0]", "--set mesh.voxels.1: Expected at least 1"),
+        ("diffusion", "mesh.boundaries.a=0.5", "--set mesh.boundaries.a: Expected a whole"),
+        ("diffusion", "boundary.float.value=true", "--set boundary.float.value: "),
+        ("diffusion", "mesh.int=1", "--set mesh.int: Unknown key 'int'"),
+        ("sensors", "design.prices=[1,-1]", "--set design.prices.1: Expected more than 0"),
+        ("slit", "adapt.geometry=[1]", "--set adapt.geometry.0: Expected text"),
+        ("semg", "data.channels=1", "--set data.channels: Expected text"),
+        ("semg", "limb={axis=[0,1,0]}", "axis is for your own limb. Add mesh"),
+        ("semg", "limb={snap=0.01}", "snap is for your own limb. Add mesh"),
+    ],
+)
+def test_a_mistake_is_named_by_its_key(case, change, message):
+    with pytest.raises(InputError, match=message):
+        written(case, change)
+
+
 def test_values_are_toml_or_else_text(plate):
     case = written(plate, "mesh.cells.0=7", "solver.method=lbfgs", "parameter.lower = x >= 0")
     assert case["mesh"]["cells"] == [7, 8]
@@ -190,3 +210,19 @@ def test_a_copy_keeps_files_of_one_name_apart(plate):
     copied = tomllib.loads(case.read_text(encoding="utf-8"))
     assert (case.parent / copied["data"]["file"]).read_text().startswith("x,y")
     assert (case.parent / copied["load_cases"][1]["data"]["file"]).read_text() == "second"
+
+
+@pytest.mark.parametrize(
+    "pattern", ["trials/*.csv", "trials\\*.csv", "trials/**/*.csv", "~/trials/*"]
+)
+def test_a_copy_lists_the_files_of_a_pattern(tmp_path, monkeypatch, pattern):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "trials").mkdir()
+    for name in "9.csv", "10.csv":
+        (tmp_path / "trials" / name).touch()
+    (tmp_path / "case.toml").write_text(
+        f"task = 'sensorimotor'\nmodel.name = 'planar-reach'\ndata.files = '{pattern}'"
+    )
+    case, *files = copy_case(load_case("~/case.toml"), tmp_path / "copy")
+    assert [file.name for file in files] == ["9.csv", "10.csv"]
+    assert written(case)["data"]["files"] == [*map(str, files)]

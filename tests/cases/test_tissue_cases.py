@@ -150,8 +150,9 @@ def test_a_wave_case_and_its_direct_inversion(wave):
     result = fi.run(wave, out=wave.parent / "out")
     assert result.parameter == pytest.approx({"storage": 2500, "loss": 250}, rel=0.03)
     assert fi.run(wave.parent / "out" / "case.toml").parameter == pytest.approx(result.parameter)
-    direct = fi.run(wave, {"solver.method": "helmholtz"})
+    direct = fi.run(wave, {"solver.method": "helmholtz", "posterior.method": "mcmc"})
     assert direct.median == pytest.approx(2500 + 250j, rel=0.01)
+    assert "[posterior] is not used" in direct.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -190,3 +191,6 @@ def test_an_energy_from_a_file_and_simulated_forces(tmp_path):
     result = fi.run(tmp_path / "case.toml")
     assert result.parameter == pytest.approx({"mu": 3})
     assert result.reactions.measured[0] == pytest.approx(3 * (2 - 1 / 4))
+    (tmp_path / "law.py").write_text("def hooke(F):\n    return 0\n")
+    with pytest.raises(fi.InputError, match=r"hooke\(F\) cannot be called with \(F, c\): too many"):
+        fi.run(tmp_path / "case.toml")

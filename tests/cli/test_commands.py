@@ -99,3 +99,13 @@ def test_check_run_and_sweep(case, tmp_path, monkeypatch):
         name, _, flags = command.partition(" ")
         assert execute(f"fem-inverse {name} {case} {flags}", monkeypatch) == 0
     assert fi.read_result("one").converged and fi.read_result("two").runs == 2
+
+
+def test_a_tilde_that_the_shell_leaves_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert execute("fem-inverse new strip ~/kept", monkeypatch) == 0
+    assert execute("fem-inverse inspect ~/kept/strip.csv", monkeypatch) == 0
+    with pytest.raises(fi.InputError, match="kept' is not empty"):
+        execute("fem-inverse run ~/kept/strip.toml --out=~/kept", monkeypatch)
+    assert [path.name for path in tmp_path.iterdir()] == ["kept"]

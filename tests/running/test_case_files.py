@@ -205,3 +205,32 @@ def test_cases_in_threads_keep_their_helpers(study):
     with ThreadPoolExecutor(2) as threads:
         found = [result.parameter.x.array.mean() for result in threads.map(fi.run, 2 * cases)]
     assert found == pytest.approx([2, 6, 2, 6], rel=0.02)
+
+
+def test_a_users_option_is_no_limit_whatever_its_name(study, tmp_path):
+    case = study(body="SOURCE = max_iterations")
+    model = case.with_name("model.py")
+    model.write_text(model.read_text().replace("rod(domain)", "rod(domain, max_iterations)"))
+
+    def run(value):
+        changes = {"model.options.max_iterations": value}
+        return fi.run(case, changes, out=tmp_path / "out", resume=True)
+
+    assert coefficient(run(1)) == pytest.approx(2, rel=1e-2) and run(1).converged
+    with pytest.raises(fi.InputError, match="another case"):
+        run(5)
+
+
+@pytest.mark.parametrize(
+    ("change", "solver", "options"),
+    [
+        ("solver.linear=auto", "auto", {"snes_max_it": 77}),
+        ("solver.petsc.ksp_rtol=1e-9", "direct", {"snes_max_it": 77, "ksp_rtol": 1e-9}),
+        ("solver.petsc.-snes_max_it=5", "direct", {"snes_max_it": 5}),
+    ],
+)
+def test_a_model_keeps_the_solver_settings_that_its_case_leaves(study, change, solver, options):
+    model = fi.diffusion(fi.box([[0], [1]], 4), source=1, values={"all": 0})
+    model.configure(solver="direct", petsc_options={"snes_max_it": 77})
+    load_case(str(study()), [change]).settings.solver.configure(model)
+    assert (model.solver, model.petsc_options) == (solver, options)

@@ -161,7 +161,7 @@ class Experiment:
         if self.data.rigid_motion and "floating" in accepted:
             keywords["floating"] = True
         if "energy" in keywords:
-            energy = load_function(keywords["energy"])
+            energy = load_function(keywords["energy"], given="(F, c)")
             keywords["energy"] = lambda F, c: energy(F, c, {})
         return physics.load()(domain, **keywords, **self.time.keywords(finer) if self.time else {})
 

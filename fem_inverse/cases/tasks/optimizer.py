@@ -60,6 +60,7 @@ class Optimizer(Table):
         return [key for key in cls.annotations() if key not in ("linear", "petsc")]
 
     def configure(self, model: Any) -> None:
-        """Give a model the linear solver, if the table chooses one."""
+        """Give a model the linear solver, if the table chooses one. Its other settings stay."""
         if self.linear is not None or self.petsc is not None:
-            model.configure(solver=self.linear or "auto", petsc_options=self.petsc)
+            options = model.petsc_options | (self.petsc or {})
+            model.configure(solver=self.linear or model.solver, petsc_options=options)

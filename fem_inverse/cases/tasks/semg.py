@@ -59,6 +59,12 @@ class Limb(Table):
 
     excludes: ClassVar = {"mesh": _CYLINDER} | dict.fromkeys(_CYLINDER, ("mesh", "axis", "snap"))
 
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not self.mesh and (keys := [*self.given("axis", "snap")]):
+            raise ValueError(f"{keys[0]} is for your own limb. Add mesh, or remove it.")
+        return self
+
 
 class Grid(Table):
     """The electrodes."""
