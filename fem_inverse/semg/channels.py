@@ -9,7 +9,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.io import units
 from fem_inverse.io.accounts import listed
 from fem_inverse.io.tables import Table
-from fem_inverse.semg.signals import Signals, gaps
+from fem_inverse.semg.signals import Signals, gaps, sampling_step
 
 TIME = ("time", "t")
 _NO_EMG = re.compile(r"%|a\.u|no unit|bool|adc|count", re.I)
@@ -33,7 +33,7 @@ def signals_in(table: Table, wanted: str | Sequence[str] | None) -> Signals:
         if units.factor(unit or "V", "V") and table.is_numeric(n)
     ]
     names = _chosen(table, usable, wanted) if wanted is not None else usable or [*stated]
-    for name in stated.keys() - usable if wanted is None else ():
+    for name in [n for n in stated if n not in usable] if wanted is None else ():
         unit = stated[name][1] or "%"
         if not units.is_unit(unit) and not _NO_EMG.search(unit):
             table.account.doubts.append(f"'{name}' is left out, as {unit} is no known voltage.")
@@ -48,8 +48,7 @@ def signals_in(table: Table, wanted: str | Sequence[str] | None) -> Signals:
         table.measured(name, values[:, k])
         values[:, k] *= factor.numerator
         values[:, k] /= factor.denominator
-    pauses = gaps(times)
-    rate = (len(times) - 1 - len(pauses)) / (np.ptp(times) - np.diff(times)[pauses].sum() or 1)
+    pauses, rate = gaps(times), 1 / (sampling_step(times) or np.inf)
     if len(pauses):
         table.account.doubts.append(
             f"It lacks the samples from {times[pauses[0]]:g} to {times[pauses[0] + 1]:g} s"
@@ -90,7 +89,9 @@ def _chosen(table: Table, usable: list[str], wanted: str | Sequence[str]) -> lis
     names: list[str] = []
     for entry in map(str, [wanted] if isinstance(wanted, str) else wanted):
         ends = [entry] if entry in table else [word.strip() for word in entry.split("..")]
-        names += table.names[place(ends[0]) : place(ends[-1]) + 1]
+        first, last = place(ends[0]), place(ends[-1])
+        step = 1 if first <= last else -1
+        names += [table.names[k] for k in range(first, last + step, step)]
     if not names or table.find(TIME, "s") in names:
         raise InputError(f'channels must name some of {listed(usable)}, or a range such as "1..8".')
     return [*dict.fromkeys(names)]

@@ -1,6 +1,5 @@
 """Reading signals, electrodes and firing times, and averaging a raw recording over the firings."""
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,17 +8,19 @@ from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array, describe_box
 from fem_inverse.errors import InputError, real_array
+from fem_inverse.io import units
 from fem_inverse.io.accounts import Account, listed, read_and_tell
 from fem_inverse.io.failures import naming
 from fem_inverse.io.points.roles import coordinates
 from fem_inverse.io.tables import Table, open_table, write_table
+from fem_inverse.io.tables.cells import number
+from fem_inverse.io.tables.layout import name_and_unit
+from fem_inverse.io.tables.reading import File
 from fem_inverse.parallel import logger
 from fem_inverse.semg.channels import signals_in
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.firings import firings_in
-from fem_inverse.semg.signals import Signals, gaps
-
-type File = str | os.PathLike[str]
+from fem_inverse.semg.signals import Signals, gaps, sampling_step
 
 _NAMES = "channel", "name", "electrode", "label", "channel name", "electrode name", "ch"
 _LONGEST_LIMB = 2.0  # m
@@ -44,8 +45,15 @@ def read_signals(
 
 def write_signals(path: File, signals: Signals) -> None:
     """Write what `read_signals` reads. Call it on one rank."""
-    columns = dict(zip(signals.channels, 1e6 * signals.values.T, strict=True))
-    write_table(path, {"time_s": signals.times, **columns})
+    columns = {"time_s": signals.times}
+    for name, values in zip(signals.channels, 1e6 * signals.values.T, strict=True):
+        # On its own, such a name would be read as a value, or as stating another unit.
+        misleading = number(name) is not None or units.in_name(name)[1] or name_and_unit(name)[1]
+        header = f"{name} [uV]" if misleading else name
+        if name == "time_s" or header in columns:
+            raise InputError(f"Two columns would be called '{name}'. Rename the channel.")
+        columns[header] = values
+    write_table(path, columns)
 
 
 def read_electrodes(
@@ -141,7 +149,7 @@ def spike_triggered_average(
         logger.info(
             "%d firings are left out, as their window is not recorded", len(spikes) - len(whole)
         )
-    step = (times[-1] - times[0] - np.diff(times)[pauses].sum()) / (len(times) - 1 - len(pauses))
+    step = sampling_step(times)
     lags = step * np.arange(np.ceil(window[0] / step - 1e-6), np.floor(window[1] / step + 1e-6) + 1)
     mean = np.zeros((len(lags), len(recording.channels)))
     for spike in whole:

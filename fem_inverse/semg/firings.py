@@ -51,6 +51,7 @@ def firings_in(table: Table) -> dict[str, Array]:
 
 
 def _pulse_trains(table: Table, times: Array, names: list[str]) -> dict[str, Array]:
+    """A unit fires where a pulse begins. Those of a decomposition are numbered as its columns."""
     decomposed = [name for name in names if "decomposition of" in name.casefold()]
     columns = {name: table.numbers(name) for name in decomposed or names if table.is_numeric(name)}
     trains = {
@@ -61,6 +62,6 @@ def _pulse_trains(table: Table, times: Array, names: list[str]) -> dict[str, Arr
             f"{table.path} is a recording, in which no column marks firings by 0 and 1. Give a "
             "table with the columns time_s and unit, or export the decomposition with it."
         )
-    labels = [str(k + 1) for k in range(len(trains))] if decomposed else [*trains]
+    labels = {name: str(k + 1) for k, name in enumerate(decomposed)}
     table.account.facts["columns"] = listed(trains)
-    return {label: times[own == 1] for label, own in zip(labels, trains.values(), strict=True)}
+    return {labels.get(n, n): times[np.diff(own, prepend=0) == 1] for n, own in trains.items()}

@@ -61,7 +61,9 @@ def observe(
     """Match channels to electrodes by name, in any letter case. An empty channel is left out."""
     require_choice("montage", montage, MONTAGES)
     _require_seconds(signals.times)
-    used, columns = _match(signals, electrodes, [exclude] if isinstance(exclude, str) else exclude)
+    used, columns = match_channels(
+        signals, electrodes, [exclude] if isinstance(exclude, str) else exclude
+    )
     record = _record(electrodes, signals, recorded)
     known = record[:, used].any(axis=0)
     used, columns = np.compress(known, used).tolist(), np.compress(known, columns).tolist()
@@ -83,7 +85,7 @@ def observe(
     if montage == "average":
         mix -= 1 / len(used)
     elif montage == "differential":
-        first, second = _neighbours(electrodes.positions, used)
+        first, second = _neighbours(electrodes.positions, used, "Choose the montage 'average'.")
         mix, positions = mix[:, second] - mix[:, first], (positions[first] + positions[second]) / 2
         names = [f"{names[b]}-{names[a]}" for a, b in zip(first, second, strict=True)]
     mixed = values @ mix
@@ -111,7 +113,8 @@ def _record(electrodes: Electrodes, signals: Signals, recorded: str) -> Array:
     one = np.eye(len(electrodes))
     if recorded == "monopolar":
         return one
-    first, second = _neighbours(electrodes.positions, range(len(one)))
+    cure = f"For recorded='{recorded}', list the true electrodes, with their rows along x."
+    first, second = _neighbours(electrodes.positions, range(len(one)), cure)
     ahead, behind = np.zeros_like(one), np.zeros_like(one)
     ahead[:, first] = behind[:, second] = one[:, second] - one[:, first]
     if recorded == "double-differential":
@@ -139,7 +142,7 @@ def _homes(signals: Signals, electrodes: Electrodes) -> Sequence[str]:
     return [names.get(k, name) for k, name in zip(numbers, signals.channels, strict=True)]
 
 
-def _match(
+def match_channels(
     signals: Signals, electrodes: Electrodes, exclude: Sequence[str]
 ) -> tuple[list[int], list[int]]:
     """The electrodes in use, in their own order, and the column of each."""
@@ -168,7 +171,7 @@ def _match(
     return used, [columns[k] for k in used]
 
 
-def _neighbours(positions: Array, used: Sequence[int]) -> tuple[Any, Any]:
+def _neighbours(positions: Array, used: Sequence[int], cure: str) -> tuple[Any, Any]:
     """Pairs of used electrodes that follow each other along x. A gap in the grid is not bridged."""
     offsets = positions[None] - positions[:, None]
     along, across = offsets[..., 0], np.linalg.norm(offsets[..., 1:], axis=2)
@@ -177,5 +180,5 @@ def _neighbours(positions: Array, used: Sequence[int]) -> tuple[Any, Any]:
     pairs = (steps == steps.min(axis=1, keepdims=True)) & (steps < 1.5 * pitch)
     first, second = np.nonzero(pairs[np.ix_(used, used)])
     if len(first) < _FEWEST_CHANNELS:
-        raise InputError("Too few electrodes are neighbours along x. Choose the montage 'average'.")
+        raise InputError(f"Too few electrodes are neighbours along x. {cure}")
     return first, second

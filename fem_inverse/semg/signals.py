@@ -49,6 +49,13 @@ def gaps(times: Array) -> Array:
     return np.flatnonzero(steps > 3.5 * np.median(steps)) if len(steps) else steps.astype(int)
 
 
+def sampling_step(times: Array) -> float:
+    """The mean time between samples, apart from the `gaps`. It is 0 for a single sample."""
+    pauses = gaps(times)
+    recorded = np.ptp(times) - np.diff(times)[pauses].sum()
+    return float(recorded / max(len(times) - 1 - len(pauses), 1))
+
+
 def checked_times(times: ArrayLike) -> Array:
     t = real_array("times", times).copy()
     if t.ndim != 1 or not len(t) or not np.isfinite(t).all():

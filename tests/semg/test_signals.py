@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -16,6 +18,46 @@ def test_signals_come_back_from_a_file(tmp_path):
     assert_allclose(back.values, VALUES, rtol=1e-14)
     assert_allclose(back.times, TIMES)
     assert back.channels == GRID.names
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("1", "2", "3"), ("a_mV", "b_mV", "c"), ("a [mV]", "Grid (12)", "F (N)"), ("1.5", "t", "2.5")],
+)
+def test_names_that_look_like_values_or_units_come_back_too(names, tmp_path):
+    semg.write_signals(tmp_path / "y.csv", semg.Signals(TIMES, VALUES[:, :3], names))
+    back = semg.read_signals(tmp_path / "y.csv")
+    assert back.channels == names
+    assert_allclose(back.values, VALUES[:, :3], rtol=1e-14)
+
+
+@pytest.mark.parametrize("name", ["a", "time_s"])
+def test_no_column_is_written_over(name, tmp_path):
+    with pytest.raises(fi.InputError, match=f"Two columns would be called '{name}'"):
+        semg.write_signals(tmp_path / "y.csv", semg.Signals(TIMES, VALUES[:, :2], ["a", name]))
+
+
+def test_a_range_of_channels_may_run_backwards(tmp_path):
+    semg.write_signals(tmp_path / "y.csv", semg.Signals(TIMES, VALUES))
+    snake = semg.read_signals(tmp_path / "y.csv", channels=["1..3", "8..5"])
+    assert_allclose(snake.values, VALUES[:, [0, 1, 2, 7, 6, 5, 4]], rtol=1e-14)
+
+
+def test_columns_in_unknown_units_are_named_in_their_order(tmp_path, caplog):
+    header = "time_s,a," + ",".join(f"{name} [zork]" for name in "ubkxdq")
+    (tmp_path / "y.csv").write_text(f"{header}\n0,1,2,3,4,5,6,7\n0.001,2,3,4,5,6,7,8\n")
+    semg.read_signals(tmp_path / "y.csv")
+    assert re.findall(r"'(.)' is left out", caplog.text) == [*"ubkxdq"]
+
+
+def test_a_wide_pulse_is_one_firing_and_an_empty_unit_keeps_its_number(tmp_path):
+    k = np.arange(60)
+    pulses = np.c_[k / 1000, k % 20 < 5, 0 * k, k % 25 == 7]
+    header = "time_s," + ",".join(f"Decomposition of g ({n})[a.u]" for n in (1, 2, 3))
+    np.savetxt(tmp_path / "f.csv", pulses, "%g", ",", header=header, comments="")
+    firings = semg.read_firings(tmp_path / "f.csv")
+    assert [*firings] == ["1", "3"]
+    assert_allclose([*firings.values()], [[0, 0.02, 0.04], [0.007, 0.032, 0.057]])
 
 
 @pytest.mark.parametrize(
@@ -57,6 +99,14 @@ def test_the_montage_maps_the_model_to_the_data_in_any_order_of_channels(montage
     assert observed.missing == ("e01",)
     if montage == "differential":
         assert observed.names == ("e03-e02", "e05-e04", "e06-e05", "e07-e06")
+
+
+def test_differences_without_neighbours_are_refused_with_the_cure_that_applies():
+    column, signals = semg.Electrodes.grid(8, 1), semg.Signals(TIMES, VALUES)
+    with pytest.raises(fi.InputError, match="along x. Choose the montage 'average'"):
+        observe(signals, column, "differential")
+    with pytest.raises(fi.InputError, match="along x. For recorded='differential', list"):
+        observe(signals, column, "average", recorded="differential")
 
 
 def test_empty_and_excluded_channels_are_left_out():
