@@ -50,7 +50,10 @@ class Fibre:
         middle, along = real_array("center", center), real_array("direction", direction)
         if middle.shape != (3,) or along.shape != (3,) or not along.any():
             raise InputError("A straight fibre needs a center and a direction, of 3 numbers each.")
-        back, forth = (require_number("A fibre's length", x) for x in np.broadcast_to(lengths, 2))
+        halves = real_array("lengths", lengths).ravel().tolist()
+        if len(halves) not in (1, 2):
+            raise InputError(f"lengths must be one number for both halves, or two, not {halves}.")
+        back, forth = (require_number("A fibre's length", halves[k]) for k in (0, -1))
         return cls(middle + np.outer([-back, 0, forth], along / np.linalg.norm(along)), 1)
 
     @property

@@ -16,12 +16,11 @@ from fem_inverse.plot import style
 from fem_inverse.plot.charts import history_figure
 from fem_inverse.results.contents import Picture
 from fem_inverse.semg.fibre import Fibre
-from fem_inverse.semg.fit import Fit
+from fem_inverse.semg.fit import TAU, Fit
 from fem_inverse.semg.limb import Limb
 from fem_inverse.semg.meshed_limb import Chart
 from fem_inverse.semg.observed import Observed
 
-_TAU = np.linspace(-1, 1, 101)
 _FAT, _MUSCLE, _BONE = "#f6ecc8", "#f3d3cd", "#d9dce1"
 _HISTORY = {
     "objective": "objective",
@@ -62,15 +61,15 @@ def _traces(data: Observed, fit: Fit, limb: Limb | Chart) -> Figure:
     clock = 0.9 * pitch * ((data.times - data.times[0]) / np.ptp(data.times) - 0.5)
     low, high = places.min(axis=0) - 0.8 * pitch, places.max(axis=0) + 0.8 * pitch
     width, height = style.map_size(high - low, 12.0, 9.0)
-    figure = style.canvas(width + 0.8, height + 1.1)
-    axes, scale = figure.add_subplot(), 0.7 * pitch / abs(data.values).max()
+    figure, axes = style.panel(width + 0.8, height + 1.1)
+    scale = 0.7 * pitch / abs(data.values).max()
     for values, colour, thickness, label in (
         (data.values, style.GREY, 1.4, "measured"),
         (fit.predicted, style.ORANGE, 0.8, "fitted"),
     ):
         lines = places[:, None] + np.stack(np.broadcast_arrays(clock, scale * values.T), axis=-1)
         axes.add_collection(LineCollection(lines, color=colour, lw=thickness, label=label))
-    path = 1e3 * limb.from_space(fit.fibre.sampled(_TAU))
+    path = 1e3 * limb.from_space(fit.fibre.sampled(TAU))
     axes.plot(*path.T[:2], "-o", markevery=[50], color=style.BLUE, alpha=0.5, label="fibre")
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     axes.set(xlabel="x along the skin [mm]", ylabel="y along the skin [mm]")
@@ -93,11 +92,11 @@ def _anatomy(
         axes = panels[name]
         axes.plot(*discs.T[seen], "o", color=style.GREY, ms=3, label="electrodes")
         for number, (label, fit) in enumerate(fits.items()):
-            path = 1e3 * fit.fibre.sampled(_TAU).T[seen]
+            path = 1e3 * fit.fibre.sampled(TAU).T[seen]
             look = {"color": f"C{number % 10}", "lw": 2, "ms": 5, "markevery": [50]}
             axes.plot(*path, "-o", label=style.plain(label), **look)
         if truth is not None:
-            axes.plot(*1e3 * truth.sampled(_TAU).T[seen], "k--", lw=1, label="true")
+            axes.plot(*1e3 * truth.sampled(TAU).T[seen], "k--", lw=1, label="true")
         axes.set(**{f"{a}label": f"{'xyz'[i]} [mm]" for a, i in zip("xyz", seen, strict=False)})
         axes.set_aspect("equal")
     panels["top"].set_title("from above")

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from fem_inverse.arrays import Array
@@ -9,6 +10,7 @@ from fem_inverse.semg.fibre import Fibre
 from fem_inverse.semg.source import Source
 from fem_inverse.standard_errors import StandardErrors
 
+TAU = np.linspace(-1, 1, 101)  # where along a fibre results are given: 0 is the junction
 PARTS = {"junction": ["junction_x", "junction_y"], "lengths": ["length_back", "length_forth"]}
 CAVEAT = "The standard errors leave out the anatomy, on which depth above all depends"
 

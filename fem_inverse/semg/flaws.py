@@ -1,7 +1,5 @@
 """Signs of a flawed recording, in its signals or in what a fit leaves of them."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -59,6 +57,11 @@ def smooth_energy(values: Array) -> float:
     return max(float(np.vdot(values[1:], values[:-1])), 0.0)
 
 
+def unexplained_share(values: Array, predicted: Array | float) -> float:
+    """The share of the signals that a prediction misses, apart from white noise."""
+    return smooth_energy(values - predicted) / (smooth_energy(values) or energy(values))
+
+
 def bad_channels(times: Array, places: Array, measured: Array, predicted: Array) -> dict[int, str]:
     """The columns that disagree with the model while their neighbours do not, and how.
 
@@ -110,7 +113,3 @@ def clipped_channels(values: Array) -> list[int]:
         if far and reach.sum() > 3 * counts[beside] and reach.any(axis=0).sum() > 1:
             found |= reach.any(axis=0)
     return np.flatnonzero(found).tolist()
-
-
-def listed(words: Sequence[str]) -> str:
-    return ", ".join([*words[:8], "..."] if len(words) > 8 else words)

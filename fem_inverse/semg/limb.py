@@ -1,5 +1,6 @@
 """A cylindrical limb. All quantities are in SI units."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from math import isfinite
 from numbers import Real
@@ -8,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array, Mask
-from fem_inverse.errors import InputError, require_number
+from fem_inverse.errors import InputError, require_choice, require_number
+
+SHAPE = "length", "radius", "fat", "bone_radius", "bone_offset"  # what a limb's mesh depends on
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +27,19 @@ class Conductivity:
     def __post_init__(self) -> None:
         for name in (entry.name for entry in fields(self)):
             vars(self)[name] = require_number(f"The conductivity '{name}'", getattr(self, name))
+
+
+def as_conductivity(given: Conductivity | Mapping[str, float] | None) -> Conductivity:
+    """Those that a mapping leaves out have their defaults."""
+    if isinstance(given, Conductivity):
+        return given
+    if not isinstance(given, Mapping | None):
+        raise InputError(
+            f"conductivity must be a Conductivity, or a dict like {{'fat': 0.04}}, not {given!r}."
+        )
+    for name in given or ():
+        require_choice("conductivity", name, (entry.name for entry in fields(Conductivity)))
+    return Conductivity(**given or {})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +61,7 @@ class Limb:
             vars(self)[name] = require_number(f"The limb's {name}", getattr(self, name))
         if not (isinstance(self.bone_offset, Real) and isfinite(self.bone_offset)):
             raise InputError(f"The limb's bone_offset must be a number, not {self.bone_offset!r}.")
-        if not isinstance(self.conductivity, Conductivity):
-            object.__setattr__(self, "conductivity", Conductivity(**self.conductivity))
+        vars(self)["conductivity"] = as_conductivity(self.conductivity)
         if not 1e-3 <= self.radius <= 1 or not 0.5 <= self.length / self.radius <= 100:
             raise InputError(
                 f"A limb of radius {self.radius:g} and length {self.length:g} is not plausible. "

@@ -1,6 +1,7 @@
 """`locate`: from the signals of motor units to their fibres."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
@@ -11,6 +12,7 @@ import numpy as np
 from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt, doubting
 from fem_inverse.errors import (
+    FemInverseError,
     InputError,
     optional_number,
     require_choice,
@@ -179,6 +181,8 @@ def locate(
     repair : bool
         Whether to look for the opposite polarity, offsets, mains hum and bad channels, and to fit
         without them. The unit's `warnings` say what was done.
+    max_iterations : int
+        Of each fit. Below 30, the recording is neither mended nor judged.
     options : mapping
         Further keywords of the fit, such as ``{"quadrature": "adaptive"}``.
     """
@@ -203,9 +207,11 @@ def locate(
     }
     judged = max_iterations >= _FEW_ITERATIONS
     kinds = () if not (repair and judged) else RECORDED if recorded is None else (recorded,)
+    own = {}
     with collective_errors(comm):
-        mine = list(asked)[comm.rank :: comm.size]
-        own = {name: plan.attempt(responses, asked[name], kinds) for name in mine}
+        for name in list(asked)[comm.rank :: comm.size]:
+            with _naming(name):
+                own[name] = plan.attempt(responses, asked[name], kinds)
     attempts = {name: found for part in comm.allgather(own) for name, found in part.items()}
 
     timings, units = {"setup": 0.0, "solve": perf_counter() - began}, {}
@@ -235,18 +241,23 @@ def observe_all(
     montage: str,
     exclude: Sequence[str],
     recorded: str | None = None,
-) -> dict[str, Observed]:
-    """`observe` for each unit, with the unit's name in any error."""
+) -> None:
+    """Raise what `observe` would for any of the units, with that unit's name."""
     if not (isinstance(signals, Mapping) and signals) or not all(
         isinstance(one, Signals) for one in signals.values()
     ):
         raise InputError("signals must be Signals, or a dict of them with a name for each unit.")
-    observed = {}
     for name, one in signals.items():
-        try:
-            observed[str(name)] = observe(
-                one, electrodes, montage, exclude, recorded or "monopolar"
-            )
-        except InputError as error:
-            raise InputError(f"{name}: {error}" if name else str(error)) from None
-    return observed
+        with _naming(str(name)):
+            observe(one, electrodes, montage, exclude, recorded or "monopolar")
+
+
+@contextmanager
+def _naming(unit: str) -> Iterator[None]:
+    """Put a unit's name, if it has one, before the message of an error."""
+    try:
+        yield
+    except FemInverseError as error:
+        if unit:
+            error.args = (f"{unit}: {error}",)
+        raise

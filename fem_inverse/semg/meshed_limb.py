@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import InputError, require_number
+from fem_inverse.errors import InputError, real_array, require_number
 from fem_inverse.fem.spaces import owned_cells
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.mesh.files import read_mesh
 from fem_inverse.parallel import concatenate, global_any
 from fem_inverse.semg.electrodes import Electrodes
-from fem_inverse.semg.limb import Conductivity
+from fem_inverse.semg.limb import Conductivity, as_conductivity
 from fem_inverse.semg.placement import SNAP, require_apart, require_near
 
 TISSUES = ("muscle", "fat", "bone")
@@ -52,16 +52,14 @@ class MeshedLimb:
         snap: float = SNAP,
         conductivity: Conductivity | Mapping[str, float] | None = None,
     ) -> None:
-        along = np.asarray(axis, dtype=float)
+        along = real_array("The limb's axis", axis)
         if along.shape != (3,) or not 0 < np.linalg.norm(along) < np.inf:
             raise InputError(f"The limb's axis must be a direction of 3 numbers, not {axis!r}.")
-        if not isinstance(conductivity, Conductivity):
-            conductivity = Conductivity(**conductivity or {})
         vars(self).update(
             mesh=mesh,
             axis=along / np.linalg.norm(along),
             snap=require_number("snap", snap),
-            conductivity=conductivity,
+            conductivity=as_conductivity(conductivity),
         )
 
     def domain(self, comm: MPI.Intracomm) -> Domain:
@@ -139,7 +137,9 @@ def _powers(x: Array, y: Array) -> Array:
     return np.stack([1 + 0 * x, x, y, x * x, x * y, y * y], axis=-1)
 
 
-def snap(limb: MeshedLimb, domain: Domain, electrodes: Electrodes) -> tuple[Chart, Array, Array]:
+def place_on_mesh(
+    limb: MeshedLimb, domain: Domain, electrodes: Electrodes
+) -> tuple[Chart, Array, Array]:
     """The chart, each electrode's centre on the skin, and points that fill its disc. Collective."""
     if electrodes.positions.shape[1] != 3:
         raise InputError("On your own mesh, give the electrodes as points: x, y and z.")

@@ -12,10 +12,11 @@ import numpy as np
 
 from fem_inverse.errors import InputError, SolveError
 from fem_inverse.semg import flaws
+from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fit import Fit
-from fem_inverse.semg.flaws import energy, smooth_energy, without
+from fem_inverse.semg.flaws import energy, without
 from fem_inverse.semg.forward.responses import Responses
-from fem_inverse.semg.observed import Observed, observe
+from fem_inverse.semg.observed import Observed, match_channels, observe
 from fem_inverse.semg.signals import Signals
 from fem_inverse.semg.source import Source
 
@@ -45,10 +46,11 @@ class Reading:
     def cleaning(self) -> tuple[frozenset[str], str | None]:
         return frozenset(self.bad), self.interference
 
-    @property
-    def clipped(self) -> list[str]:
-        names = self.signals.channels
-        return [names[k] for k in flaws.clipped_channels(np.nan_to_num(self.signals.values))]
+    def clipped(self, electrodes: Electrodes) -> list[str]:
+        """The channels that have saturated. Excluded ones have no say in the levels."""
+        columns = sorted(match_channels(self.signals, electrodes, self.exclude)[1])
+        found = flaws.clipped_channels(np.nan_to_num(self.signals.values[:, columns]))
+        return [self.signals.channels[columns[k]] for k in found]
 
     def observed(self, responses: Responses) -> Observed:
         signals = self.signals
@@ -89,8 +91,8 @@ class Attempt:
     def unexplained(self) -> float:
         """The share of the signals that the fit misses, apart from white noise."""
         data = self.observed
-        left = data.values - data.cleaned(self.fit.predicted) if self.fit else data.values
-        return smooth_energy(left) / (smooth_energy(data.values) or energy(data.values))
+        predicted = data.cleaned(self.fit.predicted) if self.fit else 0.0
+        return flaws.unexplained_share(data.values, predicted)
 
 
 def best_reading(
@@ -100,7 +102,8 @@ def best_reading(
 
     `sketcher` is a quick fit to compare readings by, and `kinds` is what may have been recorded.
     """
-    now, compared = Attempt.of(replace(first, bad=_clipped(first)), responses, fitter), None
+    unclipped = replace(first, bad=_clipped(first, responses))
+    now, compared = Attempt.of(unclipped, responses, fitter), None
     for _ in range(_ROUNDS):
         before, mended = now, _mended(now, responses)
         same = mended.cleaning == now.reading.cleaning
@@ -121,10 +124,9 @@ def with_a_free_source(now: Attempt, responses: Responses, sketcher: Fitter) -> 
     return replace(now, freed=free.fit.source) if better and free.fit else now
 
 
-def _clipped(reading: Reading) -> dict[str, str]:
+def _clipped(reading: Reading, responses: Responses) -> dict[str, str]:
     """The channels that have saturated, unless they are too many to do without."""
-    left_out = {name.casefold() for name in reading.exclude}
-    names = [name for name in reading.clipped if name.casefold() not in left_out]
+    names = reading.clipped(responses.electrodes)
     few = len(names) <= len(reading.signals.channels) / 3
     return dict.fromkeys(names if few else (), "is clipped")
 
@@ -132,7 +134,7 @@ def _clipped(reading: Reading) -> dict[str, str]:
 def _mended(now: Attempt, responses: Responses) -> Reading:
     """The reading with the interference and the bad channels that the fit shows, and no others."""
     reading = now.reading
-    plain = replace(reading, interference=None, bad=_clipped(reading))
+    plain = replace(reading, interference=None, bad=_clipped(reading, responses))
     raw, times = replace(plain, montage="monopolar").observed(responses), reading.signals.times
     model = np.zeros((len(times), len(responses.electrodes)))
     if now.fit is not None:

@@ -1,6 +1,6 @@
 """The results of `locate`. They are alike on all ranks."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -14,13 +14,12 @@ from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents, with_error
 from fem_inverse.semg.electrodes import Electrodes
 from fem_inverse.semg.fibre import Fibre
-from fem_inverse.semg.fit import CAVEAT, PARTS, Fit
+from fem_inverse.semg.fit import CAVEAT, PARTS, TAU, Fit
 from fem_inverse.semg.forward.responses import Responses
 from fem_inverse.semg.limb import Limb
 from fem_inverse.semg.meshed_limb import Chart
 from fem_inverse.semg.observed import Observed
 
-TAU = np.linspace(-1, 1, 101)
 _UNITS = {"junction": "m", "depth": "m", "lengths": "m", "velocity": "m/s", "onset": "s"}
 _UNITS |= {"width": "m", "gain": "fibres"}
 _FEW = 3  # units, of which each gets a sentence
@@ -220,8 +219,17 @@ class MotorUnits(Result):
 
     reason: ClassVar[str]
 
-    def __getitem__(self, name: str) -> MotorUnit:
-        return self.units[name]
+    def __getitem__(self, name: object) -> MotorUnit:
+        return self.units[str(name)]
+
+    def __contains__(self, name: object) -> bool:
+        return str(name) in self.units
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.units)
+
+    def __len__(self) -> int:
+        return len(self.units)
 
     def key_figures(self) -> dict[str, Any]:
         """A list for each entry of a single unit's summary. Does not communicate."""

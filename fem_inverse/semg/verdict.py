@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from fem_inverse.semg.flaws import energy, likely_interference, listed, smooth_energy
+from fem_inverse.io.accounts import listed
+from fem_inverse.semg.flaws import energy, likely_interference, smooth_energy, unexplained_share
 from fem_inverse.semg.reading import Attempt, Reading
 from fem_inverse.semg.result import MotorUnit
 
@@ -31,7 +32,7 @@ def repairs(attempt: Attempt, asked: Reading) -> Iterator[str]:
     if reading.interference and fit:
         yield f"The channels carry {reading.interference}, which the fit estimated and removed."
     if reading.bad:
-        complaints = listed([f"'{name}' {why}" for name, why in reading.bad.items()])
+        complaints = listed(f"'{name}' {why}" for name, why in reading.bad.items())
         yield f"Bad channels were left out: {complaints}."
     if (free := attempt.freed) is not None:
         yield (
@@ -52,17 +53,18 @@ def repairs(attempt: Attempt, asked: Reading) -> Iterator[str]:
 
 def doubts(unit: MotorUnit, reading: Reading) -> Iterator[str]:
     """Why the unit may be none. A fit that explains little says nothing about the source."""
-    left_out = {name.casefold() for name in (*reading.bad, *reading.exclude)}
-    if clipped := [name for name in reading.clipped if name.casefold() not in left_out]:
+    left_out = {name.casefold() for name in reading.bad}
+    if clipped := [n for n in reading.clipped(unit.electrodes) if n.casefold() not in left_out]:
         yield f"{len(clipped)} channels are clipped, which makes the unit seem deeper and weaker."
     differences = unit.montage == "differential" or reading.recorded != "monopolar"
-    if unit.variance_explained < _POOR or (_missed(unit) > _MISSED and not differences):
+    missed = unexplained_share(unit.observed.values, unit.predicted)
+    if unit.variance_explained < _POOR or (missed > _MISSED and not differences):
         yield (
             f"The fit explains only {100 * max(unit.variance_explained, 0):.0f} % of the signals' "
             f"variance, so do not rely on it or on its errors. {_cause(unit)}"
         )
         return
-    if unit.montage == "average" and not differences and _scrambled(unit):
+    if unit.montage == "average" and not differences and missed > 0.1 and _scrambled(unit):
         yield (
             "Neighbouring channels differ far more than those of any unit, and the fit explains "
             f"only {100 * unit.variance_explained:.0f} %. Check that the channels are numbered as "
@@ -101,13 +103,7 @@ def _scrambled(unit: MotorUnit) -> bool:
         smooth_energy(values[..., None] - values[:, around])
         for values in (data.values, unit.predicted)
     )
-    return _missed(unit) > 0.1 and measured > _ROUGH * fitted
-
-
-def _missed(unit: MotorUnit) -> float:
-    """The share of the signals that the fit leaves, apart from white noise."""
-    values = unit.observed.values
-    return smooth_energy(values - unit.predicted) / (smooth_energy(values) or 1.0)
+    return measured > _ROUGH * fitted
 
 
 def _cause(unit: MotorUnit) -> str:

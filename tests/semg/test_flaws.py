@@ -10,6 +10,7 @@ import pytest
 from mpi4py import MPI
 
 from fem_inverse import InputError, semg
+from fem_inverse.semg.reading import Reading
 
 LIMB = semg.Limb(length=0.14, radius=0.03, fat=0.003)
 ROWS, COLS = 4, 8
@@ -124,6 +125,29 @@ def test_all_ranks_learn_of_each_flaw():
     units = semg.locate(responses, {"good": drawn(responses, 0)[0], "bad": drawn(responses, 3)[0]})
     assert not units["good"].warnings and len(units["bad"].bad_channels) == 1
     assert [text[:8] for text in units.warnings] == ["bad: Bad"]
+    assert [*units] == ["good", "bad"]
+    late = drawn(responses, 0)[0]
+    given = {"a": late, "b": semg.Signals(TIMES - 1, late.values)}
+    with pytest.raises(InputError, match="^b: The source's onset is after the last sample"):
+        semg.locate(responses, given, source=semg.Source(), max_iterations=0)
+
+
+def test_several_units_are_looked_up_as_in_a_dict(model):
+    units = semg.locate(model, {1: drawn(model, 0)[0]}, max_iterations=0)
+    assert [*units] == ["1"] and len(units) == 1
+    assert 1 in units and "a" not in units and units[1] is units["1"]
+
+
+@pytest.mark.parametrize("excluded", ["EMG32", "E32"])
+def test_an_excluded_channel_does_not_hide_that_others_are_clipped(model, excluded):
+    values = drawn(model, 0)[0].values
+    limit = 0.6 * abs(values).max()
+    reaching = np.flatnonzero(abs(values[:, :-1]).max(axis=0) > limit)
+    values = np.c_[values[:, :-1].clip(-limit, limit), 10 * limit * np.sin(500 * TIMES)]
+    signals = semg.Signals(TIMES, values, [f"EMG{k + 1}" for k in range(32)])
+    grid = semg.Electrodes(GRID.positions, GRID.radius, [f"E{k + 1}" for k in range(32)])
+    clipped = Reading(signals, "average", [excluded]).clipped(grid)
+    assert clipped == [f"EMG{k + 1}" for k in reaching] != []
 
 
 @pytest.mark.parametrize("recorded", [None, pytest.param("differential", marks=pytest.mark.long)])

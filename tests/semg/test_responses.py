@@ -160,6 +160,29 @@ def test_the_users_own_mesh_turned_in_space_gives_the_same_signals(responses):
         semg.impulse_responses(strict, semg.Electrodes(hovering, GRID.radius))
 
 
+def test_points_are_rows(responses):
+    points = FIBRE.sampled(np.linspace(-1, 1, 4))
+    assert np.array_equal(responses.at(points.ravel()), responses.at(points))
+    assert np.array_equal(responses.at(points[:1].T), responses.at(points[0]))
+    with pytest.raises(fi.InputError, match=r"rows of x, y and z, not of the shape \(3, 4\)"):
+        responses.at(points.T)
+
+
+@pytest.mark.parametrize(
+    ("slip", "words"),
+    [
+        (lambda: semg.MeshedLimb("arm.msh", axis="x"), "axis must be an array of numbers"),
+        (lambda: semg.MeshedLimb("arm.msh", conductivity=0.3), "must be a Conductivity"),
+        (lambda: semg.Limb(conductivity={"muscle": 0.3}), "Unknown conductivity 'muscle'"),
+        (lambda: semg.Fibre.straight([0, 0, 0], lengths=[1, 2, 3]), "for both halves, or two"),
+        (lambda: semg.impulse_responses(LIMB, GRID.positions), "must be Electrodes"),
+    ],
+)
+def test_arguments_of_the_wrong_kind_are_refused_by_name(slip, words):
+    with pytest.raises(fi.InputError, match=words):
+        slip()
+
+
 def test_a_mesh_without_the_groups_is_refused():
     limb = semg.MeshedLimb(fi.box([[0, 0, 0], [0.1, 0.1, 0.1]], 2))
     with pytest.raises(fi.InputError, match="physical volume 'muscle'"):

@@ -12,6 +12,7 @@ from scipy.linalg import cholesky, lstsq, solve_triangular
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import require_choice, require_count, require_number
+from fem_inverse.optimize.progress import exhausted
 from fem_inverse.petsc.algebra import gather, scatter
 from fem_inverse.semg.curve.inexact_sqp import FIRST_TOLERANCE, inexact_sqp
 from fem_inverse.semg.curve.protocol import (
@@ -160,7 +161,7 @@ def augmented_lagrangian[E: InexactPoint](
         before = history[-1].constraint
         for step in inexact_sqp(objective, term, here, accuracy, decrease):
             if step.length and len(history) > max_iterations:
-                return end(False, f"the limit of {max_iterations} iterations was reached")
+                return end(False, exhausted(max_iterations))
             here, accuracy = step.point, step.tolerance
             if step.length:
                 record(step.length)

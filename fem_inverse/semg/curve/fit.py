@@ -18,7 +18,7 @@ from fem_inverse.semg.fit import CAVEAT, PARTS, Fit
 from fem_inverse.semg.forward.responses import Responses
 from fem_inverse.semg.forward.table import OutsideMuscle
 from fem_inverse.semg.observed import Observed
-from fem_inverse.semg.source import Source
+from fem_inverse.semg.source import PANELS, Source
 from fem_inverse.standard_errors import StandardErrors
 
 _ORDERS = {"gauss-newton": 1, "full": 2}
@@ -121,7 +121,7 @@ def curve_problem(
 
 def _fit(minimum: ConstrainedMinimum[CurvePoint], speed: UnitSpeed, limb: Any) -> Fit:
     point, problem = minimum.point, minimum.point.problem
-    length, middle = problem.wave.half_length, 4 * max(19, len(problem.space.knots) - 1)
+    length, middle = problem.wave.half_length, 4 * max(PANELS, len(problem.space.knots) - 1)
     basis = length * problem.space.basis(np.linspace(-1, 1, 2 * middle + 1))
     points = basis @ coefficients(point.m)
 

@@ -26,8 +26,8 @@ def solve_block(conductor: Conductor, solver: str = "auto") -> Array:
     """This rank's rows of the responses, with a column for each electrode. Collective.
 
     "direct" factorises once. "iterative" is CG with a correction of degree 1, or with algebraic
-    multigrid if the degree is 1 already. "auto" goes by the size of the factor, and factorises
-    that of the correction at least, if it fits.
+    multigrid if the degree is 1 already. "auto" factorises if the factor fits into 2 GiB and a
+    quarter of the memory. Otherwise it uses CG, and factorises the matrix of degree 1 if that fits.
     """
     require_choice("solver", solver, SOLVERS)
     space, matrix, loads = conductor.space, conductor.matrix, conductor.loads

@@ -20,7 +20,7 @@ from fem_inverse.mesh.files import read_mesh
 from fem_inverse.parallel import local_slice, shared_comm
 from fem_inverse.petsc.algebra import transpose_times, zero_columns
 from fem_inverse.semg.electrodes import Electrodes
-from fem_inverse.semg.limb import Conductivity, Limb
+from fem_inverse.semg.limb import SHAPE, Conductivity, Limb
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +35,7 @@ class Conductor:
 
 def mesh_limb(limb: Limb, electrodes: Electrodes, size: float, comm: MPI.Intracomm) -> Domain:
     """With cells of about `size` under the electrodes, which are imprinted. Collective."""
-    names = "length", "radius", "fat", "bone_radius", "bone_offset"
-    parameters = {name: getattr(limb, name) for name in names}
+    parameters = {name: getattr(limb, name) for name in SHAPE}
     parameters |= {"size": size, "electrodes": len(electrodes), "disc": electrodes.radius}
     for k, (x, y) in enumerate(electrodes.positions):
         parameters |= {f"x_{k}": x, f"y_{k}": y}

@@ -1,7 +1,7 @@
 """The impulse responses of a limb's electrodes, and the signals that a fibre causes."""
 
 import os
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -11,7 +11,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import InputError, require_choice, require_count, require_number
+from fem_inverse.errors import InputError, real_array, require_choice, require_count, require_number
 from fem_inverse.fem.spaces import cell_geometry, global_indices, owned_cells
 from fem_inverse.io.archives import Arrays
 from fem_inverse.mesh.domain import Domain
@@ -24,16 +24,15 @@ from fem_inverse.semg.forward.block_solvers import SOLVERS, solve_block
 from fem_inverse.semg.forward.conductor import Conductor, conductor, mesh_limb
 from fem_inverse.semg.forward.store import Store, first_location, location, read, write
 from fem_inverse.semg.forward.table import OutsideMuscle, Table
-from fem_inverse.semg.limb import Limb
-from fem_inverse.semg.meshed_limb import Chart, MeshedLimb, snap
+from fem_inverse.semg.limb import SHAPE, Limb
+from fem_inverse.semg.meshed_limb import Chart, MeshedLimb, place_on_mesh
 from fem_inverse.semg.placement import place
 from fem_inverse.semg.signals import Signals, checked_times
 from fem_inverse.semg.source import Source, nodes, wave_matrix
 from fem_inverse.threads import limit_threads
 
 # What determines the responses of a cylinder, and of a user's mesh.
-_ANATOMY = ("length", "radius", "fat", "bone_radius", "bone_offset"), ("axis", "snap")
-_TISSUES = "along", "across", "fat", "bone", "skin"
+_ANATOMY = SHAPE, ("axis", "snap")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,8 +64,11 @@ class Responses:
 
     def at(self, points: ArrayLike) -> Array:
         """The responses at points of the muscle: a row a point, and a column an electrode."""
+        given = real_array("points", points)
+        if given.size % 3 or (given.squeeze().ndim > 1 and given.squeeze().shape[-1] != 3):
+            raise InputError(f"points must be rows of x, y and z, not of the shape {given.shape}.")
         try:
-            return self.table.evaluate(np.reshape(points, (-1, 3)))[0]
+            return self.table.evaluate(given.reshape(-1, 3))[0]
         except OutsideMuscle as error:
             raise InputError(str(error)) from None
 
@@ -109,6 +111,11 @@ def impulse_responses(
     require_choice("solver", solver, SOLVERS)
     if require_count("degree", degree, least=1) > 3:
         raise InputError(f"degree must be 1, 2 or 3, not {degree}.")
+    if not isinstance(electrodes, Electrodes):
+        raise InputError(
+            f"electrodes must be Electrodes, not {type(electrodes).__name__}. Make them by "
+            "Electrodes(positions, radius)."
+        )
     if isinstance(limb, Limb):
         electrodes = place(limb, electrodes)
         area = np.prod(np.ptp(electrodes.positions, axis=0) + 0.008)
@@ -156,7 +163,7 @@ def _place_in(
     facts = {name: getattr(limb, name) for name in _ANATOMY[isinstance(limb, MeshedLimb)]}
     facts |= {"degree": int(degree), "size": size}
     facts |= {"positions": electrodes.positions, "disc": electrodes.radius}
-    tissues = {name: getattr(limb.conductivity, name) for name in _TISSUES}
+    tissues = asdict(limb.conductivity)
     path = location(store, mesh, facts | {"conductivity": [*tissues.values()]})
     if not os.access(path, os.F_OK):
         for solver in "auto", "direct", "iterative":
@@ -182,7 +189,7 @@ def _compute(
         discs = limb.to_space(np.pad(electrodes.positions, ((0, 0), (0, 1))))
     else:
         domain = limb.domain(comm)
-        chart, centres, discs = snap(limb, domain, electrodes)
+        chart, centres, discs = place_on_mesh(limb, domain, electrodes)
         known = {"positions": chart.from_space(centres)[:, :2], **vars(chart)}
     inform(comm, "Solving for %d responses on %s", len(electrodes), domain)
     problem = conductor(domain, limb.conductivity, discs, degree, limb.axis)

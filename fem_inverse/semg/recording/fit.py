@@ -20,8 +20,8 @@ from fem_inverse.semg.recording.misfit import (
     ANGLES,
     DEPTH,
     LENGTHS,
+    NODE_TAU,
     SOURCE,
-    TAU,
     VELOCITY,
     WIDTH,
     Misfit,
@@ -83,7 +83,7 @@ def fit_recording(
     )
     starts, bending = require_count("starts", starts, least=1), require_number("bending", bending)
     if initial and (initial.points[-1] - initial.points[0]) @ responses.limb.axis < 0:
-        initial = Fibre(initial.sampled(TAU[::-1]), len(TAU) // 2)
+        initial = Fibre(initial.sampled(NODE_TAU[::-1]), len(NODE_TAU) // 2)
         lengths = None if lengths is None else (lengths[1], lengths[0])
     ranges = {VELOCITY: velocity, WIDTH: width, DEPTH: depth}
     bounds = _bounds(observed, source, lengths, ranges)

@@ -1,7 +1,8 @@
 """First guesses of a motor unit, from scans over straight fibres and sources.
 
-Without moving a fitted fibre's ends, the misfit of 24 drawn units is 1.4 times as large; without
-moving its junction, that of 16 is 1.2 times as large.
+After a descent, other places of the fibre's ends and of its junction are tried. Without the first,
+the misfit of 24 random simulated units is 1.4 times as large; without the second, that of 16 such
+units is 1.2 times as large.
 """
 
 from collections.abc import Iterator

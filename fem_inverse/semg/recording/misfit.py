@@ -15,7 +15,7 @@ from fem_inverse.semg.source import PANELS, Source, nodes, wave_matrix
 # The unknowns, in SI units. The angles are pairs, sideways and downwards, at evenly spaced tau.
 ONSET, VELOCITY, WIDTH, BACK, FORTH, X, Y, DEPTH = range(8)
 SOURCE, LENGTHS, JUNCTION, ANGLES = slice(0, 3), slice(3, 5), slice(5, 8), slice(8, None)
-TAU = nodes((1, 1))
+NODE_TAU = nodes((1, 1))
 
 _SCALES = (3e-4, 0.2, 3e-4, 2e-3, 2e-3, 1e-3, 1e-3, 1e-3)
 _WALL = 300.0  # per metre by which a node oversteps the muscle's margin
@@ -34,7 +34,7 @@ def source_of(unknowns: Array, gain: float = 1.0) -> Source:
 @cache
 def _angle_basis(knots: int) -> Array:
     """From the angles at the knots to those at two Gauss points between successive nodes."""
-    tau = TAU[:-1] + np.outer(0.5 + np.array([-1, 1]) / np.sqrt(12), np.diff(TAU))
+    tau = NODE_TAU[:-1] + np.outer(0.5 + np.array([-1, 1]) / np.sqrt(12), np.diff(NODE_TAU))
     if knots == 1:
         return np.ones((*tau.shape, 1))
     return np.asarray(CubicSpline(np.linspace(-1, 1, knots), np.eye(knots))(tau))
@@ -67,7 +67,7 @@ class Misfit:
         angles = unknowns[:, ANGLES].reshape(len(unknowns), 1, -1, 2)
         side, down = np.moveaxis(_angle_basis(angles.shape[2]) @ angles, -1, 0)
         local = np.stack([np.cos(side) * np.cos(down), np.sin(side) * np.cos(down), np.sin(down)])
-        arcs = TAU * np.where(TAU < 0, unknowns[:, [BACK]], unknowns[:, [FORTH]])
+        arcs = NODE_TAU * np.where(NODE_TAU < 0, unknowns[:, [BACK]], unknowns[:, [FORTH]])
         steps = np.moveaxis(local.mean(axis=2), 0, -1) @ self.frame * np.diff(arcs)[..., None]
         points = np.concatenate([np.zeros_like(steps[:, :1]), steps.cumsum(axis=1)], axis=1)
         junctions = self.muscle.responses.limb.to_space(unknowns[:, JUNCTION])

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from fem_inverse.arrays import Array, Indices
-from fem_inverse.semg.fit import CAVEAT, PARTS
+from fem_inverse.semg.fit import CAVEAT, PARTS, TAU
 from fem_inverse.semg.recording.misfit import (
     BACK,
     DEPTH,
     FORTH,
     LENGTHS,
+    NODE_TAU,
     ONSET,
-    TAU,
     VELOCITY,
     WIDTH,
     Trial,
@@ -27,7 +27,7 @@ _NAMED = {"velocity": VELOCITY, "onset": ONSET, "width": WIDTH, "depth": DEPTH}
 
 
 def standard_errors(trial: Trial, free: Indices) -> tuple[StandardErrors, Array]:
-    """Those of the estimates, and that of the position at 101 evenly spaced tau.
+    """Those of the estimates, and that of the position at each `TAU`.
 
     Each cyclic shift in time of the residuals is a draw of noise with their correlation in time
     and across channels. The errors are the RMS of the linearised fit's responses to these draws.
@@ -40,7 +40,7 @@ def standard_errors(trial: Trial, free: Indices) -> tuple[StandardErrors, Array]
     if misfit.gain is None:
         slopes = np.vstack([slopes, trial.signals.ravel()])  # by the gain's logarithm
     slopes *= trial.gain / misfit.norm
-    bends = np.pad(penalties[:, len(TAU) :], ((0, len(slopes) - len(seen)), (0, 0)))
+    bends = np.pad(penalties[:, len(NODE_TAU) :], ((0, len(slopes) - len(seen)), (0, 0)))
     information = slopes @ slopes.T + bends @ bends.T
     inverse = inverted(
         information, 1e-13, np.full(len(slopes), np.linalg.norm(information, 2) ** 0.5)
@@ -61,9 +61,8 @@ def standard_errors(trial: Trial, free: Indices) -> tuple[StandardErrors, Array]
     errors = _named(chosen, np.r_[unknowns, trial.gain], covariance_of(root, unknown))
 
     shifts = np.linalg.norm(np.tensordot(motions, draws[: len(seen)], (0, 0)), axis=(1, 2))
-    tau = np.linspace(-1, 1, 101)
-    spread = np.interp(tau, TAU, shifts)
-    spread[abs(tau) * np.where(tau < 0, *unknowns[LENGTHS]) > reached] = np.inf
+    spread = np.interp(TAU, NODE_TAU, shifts)
+    spread[abs(TAU) * np.where(TAU < 0, *unknowns[LENGTHS]) > reached] = np.inf
     if undetermined[: len(seen)][seen > FORTH].any():
         spread[:] = np.inf
     return errors, spread
