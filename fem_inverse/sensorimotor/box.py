@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import InputError, require_choice
-from fem_inverse.sensorimotor.forward import Alternation
+from fem_inverse.errors import InputError, optional_number, real_array, require_choice
+from fem_inverse.sensorimotor.forward import TOLERANCE, Alternation
 from fem_inverse.sensorimotor.objective import Objective
 from fem_inverse.sensorimotor.parameters import Cost
 from fem_inverse.sensorimotor.system import System
@@ -41,9 +41,12 @@ def box(
 ) -> Box:
     """The parameters' own bounds, with the user's changes."""
     low, high = _bound(system, "lower", lower), _bound(system, "upper", upper)
+    if not isinstance(fixed, Mapping):
+        raise InputError(f"fixed must be a dict with a value for each name, not {fixed!r}.")
     for name, value in fixed.items():
         require_choice("parameter to fix", name, system.names)
-        low[system.names.index(name)] = high[system.names.index(name)] = value
+        k = system.names.index(name)
+        low[k] = high[k] = _number(f"The fixed value of '{name}'", value)
     for p, a, b, squared in zip(system.parameters, low, high, system.terms.squared, strict=True):
         if not -1e100 < a <= b < 1e100:
             raise InputError(
@@ -58,7 +61,8 @@ def box(
         )
     sizes = np.maximum(abs(low), abs(high))
     floors = [
-        p.floor or size * (1e-6 if isinstance(p, Cost) else 1e-4)
+        optional_number(f"The floor of '{p.name}'", p.floor or None)
+        or size * (1e-6 if isinstance(p, Cost) else 1e-4)
         for p, size in zip(system.parameters, sizes, strict=True)
     ]
     return Box(low, high, np.array(floors))
@@ -70,14 +74,21 @@ def _bound(system: System, side: str, given: Any) -> Array:
     if isinstance(given, Mapping):
         for name, value in given.items():
             require_choice(f"parameter in {side}", name, system.names)
-            own[system.names.index(name)] = value
+            own[system.names.index(name)] = _number(f"The {side} bound of '{name}'", value)
     elif np.shape(given) == own.shape:
-        own[:] = given
+        own[:] = real_array(side, given)
     elif np.ndim(given):
         raise InputError(f"{side} must be one number, {len(own)} numbers, or a table by name.")
     elif given is not None:
-        own[[p.lower != p.upper for p in system.parameters]] = given
+        own[[p.lower != p.upper for p in system.parameters]] = _number(side, given)
     return own
+
+
+def _number(what: str, value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number, not {value!r}.") from None
 
 
 class BoxedObjective:
@@ -114,7 +125,7 @@ class BoxedObjective:
 
     def polish(self, x: Array) -> tuple[Array, float]:
         """The same to full accuracy, from near a minimum."""
-        return _Descent(self, 1e-10, 3, 1e-18).run(x, ftol=1e-7, max_nfev=200)
+        return _Descent(self, TOLERANCE, 3, 1e-18).run(x, ftol=1e-7, max_nfev=200)
 
     def to_logs(self, x: Array) -> Array:
         """Logarithms down to the floors. Where only a square matters, its slope at 0 is not 0."""

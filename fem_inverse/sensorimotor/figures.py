@@ -84,13 +84,13 @@ def _trials(data: Moments, mean: Array) -> Figure:
     for k, (axes, name) in enumerate(zip(panels[planar:], data.names, strict=True)):
         axes.plot(data.times, trials[:, :, k].T, **faint)
         axes.plot(data.times, mean[:, k], color=style.ORANGE)
-        style.chart(axes, "time", style.plain(name))
+        style.chart(axes, "time", name)
     return figure
 
 
 def _parameters(table: pd.DataFrame) -> Figure:
-    figure = style.canvas(8.0, 1.0 + 0.24 * len(table))
-    axes, rows = figure.add_subplot(), np.arange(len(table))
+    figure, axes = style.panel(8.0, 1.0 + 0.24 * len(table))
+    rows = np.arange(len(table))
     sizes = abs(table.value).where(table.status != "negligible").where(lambda size: size > 0)
     sure = table.status.isin(["determined", "reference", "fixed"])
     if "low" in table:

@@ -1,6 +1,5 @@
 """Tables of recorded trials, and of ready moments."""
 
-import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,14 +14,14 @@ from fem_inverse.io import units
 from fem_inverse.io.accounts import Account, listed, read_and_tell
 from fem_inverse.io.failures import naming
 from fem_inverse.io.tables import Table, open_table, write_table
+from fem_inverse.io.tables.reading import File
 from fem_inverse.sensorimotor.moments import Moments
-from fem_inverse.sensorimotor.system import System
+from fem_inverse.sensorimotor.system import System, require_steps
 from fem_inverse.sensorimotor.trials.preparation import (
     NAMES,
     prepare_aligned,
     prepare_reaches,
     require_fine,
-    require_steps,
 )
 from fem_inverse.sensorimotor.trials.tables import (
     TIME,
@@ -32,8 +31,6 @@ from fem_inverse.sensorimotor.trials.tables import (
     paths,
     trials_in,
 )
-
-type File = str | os.PathLike[str]
 
 _SERIES = re.compile(r"(mean|var|cov)[_ ](.+)", re.I)
 _UNIT_IN_NAME = re.compile(r"(.+?)_([umc]?m\^?[2²]?(?:(?:_per_|_|/)m?s\^?[2²]?)?)")

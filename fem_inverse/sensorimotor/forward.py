@@ -16,9 +16,10 @@ from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import SolveError, require_count
 from fem_inverse.sensorimotor.kernels import means, sweep, sweep_slopes
-from fem_inverse.sensorimotor.moments import Moments
+from fem_inverse.sensorimotor.moments import FEWEST_TRIALS, Moments
 from fem_inverse.sensorimotor.terms import Terms
 
+TOLERANCE = 1e-10  # the relative change of a controller that has settled to full accuracy
 _MOST_ROUNDS = 500
 
 
@@ -29,7 +30,7 @@ class Alternation:
     """
 
     def __init__(
-        self, terms: Terms, theta: Array, tolerance: float, start: Array | None = None
+        self, terms: Terms, theta: Array, tolerance: float = TOLERANCE, start: Array | None = None
     ) -> None:
         self.terms, self.theta, self._weights = terms, theta, terms.weights(theta)
         K = np.zeros((terms.steps, *terms.controller.H.shape[1:])) if start is None else start
@@ -45,6 +46,10 @@ class Alternation:
             if self.settled or not np.isfinite(size):
                 break
         self.L, self.K = self._backward[0], K
+
+    def doubt_unless_settled(self, comm: MPI.Intracomm) -> None:
+        if not self.settled:
+            doubt(comm, "Controller and filter have not settled after %d rounds.", self.rounds)
 
     def moments(self, entries: Array) -> tuple[Array, Array]:
         """The mean and covariance of some entries of the state, from the filter's last sweep."""
@@ -118,7 +123,7 @@ class Policy:
 
     def simulate(self, trials: int, *, seed: int = 0) -> Moments:
         """Random movements, in `trials` of the result, with their sample moments."""
-        count, terms = require_count("trials", trials, least=1), self._terms
+        count, terms = require_count("trials", trials, least=FEWEST_TRIALS), self._terms
         random = np.random.default_rng(require_count("seed", seed))
         entries = [*self._measured.values()]
         first = random.multivariate_normal(terms.start, terms.spread, count, method="eigh")
@@ -159,14 +164,11 @@ def _at(stack: Array, t: int) -> Any:
 def solve(terms: Terms, theta: Array, measured: Mapping[str, int], dt: float) -> Policy:
     """The policy at some parameters. Raises `SolveError` if there is none to be found."""
     with np.errstate(all="ignore"):
-        found = Alternation(terms, theta, 1e-10)
+        found = Alternation(terms, theta)
         cost = found.expected_cost
     if not np.isfinite(cost):
         raise SolveError(
             "The recursion overflows at these parameters: the noise cannot be controlled."
         )
-    if not found.settled:
-        doubt(
-            MPI.COMM_SELF, "Controller and filter have not settled after %d rounds.", found.rounds
-        )
+    found.doubt_unless_settled(MPI.COMM_SELF)
     return Policy(terms, measured, dt, theta, found.L, None if terms.seen else found.K.mT, cost)

@@ -19,7 +19,7 @@ from fem_inverse.sensorimotor import suitability, uncertainty
 from fem_inverse.sensorimotor.box import EXACT, BoxedObjective, Values, box
 from fem_inverse.sensorimotor.forward import Alternation
 from fem_inverse.sensorimotor.moments import Moments
-from fem_inverse.sensorimotor.objective import Objective
+from fem_inverse.sensorimotor.objective import Objective, ignored_weights
 from fem_inverse.sensorimotor.result import Inference
 from fem_inverse.sensorimotor.system import System
 from fem_inverse.threads import limit_threads
@@ -77,6 +77,8 @@ def identify(
     for sentence in data.warnings:
         record_doubt(sentence)
     data = suitability.on_the_clock(system, data, comm)
+    for sentence in ignored_weights(system):
+        doubt(comm, "%s", sentence)
     objective, bounds = Objective(system, data, weights), box(system, lower, upper, fixed or {})
     boxed = BoxedObjective(objective, bounds)
     from_root(comm, boxed.compile)  # so that the other ranks find the kernels in the cache
@@ -135,8 +137,9 @@ def identify(
         },
     )
     if search.reason != interrupts.REASON:
-        mean, covariance = Alternation(system.terms, theta, 1e-10).moments(objective.entries)
-        predicted = Moments(data.names, data.times, mean, covariance)
+        found = Alternation(system.terms, theta)
+        found.doubt_unless_settled(comm)
+        predicted = Moments(data.names, data.times, *found.moments(objective.entries))
         for sentence in suitability.doubts(data, predicted, result.vaf, result.weights):
             doubt(comm, "%s", sentence)
     return result

@@ -20,7 +20,9 @@ from numba import njit
 from fem_inverse.arrays import Array
 from fem_inverse.jit import kernel
 
-PARTIAL, SEEING, SEEN = 0, 1, 2  # with a filter; the controller and the moments without one
+# PARTIAL is either sweep of a system with a filter. If the controller sees the state, SEEING is the
+# controller's sweep, and SEEN that of the moments.
+PARTIAL, SEEING, SEEN = 0, 1, 2
 
 _WORTH_BLAS = 1000  # multiplications; below, the call itself takes longer than a loop
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}

@@ -62,11 +62,7 @@ class Moments:
             raise InputError(
                 f"The trials must be finite, and of the shape (trials, times, {len(names)})."
             )
-        if len(values) < FEWEST_TRIALS:
-            raise InputError(
-                f"{len(values)} trials are too few for a variance. Give at least {FEWEST_TRIALS}, "
-                "and better a hundred."
-            )
+        require_trials(len(values))
         mean = values.mean(axis=0)
         offsets = (values - mean).transpose(1, 0, 2)
         covariance = offsets.mT @ offsets / (len(values) - 1)
@@ -79,6 +75,14 @@ class Moments:
             for name, (i, j) in series_entries(self.names).items()
         }
         return {name: values for name, values in every.items() if not np.isnan(values).all()}
+
+
+def require_trials(count: int) -> None:
+    if count < FEWEST_TRIALS:
+        raise InputError(
+            f"{count} trials are too few for a variance. Give at least {FEWEST_TRIALS}, "
+            "and better a hundred."
+        )
 
 
 def series_entries(names: Sequence[str]) -> dict[str, tuple[int, int | None]]:

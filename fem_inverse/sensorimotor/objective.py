@@ -1,13 +1,13 @@
 """The weighted variance accounted for, J = |r|^2 - 1, and its residuals r."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from math import inf
 
 import numpy as np
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_choice, require_number, unknown
-from fem_inverse.sensorimotor.forward import Alternation
+from fem_inverse.sensorimotor.forward import TOLERANCE, Alternation
 from fem_inverse.sensorimotor.moments import Moments, series_entries
 from fem_inverse.sensorimotor.system import System
 
@@ -75,19 +75,28 @@ class Objective:
         parts = self._select(offsets, products - products.mean(axis=-1, keepdims=True))
         return (parts * self._scales[:, None]).reshape(-1, len(trials)).T / (len(trials) - 1)
 
-    def misfit(self, theta: Array, tolerance: float = 1e-10, start: Array | None = None) -> float:
+    def misfit(self, theta: Array, tolerance: float = TOLERANCE) -> float:
         """J + 1, or infinity where the recursion overflows."""
         with np.errstate(all="ignore"):
-            r = self.residuals(Alternation(self.system.terms, theta, tolerance, start))
+            r = self.residuals(Alternation(self.system.terms, theta, tolerance))
             value = float(r @ r)
         return value if value < inf else inf
 
     def accounted(self, theta: Array) -> dict[str, float]:
         """The variance accounted for in each series."""
-        r = self.residuals(Alternation(self.system.terms, theta, 1e-10)).reshape(self._values.shape)
+        r = self.residuals(Alternation(self.system.terms, theta)).reshape(self._values.shape)
         return dict(
             zip(self.weights, (1 - (r**2).sum(axis=0) / self._shares).tolist(), strict=True)
         )
+
+
+def ignored_weights(system: System) -> Iterator[str]:
+    """A warning for each of the system's weights that names nothing that it measures."""
+    names = [*system.measured]
+    known = [*_USUAL, *series_entries(names)]
+    for key in system.weights:
+        if key not in known and key not in series_entries(names[::-1]):
+            yield f"One of the system's weights is ignored. {unknown('series', key, known)}"
 
 
 def _weights(
@@ -105,7 +114,8 @@ def _weights(
         if name not in (*known, *_USUAL) and (weight or name not in series_entries(data.names)):
             raise unknown("series to weigh", key, [*_USUAL, *known])
         chosen[name] = weight
-    table = {**_USUAL, **usual, **chosen}
+    systems = {key if key in known else mirrored.get(key, key): usual[key] for key in usual}
+    table = {**_USUAL, **systems, **chosen}
     weights = {name: table.get(name, table[name.partition("_")[0]]) for name in known}
     if not any(weights.values()):
         raise InputError("No measured series has a weight. Give one to a mean or a variance.")

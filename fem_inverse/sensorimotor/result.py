@@ -145,11 +145,12 @@ class Inference(Result):
         drawn = pictures(
             objective, self.data, self.predicted, self.vaf, self.parameters, self.history
         )
-        fitted = [vaf for name, vaf in self.vaf.items() if self.weights[name]]
+        fitted = self.vaf.values()
+        free = sum(word not in ("reference", "fixed") for word in self.status)
         trials = "" if self.data.trials is None else f" of {len(self.data.trials)} trials"
         answer = (
             f"The model accounts for {min(fitted):.1%} to {max(fitted):.1%} of the variance in the "
             f"fitted moments{trials}. The data determine {self.status.count('determined')} of its "
-            f"{len(self.status) - self.status.count('reference')} free parameters."
+            f"{free} free parameters."
         )
         return Contents([*drawn], tables, shown=shown, answer=answer, leading="parameters")

@@ -42,8 +42,10 @@ def on_the_clock(system: System, data: Moments, comm: MPI.Intracomm) -> Moments:
         return np.asarray(line(wanted.clip(max=times[-1])))
 
     if data.trials is None:
-        return Moments(data.names, wanted, moved(data.mean), moved(data.covariance))
-    return replace(Moments.of(moved(data.trials, 1), data.names, system.dt), dropped=data.dropped)
+        found = Moments(data.names, wanted, moved(data.mean), moved(data.covariance))
+    else:
+        found = Moments.of(moved(data.trials, 1), data.names, system.dt)
+    return replace(found, dropped=data.dropped, warnings=data.warnings)
 
 
 def doubts(

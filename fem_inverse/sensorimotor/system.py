@@ -21,6 +21,12 @@ from fem_inverse.sensorimotor.terms import Terms
 MOST_STEPS = 100_000
 
 
+def require_steps(steps: int) -> int:
+    if require_count("steps", steps, least=1) > MOST_STEPS:
+        raise InputError(f"{steps} steps are too many: the limit is {MOST_STEPS}. Check dt.")
+    return int(steps)
+
+
 class System:
     """x+ = A x + B u + noise, observed as y = H x + noise, and controlled for the least cost.
 
@@ -54,10 +60,10 @@ class System:
         dt: float = 1.0,
         weights: Mapping[str, float] | None = None,
     ) -> None:
-        self.steps, self.dt = require_count("steps", steps, least=1), require_number("dt", dt)
-        if steps > MOST_STEPS:
-            raise InputError(f"{steps} steps are too many: the limit is {MOST_STEPS}. Check dt.")
+        self.steps, self.dt = require_steps(steps), require_number("dt", dt)
         self.parameters, self.weights = tuple(parameters), dict(weights or {})
+        for key, weight in self.weights.items():
+            require_number(f"The weight of {key}", weight, zero=True)
         if not parameters or not all(isinstance(p, Cost | Noise) for p in self.parameters):
             raise InputError("parameters must be a list of Cost and Noise.")
         self.names = tuple(p.name for p in self.parameters)

@@ -91,14 +91,17 @@ class Identifiability:
         self._system, self._box, self._theta = objective.system, box, theta
         self._objective = objective
         self._rivals, self._resampled = np.vstack([theta, rivals]), resampled
-        found = Alternation(self._system.terms, theta, 1e-10)
+        found = Alternation(self._system.terms, theta)
         self._slopes = objective.jacobian(found, box.free, 10)
         self._allowed = CLOSE * objective.misfit(theta) + 1e-16
         self._influences = objective.influences()
         self._is_cost = np.array([isinstance(p, Cost) for p in self._system.parameters])
 
     def verdict(self) -> Verdict:
-        """With the fits that do as well without a noise that seemed determined."""
+        """Judge by the slopes, and then fit again without each noise that is barely determined.
+
+        Those fits count as rivals if they are as good.
+        """
         first = self._by_the_slopes()
         if first.intervals is None:
             return first
@@ -122,7 +125,7 @@ class Identifiability:
             theta = boxed.theta(boxed.descend(theta[boxed.free])[0])
         with np.errstate(all="ignore"):
             best, other = (
-                self._objective.residuals(Alternation(self._system.terms, at, 1e-10))
+                self._objective.residuals(Alternation(self._system.terms, at))
                 for at in (self._theta, theta)
             )
             error = np.linalg.norm(self._influences @ (other - best)) / np.linalg.norm(other - best)

@@ -11,6 +11,7 @@ from scipy.linalg import solve_discrete_are
 
 import fem_inverse as fi
 from fem_inverse import sensorimotor as sm
+from fem_inverse.sensorimotor import forward
 from fem_inverse.sensorimotor.box import BoxedObjective, box
 from fem_inverse.sensorimotor.forward import Alternation
 from fem_inverse.sensorimotor.kernels import sweep
@@ -167,6 +168,14 @@ def test_a_general_system_is_identified_with_one_cost_held(observed):
     assert result.status[2] == "fixed" and "cov_p_q" in result.vaf
 
 
+def test_a_fit_whose_controller_has_not_settled_says_so(monkeypatch):
+    system, theta = general()
+    data = system.solve(theta).moments
+    monkeypatch.setattr(forward, "_MOST_ROUNDS", 3)
+    result = sm.identify(system, data, max_starts=1)
+    assert "Controller and filter have not settled after 3 rounds." in result.warnings
+
+
 @pytest.mark.parametrize("target", [(0.1, 0.1), (0, -0.14)])
 def test_the_reach_is_identified_from_exact_moments(target):
     system = sm.planar_reach(target)
@@ -208,6 +217,9 @@ def test_an_overflowing_sample_is_a_poor_one():
         ({"upper": 0}, "box is empty.*'effort_x'"),
         ({"fixed": dict(zip(REACH.names, THETA, strict=True))}, "every parameter is fixed"),
         ({"fixed": {"effort": 1}}, "Unknown parameter to fix 'effort'"),
+        ({"fixed": ["effort_x"]}, "fixed must be a dict"),
+        ({"fixed": {"effort_x": [1, 2]}}, "fixed value of 'effort_x' must be a number"),
+        ({"upper": "high"}, "upper must be a number"),
         ({"weights": {"mean_z": 1}}, "Unknown series"),
         ({"weights": {"mean": 0, "var": 0}}, "No measured series"),
         ({"weights": {"mean_y": 1}}, "mean_y is constant"),
@@ -229,6 +241,7 @@ def test_bad_options_are_refused_by_name(options, words):
         ({"parameters": [sm.Noise("n", control=[np.eye(2)])]}, "list control of 'n'"),
         ({"parameters": [sm.Noise("n", sensing=[[1]])]}, "give H"),
         ({"measured": {"x": 2}}, "2 states"),
+        ({"weights": {"var": -0.1}}, "weight of var must be a non-negative number"),
     ],
 )
 def test_matrices_of_the_wrong_shape_are_refused_by_name(change, words):

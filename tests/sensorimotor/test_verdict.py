@@ -1,11 +1,13 @@
 """What the trials determine, how sure that is, and when a fit means nothing."""
 
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
 import pytest
 
 from fem_inverse import InputError, sensorimotor as sm
+from fem_inverse.sensorimotor.figures import _trials
 from fem_inverse.sensorimotor.reach import PAPER_THETA
 
 PATH = sm.Cost("path", running=[[1, 0], [0, 0]])
@@ -15,7 +17,7 @@ MOTOR = sm.Noise("motor", control=[[[0], [0.02]]])
 TRUTH = {"miss": 1, "effort": 1e-4, "motor": 0.3}
 
 
-def mass(*parameters, dt=0.02, steps=30):
+def mass(*parameters, dt=0.02, steps=30, weights=None):
     return sm.System(
         [[1, dt], [0, 1]],
         [[0], [dt]],
@@ -24,6 +26,7 @@ def mass(*parameters, dt=0.02, steps=30):
         start=[-0.1, 0],
         measured={"x": 0, "v": 1},
         parameters=parameters or (MISS, EFFORT, MOTOR),
+        weights=weights,
     )
 
 
@@ -98,3 +101,35 @@ def test_data_on_another_time_step():
     )
     np.testing.assert_allclose(result.theta, [*TRUTH.values()], rtol=1e-3)
     assert "interpolated" in result.warnings[0]
+
+
+@pytest.mark.parametrize("with_trials", [True, False])
+def test_interpolated_data_keep_what_was_mended_and_dropped(with_trials):
+    told = {"dropped": (("7", "it has no movement"),), "warnings": ("Trial 7 is dropped.",)}
+    data = replace(trials(), **told, **({} if with_trials else {"trials": None}))
+    moved = sm.identify(mass(dt=0.03, steps=20), data, max_starts=1).data
+    assert (len(moved.times), moved.dropped, moved.warnings) == (21, *told.values())
+
+
+def test_fixed_parameters_are_not_counted_as_free():
+    result = sm.identify(mass(), trials(), fixed={"miss": 1, "effort": 1e-4}, max_starts=1)
+    assert "determine 1 of its 1 free" in result.gather().answer
+
+
+def test_a_systems_weights_count_in_either_order_and_a_stray_one_is_named():
+    result = sm.identify(mass(weights={"cov_v_x": 0.2, "mean_X": 0}), trials(), max_starts=1)
+    assert (result.weights["cov_x_v"], result.weights["mean_x"]) == (0.2, 0.9)
+    (warning,) = result.warnings
+    assert "ignored. Unknown series 'mean_X'. Did you mean 'mean_x'?" in warning
+
+
+def test_a_negative_floor_and_too_few_trials_are_refused_by_name():
+    with pytest.raises(InputError, match="floor of 'miss' must be a positive number"):
+        sm.identify(mass(replace(MISS, floor=-1), EFFORT, MOTOR), trials())
+    with pytest.raises(InputError, match="trials must be a whole number of at least 5"):
+        trials(1)
+
+
+def test_a_name_is_escaped_once_in_the_picture_of_the_trials():
+    data = replace(trials(5), names=("x$", "v"))
+    assert _trials(data, data.mean).axes[0].get_ylabel() == r"x\$"

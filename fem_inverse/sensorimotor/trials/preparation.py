@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import InputError, real_array, require_count, require_number
+from fem_inverse.errors import InputError, real_array, require_number
 from fem_inverse.sensorimotor.moments import Moments
-from fem_inverse.sensorimotor.system import MOST_STEPS
+from fem_inverse.sensorimotor.system import require_steps
 from fem_inverse.sensorimotor.trials.glitches import freezes
 from fem_inverse.sensorimotor.trials.recording import Recording, Unusable
 from fem_inverse.sensorimotor.trials.selection import Selection
 from fem_inverse.sensorimotor.trials.strays import stray_paths, targets
 
 NAMES = ("x", "y", "vx", "vy")
-LEAD = 0.04  # s from the start to the onset: the model's hand first moves at its fourth step
+LEAD = 0.04  # s from start to onset: the model's hand first moves after 4 steps of the default dt
 _SHORTEST, _LONGEST = 0.001, 2.0  # m, of a reach
 _ALIGNED = "If the trials are already cut to the movement, set align to false."
 _SEVERAL_TARGETS = (
@@ -99,12 +99,6 @@ def require_metres(length: float) -> None:
             f"The hand moves by {length:.4g}, so the positions cannot be in metres. Convert them, "
             "or name their unit in the file's header, as in 'x [mm]'."
         )
-
-
-def require_steps(steps: int) -> int:
-    if require_count("steps", steps, least=1) > MOST_STEPS:
-        raise InputError(f"{steps} steps are too many: the limit is {MOST_STEPS}. Check dt.")
-    return steps
 
 
 def require_fine(spacing: float, dt: float) -> None:

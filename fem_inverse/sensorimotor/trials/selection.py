@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError, real_array
-from fem_inverse.sensorimotor.moments import FEWEST_TRIALS, Moments
+from fem_inverse.io.accounts import listed
+from fem_inverse.sensorimotor.moments import FEWEST_TRIALS, Moments, require_trials
 from fem_inverse.sensorimotor.trials.recording import Recording, Unusable
 
 _REPEATS = "The tracker repeats its frames in %s. Each frame is used once."
@@ -25,11 +26,7 @@ class Selection:
             raise InputError(
                 "Give the trials as a mapping from label to array: dict(enumerate(…))."
             )
-        if len(trials) < FEWEST_TRIALS:
-            raise InputError(
-                f"{len(trials)} trials are too few for a variance. Give at least {FEWEST_TRIALS}, "
-                "and better a hundred."
-            )
+        require_trials(len(trials))
         self._kept: dict[Any, Any] = {key: _rows(key, rows, names) for key, rows in trials.items()}
         self._dropped: dict[Any, Unusable] = {}
         self._labels = list(trials)
@@ -94,8 +91,7 @@ class Selection:
         dropped = [(str(k), self._dropped[k].reason) for k in self._labels if k in self._dropped]
         for reason in dict.fromkeys(reason for _, reason in dropped):
             first, *others = (label for label, why in dropped if why == reason)
-            more = f" and {len(others) - 9} more" if len(others) > 9 else ""
-            likewise = f" Likewise {', '.join(others[:9])}{more}." if others else ""
+            likewise = f" Likewise {listed(others, 9)}." if others else ""
             self.warnings.append(f"Trial {first} is dropped: {reason}.{likewise}")
         for sentence in self.warnings:
             doubt(MPI.COMM_SELF, "%s", sentence)
