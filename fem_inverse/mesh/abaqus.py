@@ -13,7 +13,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.io.accounts import Account, listed
 from fem_inverse.io.decks import Card, read_cards
 from fem_inverse.io.text import require_unpacked_size
-from fem_inverse.mesh.parts import HEXAHEDRON_FACES, SUPPORTED, Block, Parts, Set
+from fem_inverse.mesh.parts import HEXAHEDRON_FACES, SUPPORTED, ElementBlock, Parts, Set
 
 # The types of elements, with the number of their nodes as a group.
 _SOLID = re.compile(r"(?:[DAQ]|DC|EM)?C3D(\d+)\w*|SC(8)R\w*")
@@ -219,7 +219,7 @@ class _Deck:
             nodes = nodes[:, [0, 2, 1]]
         elif count == 27:
             nodes = _faces_in_order(nodes, np.vstack(self._x))
-        own = self.parts.add(Block(_SHAPES[dim, count], nodes))
+        own = self.parts.add(ElementBlock(_SHAPES[dim, count], nodes))
         scope.elements.append(np.column_stack([rows[:, 0], own]))
         if "elset" in card.options:
             self._named(scope, card, False).members.append(own)
@@ -259,7 +259,7 @@ class _Deck:
             return np.zeros(0, dtype=np.int64)
         raise InputError(f"the set '{word}' is not defined. Write the whole model to the file.")
 
-    def _in_blocks(self, elements: Indices) -> Iterator[tuple[Block, Indices]]:
+    def _in_blocks(self, elements: Indices) -> Iterator[tuple[ElementBlock, Indices]]:
         start = 0
         for block in [*self.parts.blocks]:
             rows, start = elements - start, start + len(block.nodes)
@@ -293,7 +293,7 @@ class _Deck:
                         raise InputError(f"a {block.shape} has no side {side}. Correct it.")
                     members.append(
                         self.parts.add(
-                            Block(shape, block.nodes[rows][:, vertices[int(side[1]) - 1]])
+                            ElementBlock(shape, block.nodes[rows][:, vertices[int(side[1]) - 1]])
                         )
                     )
         numbers = np.concatenate(members)

@@ -17,6 +17,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array, Indices
+from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError, finite_array, real_array, require_choice
 from fem_inverse.fem.blocks import BoundarySpace, RegionSpace
 from fem_inverse.fem.dirichlet import Dirichlet
@@ -112,7 +113,7 @@ class Domain:
 
     def ds(self, *names: Name, degree: int | None = None) -> ufl.Measure:
         """The measure on the exterior facets of the boundaries, or on the whole exterior."""
-        exterior = set(self.boundaries["all"])
+        exterior = self._exterior
         for name in names:
             if exterior.isdisjoint(_values("boundary", self.boundaries, [name])):
                 raise InputError(
@@ -125,11 +126,19 @@ class Domain:
     def dS(self, *names: Name, degree: int | None = None) -> ufl.Measure:
         """The measure on the interior facets of the boundaries, or on all interior facets."""
         values = _values("boundary", self.boundaries, names)
+        if names and values <= self._exterior:
+            doubt(
+                self.mesh.comm,
+                "dS is zero on %s, where all facets lie on the outside of the mesh. Integrate "
+                "with ds.",
+                ", ".join(f"'{name}'" for name in names),
+            )
         return self._measure("dS", self.facet_tags, values, degree)
 
     def facets(self, *names: Name) -> Indices:
         """Sorted local indices of the boundaries' facets, or the exterior's, with ghosts."""
-        return _find(self.facet_tags, _values("boundary", self.boundaries, names or ["all"]))
+        values = _values("boundary", self.boundaries, names) if names else self._exterior
+        return _find(self.facet_tags, values)
 
     def cells(self, *names: Name) -> Indices:
         """Sorted local indices of the regions' cells, or of all cells, with ghosts."""
@@ -222,6 +231,11 @@ class Domain:
             f"Domain({count} {self.mesh.topology.cell_name()} cells, "
             f"boundaries={list(self.boundaries)}, regions={list(self.regions)})"
         )
+
+    @property
+    def _exterior(self) -> set[int]:
+        """The tag values of the exterior facets, of which a closed surface has none."""
+        return set(self.boundaries.get("all", ()))
 
     def _measure(
         self, kind: str, tags: MeshTags, values: Iterable[int], degree: int | None

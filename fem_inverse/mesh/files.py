@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from mpi4py import MPI
 from fem_inverse.arrays import Array, Indices, describe_box
 from fem_inverse.doubts import doubt
 from fem_inverse.environment import shipped
-from fem_inverse.errors import InputError, require_number, unknown
+from fem_inverse.errors import InputError, require_count, require_number, unknown
 from fem_inverse.io import vtk, xdmf
 from fem_inverse.io.accounts import Account, listed, tell
 from fem_inverse.io.images import masks
@@ -99,8 +98,7 @@ def read_mesh(
         For a mask: how many voxels a cell spans along each axis, by default 1; whether to cut the
         cells into triangles or tetrahedra; and how an array runs, such as "zyx".
     """
-    if isinstance(refine, bool) or not isinstance(refine, Integral) or refine < 0:
-        raise InputError(f"refine must be a whole number, 0 or more, not {refine!r}.")
+    refine = require_count("refine", refine)
     comm, given = shared_comm(comm), [tags] if isinstance(tags, str | Path) else tags
     whole, part = from_root(comm, lambda: file_and_part(path))
     file, *others = from_root(comm, lambda: [*map(find_mesh, [whole if part else path, *given])])
@@ -139,6 +137,8 @@ def read_mesh(
             mesh = halved(mesh)
         if straight and mesh.degree > 1:
             (mesh := mesh.straight()).require_sound_cells()
+        if not refine:  # halving numbers the nodes anew
+            mesh.require_conforming()
     _doubt_strays(comm, cells.groups, in_cells, "cell")
     _doubt_strays(comm, facets.groups, in_facets, "cell's side")
     if "all" in names[1]:
@@ -220,8 +220,10 @@ def _names(kind: str, groups: Sequence[Group], given: Names) -> dict[str, list[i
             )
         return found
 
-    if not isinstance(given, Mapping) or (kind == "boundary" and "all" in given):
-        raise InputError(f"give each {kind} a name other than 'all', as in {{'inlet': 1}}.")
+    if not isinstance(given, Mapping):
+        raise InputError(f"give each {kind} its tags in a mapping, as in {{'inlet': 1}}.")
+    if kind == "boundary" and "all" in given:
+        raise InputError("give each boundary a name other than 'all', as in {'inlet': 1}.")
     named = {
         str(name): [k for tag in np.ravel(np.array(tags, dtype=object)) for k in places(tag)]
         for name, tags in given.items()

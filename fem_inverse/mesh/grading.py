@@ -1,11 +1,13 @@
 """The nodes of a box whose cells grow along an axis."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, require_choice, require_number
+from fem_inverse.fem.expressions import is_sequence
 
 type Spacing = str | float
 
@@ -13,8 +15,8 @@ type Spacing = str | float
 def graded_nodes(
     corners: Array, divisions: Sequence[int], spacing: Spacing | Sequence[Spacing]
 ) -> dict[int, Array]:
-    """For each axis that is not uniform."""
-    given = [*spacing] if isinstance(spacing, list | tuple) else [spacing] * len(divisions)
+    """The coordinates of the nodes, for each axis that is not uniform."""
+    given: list[Any] = [*spacing] if is_sequence(spacing) else [spacing] * len(divisions)
     if len(given) != len(divisions):
         raise InputError(f"spacing needs one entry, or one for each of the {len(divisions)} axes.")
     found = {}

@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_inverse.arrays import Array
 from fem_inverse.distributed.order import Sorting
-from fem_inverse.mesh.listing import Listing, lagrange, weighted_keys
+from fem_inverse.mesh.listing import Listing, equispaced_element, weighted_keys
 
 # Each vertex of a child lies between two of its parent's. The cuts are those that gmsh makes.
 _SIMPLICES = {
@@ -26,7 +26,7 @@ _SIMPLICES = {
 
 def halved(mesh: Listing) -> Listing:
     """Groups pass to the children, and curved cells keep their shape. Collective."""
-    linear, children = lagrange(mesh.shape, 1), _children(mesh.shape)
+    linear, children = equispaced_element(mesh.shape, 1), _children(mesh.shape)
     nodes = linear.tabulate(0, mesh.element.points)[0, :, :, 0] @ children
     steps = 2 * mesh.degree
     lattice, places = np.unique(
@@ -74,6 +74,8 @@ def _hosts(shape: basix.CellType, children: Array) -> Array:
     """For each side of each child, the parent's side in which it lies, or else -1."""
     sides = np.array(basix.topology(shape)[-2])
     centres = children[:, sides].mean(axis=2)
-    weights = lagrange(shape, 1).tabulate(0, centres.reshape(-1, centres.shape[2]))[0, :, :, 0]
+    weights = equispaced_element(shape, 1).tabulate(0, centres.reshape(-1, centres.shape[2]))[
+        0, :, :, 0
+    ]
     within = weights[:, sides].sum(axis=2) > 1 - 1e-9
     return np.where(within.any(axis=1), within.argmax(axis=1), -1).reshape(centres.shape[:2])

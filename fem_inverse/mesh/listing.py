@@ -21,6 +21,7 @@ from fem_inverse.mesh.partition import partitioner
 from fem_inverse.parallel import concatenate, global_sum
 
 MOST_TAGS = 2000  # an array with more values numbers the cells, and does not group them
+# How the names of arrays begin that hold no tags.
 NO_TAGS = "gmsh:geometrical", "gmsh:dim", "vtk", "processid", "partition"
 _CHUNK = 100_000  # cells at a time
 _LOOSE = (
@@ -74,7 +75,7 @@ class Listing:
 
     @property
     def element(self) -> basix.finite_element.FiniteElement:
-        return lagrange(self.shape, self.degree)
+        return equispaced_element(self.shape, self.degree)
 
     @property
     def dim(self) -> int:
@@ -146,6 +147,27 @@ class Listing:
                 "Mesh.HighOrderOptimize = 1 if cells are curved."
             )
 
+    def require_conforming(self) -> None:
+        """Cells that share an edge or a face must share its inner nodes, or DOLFINx crashes."""
+
+        def distinct(keys: Array) -> float:
+            return global_sum(self.comm, Sorting(self.comm, keys).firsts())
+
+        if self.degree == 1:
+            return
+        corners, expected = np.eye(self.vertices.shape[1], dtype=np.int64), 0.0
+        for dofs, entities in zip(
+            self.element.entity_dofs, basix.topology(self.shape), strict=True
+        ):
+            if dofs[0]:
+                weights = corners[np.array(entities)].sum(axis=1)
+                expected += len(dofs[0]) * distinct(weighted_keys(self.vertices, weights))
+        if expected != distinct(self.cells.reshape(-1, 1)):
+            raise InputError(
+                "some cells share their corners but not the nodes between them. Merge the nodes "
+                "that coincide, as ParaView's Clean to Grid does."
+            )
+
     def _centres(self, nodes: Array) -> list[str]:
         centres = concatenate(self.comm, self.coordinates(nodes).mean(axis=1))
         return [", ".join(f"{c:g}" for c in centre) for centre in centres]
@@ -171,11 +193,30 @@ class Listing:
         return mesh, lookup(self.regions), bits
 
 
-def lagrange(shape: basix.CellType, degree: int) -> basix.finite_element.FiniteElement:
+def equispaced_element(shape: basix.CellType, degree: int) -> basix.finite_element.FiniteElement:
     """The element on the evenly spaced nodes of mesh files."""
     return basix.create_element(
         basix.ElementFamily.P, shape, degree, basix.LagrangeVariant.equispaced
     )
+
+
+def require_finite_nodes(x: Array) -> None:
+    """Does not communicate."""
+    if not np.isfinite(x).all():
+        raise InputError("a node has a coordinate that is not a finite number. Export it again.")
+
+
+def spanned_axes(low: Array, high: Array, dim: int) -> int:
+    """How many coordinates of a mesh in this box count. A plane one is saved with a third too."""
+    spanned = np.flatnonzero(high - low > 1e-9 * (high - low).max() + 1e-14 * abs(low))
+    if (axes := max(dim, int(spanned.max(initial=0)) + 1)) > len(low):
+        raise InputError(f"its cells are {dim}D, but its nodes have {len(low)} coordinates.")
+    return axes
+
+
+def tag_name(array: str, tag: int, tags: Sequence[int]) -> str:
+    """The name of one of an array's `tags`, in a file that has several arrays."""
+    return f"{array}:{tag}" if len(tags) > 1 else array
 
 
 def members(bits: Array, group: int) -> Indices:

@@ -13,7 +13,15 @@ from mpi4py import MPI
 from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError
 from fem_inverse.io.accounts import Account, listed
-from fem_inverse.mesh.listing import Group, Listing, Tagged, lagrange, weighted_keys
+from fem_inverse.mesh.listing import (
+    Group,
+    Listing,
+    Tagged,
+    equispaced_element,
+    require_finite_nodes,
+    spanned_axes,
+    weighted_keys,
+)
 from fem_inverse.parallel import on_root
 
 SUPPORTED = "Mesh it with triangles, quadrilaterals, tetrahedra or hexahedra."
@@ -35,7 +43,7 @@ HEXAHEDRON_FACES = (
 _HALVES = {4: [[0, 1, 2], [0, 2, 3]], 9: [[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]]}
 
 
-class Block(NamedTuple):
+class ElementBlock(NamedTuple):
     """Elements of one kind. Each row has their nodes in VTK's order, counted from 0."""
 
     shape: str
@@ -64,10 +72,10 @@ class Parts:
     """Blocks of the highest dimension are the cells, and those of one less may be their sides."""
 
     x: Array
-    blocks: list[Block] = field(default_factory=list)
+    blocks: list[ElementBlock] = field(default_factory=list)
     sets: list[Set] = field(default_factory=list)
 
-    def add(self, block: Block) -> Indices:
+    def add(self, block: ElementBlock) -> Indices:
         """Returns the numbers of the block's elements."""
         start = sum(len(known.nodes) for known in self.blocks)
         self.blocks.append(block)
@@ -99,22 +107,19 @@ def _arrays(
         raise InputError("it holds no cells. Export it again after meshing.")
     if any(((b.nodes < 0) | (b.nodes >= len(parts.x))).any() for b in parts.blocks):
         raise InputError("a cell has a node that does not exist. Export it again.")
-    if not np.isfinite(parts.x).all():
-        raise InputError("a node has a coordinate that is not a finite number. Export it again.")
+    require_finite_nodes(parts.x)
     starts = np.cumsum([0, *(len(block.nodes) for block in parts.blocks)])
     numbered = [
         (b, start + np.arange(len(b.nodes))) for b, start in zip(parts.blocks, starts, strict=False)
     ]
     x, (shape, cells), owners = _cells(parts.x, [p for p in numbered if p[0].dim == dim], account)
     kind, count = basix.CellType[shape], cells.shape[1]
-    degree = next((p for p in range(1, 7) if lagrange(kind, p).dim == count), None)
+    degree = next((p for p in range(1, 7) if equispaced_element(kind, p).dim == count), None)
     if degree is None:
         raise InputError(
             f"its cells are {shape}s of {count} nodes, which are not read. {SUPPORTED}"
         )
     cells = cells[:, cell_perm_vtk(dolfinx.mesh.CellType[shape], count)]
-
-    _require_conforming(cells, kind, degree)
 
     width = len(basix.topology(kind)[-2][0])
     sides = [
@@ -145,23 +150,19 @@ def _arrays(
     if idle:
         account.notes.append(f"Sets that hold no cell and no side are left out: {listed(idle)}.")
 
-    # A plane mesh is saved with a third coordinate as well.
     used = np.zeros(len(x), dtype=bool)
     used[cells] = True
     if (spare := len(x) - np.count_nonzero(used)) > max(1, _SPARE * len(x)):
         account.doubts.append(
             f"{spare:,} of its {len(parts.x):,} nodes belong to no cell. Is the file whole?"
         )
-    low, high = x[used].min(axis=0), x[used].max(axis=0)
-    spanned = np.flatnonzero(high - low > 1e-9 * (high - low).max() + 1e-14 * abs(low))
-    if (axes := max(dim, spanned.max(initial=0) + 1)) > x.shape[1]:
-        raise InputError(f"its cells are {dim}D, but its nodes have {x.shape[1]} coordinates.")
+    axes = spanned_axes(x[used].min(axis=0), x[used].max(axis=0), dim)
     return shape, degree, x[:, :axes].astype(float), cells, np.vstack(vertices), regions, boundaries
 
 
 def _cells(
-    x: Array, blocks: list[tuple[Block, Indices]], account: Account
-) -> tuple[Array, Block, Indices]:
+    x: Array, blocks: list[tuple[ElementBlock, Indices]], account: Account
+) -> tuple[Array, ElementBlock, Indices]:
     """The nodes, the cells as one block, and for each cell the element that it comes from."""
     kinds: dict[tuple[str, int], list[tuple[Array, Indices]]] = {}
     for (shape, nodes), numbers in blocks:
@@ -187,21 +188,7 @@ def _cells(
         names = " and ".join(f"{shape} of {count} nodes" for shape, count in kinds)
         raise InputError(f"it has mixed cell types ({names}). Mesh with one type.")
     shapes, cells, owners = zip(*found, strict=True)
-    return x, Block(shapes[0], np.vstack(cells).astype(np.int64)), np.concatenate(owners)
-
-
-def _require_conforming(cells: Array, kind: basix.CellType, degree: int) -> None:
-    """Cells that share an edge or a face must share its inner nodes, or DOLFINx crashes."""
-    expected = 0
-    for dofs, corners in zip(lagrange(kind, degree).entity_dofs, basix.topology(kind), strict=True):
-        if degree > 1 and dofs[0]:
-            entities = cells[:, corners].reshape(-1, len(corners[0]))
-            expected += len(dofs[0]) * len(_distinct(entities)[0])
-    if expected and expected != np.count_nonzero(np.bincount(cells.ravel())):
-        raise InputError(
-            "some cells share their corners but not the nodes between them. Merge the nodes that "
-            "coincide, as ParaView's Clean to Grid does."
-        )
+    return x, ElementBlock(shapes[0], np.vstack(cells).astype(np.int64)), np.concatenate(owners)
 
 
 def _completed(x: Array, nodes: Array) -> tuple[Array, Array]:
@@ -234,7 +221,7 @@ class _Facets:
 
     def __init__(self, cells: Array, kind: basix.CellType, degree: int) -> None:
         self._width = len(basix.topology(kind)[-2][0])
-        closures = np.array(lagrange(kind, degree).entity_closure_dofs[-2])
+        closures = np.array(equispaced_element(kind, degree).entity_closure_dofs[-2])
         every = cells[:, closures].reshape(-1, closures.shape[1])
         firsts, _, counts = _distinct(every[:, : self._width])
         self._kinds = every[firsts[counts == 1]], every[firsts[counts > 1]]

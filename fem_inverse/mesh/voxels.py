@@ -11,7 +11,7 @@ from fem_inverse.errors import InputError, require_count
 from fem_inverse.io.accounts import Account
 from fem_inverse.io.images.masks import Segmentation
 from fem_inverse.mesh.domain import MAX_CELLS
-from fem_inverse.mesh.parts import Block, Parts, Set
+from fem_inverse.mesh.parts import ElementBlock, Parts, Set
 
 _CORNERS = np.array(
     [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]]
@@ -58,7 +58,7 @@ def mesh_mask(
     )
     parts = Parts(corners @ mask.affine[:, :-1].T + mask.affine[:, -1])
     shape = [("quadrilateral", "hexahedron"), ("triangle", "tetrahedron")][simplices][dim - 2]
-    parts.add(Block(shape, cells.reshape(count, -1)))
+    parts.add(ElementBlock(shape, cells.reshape(count, -1)))
     own = labels[inside].repeat(len(offsets))
     parts.sets = [Set("", np.flatnonzero(own == k), tag) for k, tag in enumerate(mask.values, 1)]
     return parts

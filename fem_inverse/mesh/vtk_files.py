@@ -11,8 +11,8 @@ from fem_inverse.errors import InputError
 from fem_inverse.io import vtk
 from fem_inverse.io.accounts import Account
 from fem_inverse.io.failures import parsing
-from fem_inverse.mesh.listing import MOST_TAGS, NO_TAGS
-from fem_inverse.mesh.parts import SUPPORTED, Block, Parts, Set
+from fem_inverse.mesh.listing import MOST_TAGS, NO_TAGS, tag_name
+from fem_inverse.mesh.parts import SUPPORTED, ElementBlock, Parts, Set
 
 # By VTK's number of the cell type.
 _SHAPES = {
@@ -61,7 +61,7 @@ def _add_cells(parts: Parts, grid: Any) -> Indices:
             raise InputError(f"its cells of the type {name} are not read. {SUPPORTED}")
         rows = np.flatnonzero(keys == kind << 32 | count)
         order = np.array(_ORDERS.get(kind, range(count)))
-        numbers[rows] = parts.add(Block(_SHAPES[kind], nodes[starts[rows, None] + order]))
+        numbers[rows] = parts.add(ElementBlock(_SHAPES[kind], nodes[starts[rows, None] + order]))
     return numbers
 
 
@@ -82,7 +82,7 @@ def _tags(arrays: dict[str, Array], elements: Indices) -> Iterator[Set]:
     """A tag goes by its number. Where there are several arrays, it goes by its array's name too."""
     for name, values in arrays.items():
         for tag in (tags := np.unique(values).tolist()):
-            own = (f"{name}:{tag}" if len(tags) > 1 else name) if len(arrays) > 1 else ""
+            own = tag_name(name, tag, tags) if len(arrays) > 1 else ""
             yield Set(own, elements[values == tag], tag)
 
 

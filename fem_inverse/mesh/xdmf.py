@@ -14,7 +14,17 @@ from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
 from fem_inverse.io.xdmf import Grid, Run, describe
-from fem_inverse.mesh.listing import MOST_TAGS, NO_TAGS, Group, Listing, Tagged, lagrange
+from fem_inverse.mesh.listing import (
+    MOST_TAGS,
+    NO_TAGS,
+    Group,
+    Listing,
+    Tagged,
+    equispaced_element,
+    require_finite_nodes,
+    spanned_axes,
+    tag_name,
+)
 from fem_inverse.parallel import (
     collective_errors,
     concatenate,
@@ -48,10 +58,7 @@ def read_xdmf(
     dim = _dimension(main)
     with collective_errors(comm):
         x = main.coordinates(local_slice(comm, main.points))
-        if not np.isfinite(x).all():
-            raise InputError(
-                "a node has a coordinate that is not a finite number. Export it again."
-            )
+        require_finite_nodes(x)
     mesh = _listing(main, x, comm)
 
     sources = [grid for grid in grids if grid is main or _has_nodes(grid, main, x, comm)]
@@ -99,15 +106,10 @@ def _listing(grid: Grid, x: Array, comm: MPI.Intracomm) -> Listing:
                 "Export it again."
             )
     shape, nodes = basix.CellType[runs[0].shape], runs[0].nodes
-    degree = next(p for p in (1, 2, 3) if lagrange(shape, p).dim == nodes)
+    degree = next(p for p in (1, 2, 3) if equispaced_element(shape, p).dim == nodes)
     order = cell_perm_vtk(dolfinx.mesh.CellType[shape.name], nodes)
-
-    # A plane mesh is saved with a third coordinate as well.
     low, high = global_box(comm, x)
-    spanned = np.flatnonzero(high - low > 1e-9 * (high - low).max() + 1e-14 * abs(low))
-    if (axes := max(dim, spanned.max(initial=0) + 1)) > x.shape[1]:
-        raise InputError(f"its cells are {dim}D, but its nodes have {x.shape[1]} coordinates.")
-    return Listing.of(comm, shape, degree, x[:, :axes], cells[:, order])
+    return Listing.of(comm, shape, degree, x[:, : spanned_axes(low, high, dim)], cells[:, order])
 
 
 def _has_nodes(grid: Grid, main: Grid, x: Array, comm: MPI.Intracomm) -> bool:
@@ -144,7 +146,7 @@ def _tagged(sets: list[_Set], dim: int, width: int, names: Mapping[tuple[int, in
     groups, start, several = [], 0, len({each.name for each in sets}) > 1
     for name, _, values, tags in sets:
         for tag in tags:
-            own = (f"{name}:{tag}" if len(tags) > 1 else name) if several else ""
+            own = tag_name(name, tag, tags) if several else ""
             rows = start + np.flatnonzero(values == tag)
             groups.append(Group(tag, names.get((dim, tag), own), rows))
         start += len(values)

@@ -92,6 +92,29 @@ def test_overlapping_groups_on_a_users_mesh():
         domain.ds("all", "cut")
 
 
+def test_an_interior_measure_on_the_outside_is_doubted(caplog):
+    domain = box([[0, 0], [1, 1]], 2)
+    domain.dS()
+    assert not caplog.text
+    domain.dS("left", "top")
+    assert "dS is zero on 'left', 'top'" in caplog.text
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_closed_surface_has_no_exterior_and_is_held_at_a_point():
+    cube = box([[0, 0, 0], [1, 1, 1]], 1)
+    domain = Domain.from_mesh(dolfinx.mesh.create_submesh(cube.mesh, 2, cube.facets())[0])
+    assert len(domain.facets()) == 0
+    assert integral(1 * domain.dx() + 1 * domain.ds()) == pytest.approx(6)
+    assert domain.dirichlet(point=[0, 0, 1]).point.tolist() == [0, 0, 1]
+
+
+def test_the_spacings_may_be_an_array():
+    x = box([[0, 0], [3, 2]], 2, spacing=np.array([2.0, 1.0])).mesh.geometry.x
+    assert np.unique(x[:, 0]) == pytest.approx([0, 1, 3])
+    assert np.unique(x[:, 1]) == pytest.approx([0, 1, 2])
+
+
 def test_unknown_names_are_listed_beside_the_known():
     domain = box([[0, 0], [1, 1]], 2)
     with pytest.raises(InputError, match="'Top'. Did you mean 'top'.*left, right, bottom, top"):

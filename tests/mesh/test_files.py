@@ -232,7 +232,8 @@ def test_bad_files_are_refused_by_name_on_every_rank(write):
         ({"parameters": {"heigth": 2}}, "plate.geo.*Did you mean 'height'"),
         ({"parameters": {"h": 2}}, "assigns 'h' itself"),
         ({"parameters": {"height": "tall"}}, "finite number"),
-        ({"refine": -1}, "0 or more"),
+        ({"refine": -1}, "refine must be a whole number of at least 0"),
+        ({"regions": ["west"]}, "each region its tags in a mapping"),
         ({"refine": 30}, "exceed 50,000,000 cells"),
     ],
 )

@@ -217,6 +217,33 @@ def test_the_pieces_of_a_parallel_file_are_joined(tmp_path, degree):
     assert len(fi.read_points(path).points) == (3 * degree + 1) ** 3
 
 
+@pytest.mark.parallel([1, 2])
+def test_cells_with_their_own_middle_nodes_are_refused_unless_those_are_replaced(saved):
+    x = np.array([[0, 0], [2, 0], [0, 2], [2, 2], [1, 0], [1, 1], [0, 1], [2, 1], [1, 2], [1, 1]])
+
+    def square(middle):
+        cells = [[0, 1, 2, 4, 5, 6], [1, 3, 2, 7, 8, middle]]
+        rows = [" ".join(map(str, np.ravel(each))) for each in (cells, x)]
+        text = f"""<Xdmf Version="3.0"><Domain><Grid Name="square">
+        <Topology TopologyType="Triangle_6" NumberOfElements="2">
+        <DataItem Dimensions="2 6" NumberType="Int" Format="XML">{rows[0]}</DataItem></Topology>
+        <Geometry GeometryType="XY"><DataItem Dimensions="10 2" Format="XML">{rows[1]}</DataItem>
+        </Geometry></Grid></Domain></Xdmf>"""
+        return saved(f"{middle}.xdmf", text)
+
+    shared, apart = square(5), square(9)
+    text = nodes(x) + "*Element, type=CPS6\n1, 1, 2, 3, 5, 6, 7\n2, 2, 4, 3, 8, 9, 10\n"
+    for path in apart, saved("apart.inp", text):
+        with pytest.raises(InputError, match="share their corners but not the nodes between"):
+            fi.read_mesh(path)
+    for path, options, count in (
+        (shared, {}, 9),
+        (apart, {"straight": True}, 4),
+        (apart, {"refine": 1}, 25),
+    ):
+        assert fi.read_mesh(path, **options).mesh.geometry.index_map().size_global == count
+
+
 def test_nodes_of_a_hexahedron_in_any_order_and_nodes_in_none(saved, caplog):
     inner = np.vstack([np.full(3, 0.5), 0.5 + np.eye(3) / 2, 0.5 - np.eye(3) / 2])
     inner[1, 0] += 0.09
