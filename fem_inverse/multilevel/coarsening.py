@@ -34,7 +34,11 @@ _FEWEST_CELLS = {1: 16, 2: 8, 3: 4}  # along any axis
 
 
 def can_coarsen(model: Model) -> bool:
-    """Whether it has one steady field, loads of its own, and whole parameters or numbers."""
+    """Whether `coarsen` takes the model.
+
+    Its state must be one steady field, and it must not be one of several load cases. No Dirichlet
+    value may depend on the parameter, and no block of that be a map of fewer numbers.
+    """
     whole = model.parameters.embedding is None and not model.states.named
     return whole and not (model.run or model.dirichlet_values or model.operators.loads)
 
@@ -44,12 +48,20 @@ def coarsen(models: Sequence[Model]) -> list[Model] | None:
     mesh = models[0].mesh
     if mesh.topology.dim < mesh.geometry.dim:
         return None
-    sides = np.ptp(bounding_box(mesh), axis=0)
-    if abs(global_sum(mesh.comm, cell_volumes(mesh, 2)) / sides.prod() - 1) < 1e-9:
+    if _is_box(mesh):
         coarse = _coarser_box(mesh)
     else:
         coarse = thinned(mesh) if mesh.topology.cell_name() == "triangle" else None
     return None if coarse is None else [*map(_Coarsening(mesh, coarse).model, models)]
+
+
+def _is_box(mesh: Mesh) -> bool:
+    """Whether it fills its bounding box, and has no slit within."""
+    corners = bounding_box(mesh)
+    sides, centres = corners[1] - corners[0], _exterior(mesh)[1][:, None, : mesh.geometry.dim]
+    within = (abs(centres - corners) > 1e-9 * sides + 1e-14 * abs(corners)).all(axis=(1, 2))
+    full = abs(global_sum(mesh.comm, cell_volumes(mesh, 2)) / sides.prod() - 1) < 1e-9
+    return bool(full) and not global_any(mesh.comm, within)
 
 
 def _coarser_box(mesh: Mesh) -> Mesh | None:

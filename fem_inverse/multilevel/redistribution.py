@@ -6,7 +6,7 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from fem_inverse.arrays import Array
-from fem_inverse.distributed.routes import Lookup
+from fem_inverse.distributed.routes import Lookup, first_rows
 from fem_inverse.mesh.partition import FEWEST_CELLS, by_ranges, partitioner
 from fem_inverse.parallel import shared_comm
 
@@ -22,8 +22,8 @@ class Redistribution:
 
     def __init__(self, like: Mesh, cells: Array, points: Array, *, balance: bool) -> None:
         comm = shared_comm(like.comm)
-        counts = np.array(comm.allgather(len(cells)))
-        starts = np.cumsum(counts) - counts
+        rows = first_rows(comm, len(cells))
+        starts, counts = rows[:-1], np.diff(rows)
         uneven = counts.mean() >= FEWEST_CELLS and counts.max() > _IMBALANCE * counts.mean()
         stay = comm.size > 1 and not (balance and uneven)
         deal = by_ranges(starts) if stay else partitioner(comm, counts.sum())

@@ -12,12 +12,14 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 
 from fem_inverse.arrays import Array
+from fem_inverse.distributed.routes import first_rows
 from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Dirichlet
 from fem_inverse.fem.expressions import is_sequence
 from fem_inverse.fem.internals import share_value, unwrapped
 from fem_inverse.fem.spaces import geometry_element, owned_cells
 from fem_inverse.mesh.domain import Domain
+from fem_inverse.mesh.listing import equispaced_element
 from fem_inverse.multilevel.mesh_transfer import MeshTransfer
 from fem_inverse.multilevel.redistribution import Redistribution
 from fem_inverse.multilevel.subdivision import (
@@ -32,7 +34,7 @@ from fem_inverse.multilevel.subdivision import (
     vertex_points,
 )
 from fem_inverse.multilevel.topological_bcs import topological_bcs
-from fem_inverse.parallel import global_any, shared_comm
+from fem_inverse.parallel import concatenate, global_any
 from fem_inverse.pde.model import Model
 
 _UNTAGGED = np.iinfo(np.int64).min
@@ -78,11 +80,11 @@ class Refinement(MeshTransfer):
         result = fem.Function(self.space(old), name=function.name)
         if old.ufl_element().is_real:
             owned = function.x.array[: old.dofmap.index_map.size_local * old.dofmap.index_map_bs]
-            values = np.concatenate(shared_comm(self.mesh.comm).allgather(owned))
+            values = concatenate(self.mesh.comm, owned)
             result.x.array[:] = values[: len(result.x.array)]
             return result
         for source, target in zip(_fields(old), _fields(result.function_space), strict=True):
-            element = _lagrange(source, function.name)
+            element = _lagrange_element(source, function.name)
             values = function.x.array[_unknowns(source)[: len(owned_cells(self._old))]]
             self._fill(result, target, element, values)
         return result
@@ -105,16 +107,13 @@ class Refinement(MeshTransfer):
                 "both on the refined mesh of quadrilaterals or hexahedra."
             )
         count = len(cut.parents)  # the children have stayed on this rank
-        first = sum(shared_comm(self.mesh.comm).allgather(count)[: self.mesh.comm.rank])
+        first = first_rows(self.mesh.comm, count)[self.mesh.comm.rank]
         children = self.mesh.topology.original_cell_index[:count] - first
         corners = function.x.array[_unknowns(linear)[:count]]
         patches = np.empty((len(owned_cells(self._old)), len(sites(cell)[0]), corners.shape[2]))
         patches[cut.parents[children, None], cut.shapes[cut.kinds[children]]] = corners
         # The nodes of Q2 are the sites, in their order.
-        element = basix.create_element(
-            basix.ElementFamily.P, cell, 2, basix.LagrangeVariant.equispaced
-        )
-        self._fill(into, quadratic, element, patches)
+        self._fill(into, quadratic, equispaced_element(cell, 2), patches)
 
     def tags(self, tags: MeshTags) -> MeshTags:
         """The tags of the children of tagged entities of any dimension, ghosts included."""
@@ -211,12 +210,12 @@ def _subdivide(mesh: Mesh, marked: ArrayLike | None) -> Subdivision:
 
 def _children(mesh: Mesh, cut: Subdivision) -> tuple[Array, Array]:
     """The children's global vertex numbers, and the points that this rank numbers."""
-    comm, vertices = shared_comm(mesh.comm), vertex_points(mesh)
+    vertices = vertex_points(mesh)
     owned = [
         np.flatnonzero(split[: mesh.topology.index_map(dim).size_local])
         for dim, split in enumerate(cut.split)
     ]
-    first = sum(comm.allgather(sum(map(len, owned)))[: comm.rank])
+    first = first_rows(mesh.comm, sum(map(len, owned)))[mesh.comm.rank]
     numbers, points = [], []
     for dim, entities in enumerate(owned):
         number = np.zeros(len(cut.split[dim]), dtype=np.int64)
@@ -242,7 +241,7 @@ def _unknowns(field: fem.FunctionSpace) -> Array:
     return unknowns.reshape(len(dofs), nodes, dofs.shape[1] * block // nodes)
 
 
-def _lagrange(field: fem.FunctionSpace, name: str) -> Any:
+def _lagrange_element(field: fem.FunctionSpace, name: str) -> Any:
     element = field.ufl_element()
     if element.element_family != basix.ElementFamily.P:
         raise InputError(

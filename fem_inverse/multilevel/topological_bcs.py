@@ -79,7 +79,7 @@ class _Support:
         self._mesh, self._element, self._dofs = part.leaf.mesh, part.element, part.leaf.dofmap.list
         self._work, self._fixed = work, fixed
         self._left = fixed.copy()  # those that no entity accounts for yet
-        self._exterior = _exterior(self._mesh)
+        self._exterior = _is_exterior(self._mesh)
 
     def entities(self, label: str) -> Iterator[tuple[int, Array]]:
         """Dimensions and entities, from cells down to vertices."""
@@ -151,7 +151,7 @@ class _Support:
         return np.asarray(outer | inner)
 
 
-def _exterior(mesh: Mesh) -> Array:
+def _is_exterior(mesh: Mesh) -> Array:
     """Whether each local facet lies on the outside."""
     dim = mesh.topology.dim - 1
     mesh.topology.create_connectivity(dim, dim + 1)
