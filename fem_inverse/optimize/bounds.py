@@ -8,7 +8,9 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array, Mask
 from fem_inverse.petsc.algebra import as_vector
 
-_KEPT = 0.3  # of a positive entry, at least, in one step; an image costs 1.16 times without
+# The least share of its value that an entry with a positive lower bound keeps in one step. Without
+# that limit, fitting an image costs 1.16 times as much.
+_KEPT = 0.3
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Global search on a box, by local runs from random starts.
 
+The paper is Karg, Hess, Varga and Hohmann, Bi-Level-Based Inverse Stochastic Optimal Control.
+
 All ranks draw the same points and share out the work. Decisions are made in the order of the
 samples, so a seed gives the same result on any number of ranks. All calls are collective.
 """

@@ -12,7 +12,7 @@ from math import inf
 
 from petsc4py import PETSc
 
-from fem_inverse.errors import SolveError
+from fem_inverse.errors import SolveError, require_number
 from fem_inverse.optimize.bounds import Bounds
 from fem_inverse.optimize.krylov import RecyclingCG
 from fem_inverse.optimize.lbfgs import lbfgs_from
@@ -48,6 +48,8 @@ def newton_cg(
     kept to precondition later steps. After `patience` steps in a row with an indefinite Hessian,
     L-BFGS takes over: where an objective is far from convex, its steps gain as much and cost less.
     """
+    if patience != inf:
+        require_number("patience", patience, zero=True)
     cg, choice = RecyclingCG(memory), _HessianChoice(hessian)
     here, step, inner = progress.start(start), 0.0, 0
     while (result := progress.record(here, step, inner)) is None:

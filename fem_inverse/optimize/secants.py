@@ -7,9 +7,12 @@ from petsc4py import PETSc
 from scipy.linalg import solve_triangular
 
 from fem_inverse.arrays import Array, Mask
+from fem_inverse.errors import require_count
 from fem_inverse.petsc.algebra import Operator, masked
 
-_WITHIN = 0.99  # of a step's square. With all steps, a control on its bounds takes twice as long
+# The share of a step's squared length that must lie in the free entries for it to count. If all
+# steps count, a control on its bounds takes twice as long.
+_WITHIN = 0.99
 _CHUNK = 4096  # entries at a time
 
 
@@ -21,8 +24,8 @@ class Secants:
     """
 
     def __init__(self, capacity: int) -> None:
-        self._capacity = capacity
-        self._new: deque[tuple[Array, Array]] = deque(maxlen=capacity)
+        self._capacity = require_count("memory", capacity)
+        self._new: deque[tuple[Array, Array]] = deque(maxlen=self._capacity)
         self.clear()
 
     def __len__(self) -> int:

@@ -8,12 +8,14 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Mask
 from fem_inverse.errors import require_choice
 from fem_inverse.optimize.protocol import HESSIANS, Objective, Point
+from fem_inverse.optimize.random_vectors import random_vector
 from fem_inverse.petsc.algebra import Operator, as_vector, masked
 
 PRODUCTS = ("problem", "l2", "euclidean")
 ENDS = ("smallest", "largest")
 
-_BASIS, _KEPT, _FEWEST = 40, 8, 8
+_BASIS, _KEPT = 40, 8  # vectors before a restart, and after it
+_FEWEST = 8  # iterations from a random start
 
 
 @dataclass(frozen=True)
@@ -73,8 +75,9 @@ class Geometry:
             return x, masked(self.metric(x), free)
 
         if guess is None:
-            random = np.random.default_rng(like.comm.rank)
-            x, Mx = expand(as_vector(random.normal(size=like.local_size), like))
+            # A field's draw may be a single wave, and so near an eigenvector. The sine spreads it.
+            rough = np.sin(1e3 * random_vector(self.objective, like, 0).array_r)
+            x, Mx = expand(as_vector(rough, like))
         elif preconditioned:
             x = masked(guess, free)
             Mx = masked(self.metric(x), free)

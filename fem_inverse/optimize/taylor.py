@@ -1,14 +1,14 @@
 """The Taylor test of an objective's derivatives."""
 
 from dataclasses import dataclass
-from functools import partial
-from math import inf, sqrt
+from math import inf, nan, sqrt
 
 import numpy as np
 from petsc4py import PETSc
 
+from fem_inverse.errors import require_count, require_number
 from fem_inverse.optimize.protocol import Objective
-from fem_inverse.petsc.algebra import as_vector
+from fem_inverse.optimize.random_vectors import random_vector
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,8 +16,9 @@ class TaylorRates:
     """How fast the remainders of the Taylor expansion fall with the step.
 
     `gradient` is 2 if the derivative is right, and `hessian` is 3 if the Hessian is too. A rate
-    is infinite where the expansion is exact, as the second is for a quadratic objective.
-    `asymmetry` is |a.Hb - b.Ha| for two directions, relative to the size of those terms.
+    is infinite where the expansion is exact, as the second is for a quadratic objective, and NaN
+    where the objective is not finite. `asymmetry` is |a.Hb - b.Ha| for two directions, relative to
+    the size of those terms.
     """
 
     gradient: float
@@ -42,9 +43,9 @@ def taylor_test(
     The default direction is random, with entries in proportion to those of `m`. For an
     `InverseProblem` it is the same field on any number of ranks.
     """
+    step, halvings = require_number("step", step), require_count("halvings", halvings, least=1)
     typical = m.norm(PETSc.NormType.INFINITY) or 1.0
-    draw = getattr(objective, "random_vector", partial(_random_vector, m))
-    a, b = (draw(np.random.default_rng([seed, k])) for k in range(2))
+    a, b = (random_vector(objective, m, [seed, k]) for k in range(2))
     for vector in a, b:
         vector.array[:] *= np.where(m.array_r == 0, typical, abs(m.array_r))
     a = a if direction is None else direction
@@ -64,15 +65,9 @@ def taylor_test(
     def rate(remainders: np.ndarray) -> float:
         seen = remainders > noise
         if seen.sum() < 2:
-            return inf
+            return inf if np.isfinite(remainders).all() else nan
         return float(np.polyfit(np.log(steps[seen]), np.log(remainders[seen]), 1)[0])
 
     return TaylorRates(
         rate(first), rate(second), asymmetry, *(tuple(v.tolist()) for v in (steps, first, second))
     )
-
-
-def _random_vector(like: PETSc.Vec, random: np.random.Generator) -> PETSc.Vec:
-    """Entries between 0 and 1 that depend on their global index, and not on who owns them."""
-    random.bit_generator.advance(like.getOwnershipRange()[0])  # type: ignore[attr-defined]
-    return as_vector(random.random(like.local_size), like)

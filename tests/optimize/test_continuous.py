@@ -1,5 +1,9 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from mpi4py import MPI
+from petsc4py import PETSc
 from scipy.integrate import solve_ivp
 from scipy.linalg import eigh, expm
 
@@ -66,6 +70,27 @@ def test_extreme_eigenvalues_equal_those_of_the_dense_pencil(objective):
     for product, matrix in bowl.products.items():
         found = extreme_eigenvalues(bowl, point, product=product, rtol=1e-5)
         assert found == pytest.approx(eigh(bowl.H, matrix)[0][[0, -1]], rel=1e-6)
+
+
+@pytest.mark.parallel(2)
+def test_rough_eigenvalues_do_not_depend_on_the_ranks(objective):
+    def of_bowl(tools):
+        bowl = Bowl(tools, 30)
+        return bowl, bowl.at(bowl.vector(np.zeros(30)))
+
+    def of_field(comm):
+        model = fi.diffusion(fi.box([0, 1], 30, comm=comm), source=1, values={"left": 0})
+        problem = fi.InverseProblem(model, fi.PointData([[0.5]], [0.3]), weight=1e-3)
+        return problem, problem.at(problem.vector(1.0))
+
+    alone = SimpleNamespace(
+        vector=lambda x: PETSc.Vec().createWithArray(x, comm=MPI.COMM_SELF), gather=np.array
+    )
+    for pair in map(of_bowl, (alone, objective)), map(of_field, (MPI.COMM_SELF, MPI.COMM_WORLD)):
+        serial, parallel = (
+            extreme_eigenvalues(*each, product="euclidean", max_iterations=3) for each in pair
+        )
+        assert parallel == pytest.approx(serial, rel=1e-6)
 
 
 def test_the_smallest_eigenvalue_may_be_negative(objective):
@@ -195,6 +220,9 @@ def test_a_flow_that_diverges_ends_early_with_its_last_finite_iterate(objective,
         ("heavy-ball", "direction", ["newton"]),
         ("ptc", "product", "h1"),
         ("ptc", "step", 10**400),
+        ("lbfgs", "memory", -1),
+        ("newton-cg", "memory", 30.0),
+        ("newton-cg", "patience", "5"),
     ],
 )
 def test_a_bad_option_is_named(bowl, name, key, value):

@@ -57,6 +57,16 @@ def test_the_taylor_test_exposes_a_wrong_hessian_and_a_wrong_gradient(objective,
     assert fi.taylor_test(objective, m).gradient == pytest.approx(1, abs=0.1)
 
 
+def test_the_taylor_test_does_not_pass_what_it_cannot_measure(objective):
+    m = objective.vector(np.linspace(0.5, 1, 6))
+    for key, value in ("halvings", 0), ("step", 0.0), ("step", -0.02):
+        with pytest.raises(fi.InputError, match=key):
+            fi.taylor_test(objective, m, **{key: value})
+    objective.b[0] = np.nan
+    rates = fi.taylor_test(objective, m)
+    assert np.isnan([rates.gradient, rates.hessian]).all()
+
+
 def test_a_misspelt_option_gets_the_right_spelling():
     with pytest.raises(fi.InputError, match="Did you mean 'memory'"):
         choose_method("lbfgs", "auto", {"memroy": 3})

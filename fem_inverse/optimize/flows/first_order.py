@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from fem_inverse.errors import optional_number
 from fem_inverse.optimize.flows.directions import Direction
-from fem_inverse.optimize.flows.integrators import Integrator
+from fem_inverse.optimize.flows.integrators import ATOL, RTOL, Integrator
 from fem_inverse.optimize.flows.trajectory import NO_STEP, Trajectory
 from fem_inverse.optimize.line_search import descends, rounding
 from fem_inverse.optimize.progress import Progress
@@ -27,8 +27,8 @@ def flow(
     product: str = "problem",
     integrator: str = "euler",
     step: float | None = None,
-    rtol: float = 1e-3,
-    atol: float = 1e-6,
+    rtol: float = RTOL,
+    atol: float = ATOL,
     threshold: float | None = None,
     eigenvalue: str = "smallest",
 ) -> Minimum:
@@ -45,7 +45,7 @@ def flow(
     path = Trajectory(force, progress, start)
     if step is not None:
         return path.follow(scheme, step)
-    force.accuracy = min(scheme.rtol, 0.01) if scheme.adaptive else 0.01
+    force.accuracy = scheme.accuracy
     return path.result or _descend(path, scheme)
 
 

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from fem_inverse.errors import optional_number
 from fem_inverse.optimize.flows.directions import Direction, far_apart
-from fem_inverse.optimize.flows.integrators import Integrator
+from fem_inverse.optimize.flows.integrators import ATOL, RTOL, Integrator
 from fem_inverse.optimize.flows.trajectory import NO_STEP, Trajectory
 from fem_inverse.optimize.line_search import rounding
 from fem_inverse.optimize.progress import Progress
@@ -31,8 +31,8 @@ def heavy_ball(
     step: float | None = None,
     friction: float | None = None,
     gain: float | None = None,
-    rtol: float = 1e-3,
-    atol: float = 1e-6,
+    rtol: float = RTOL,
+    atol: float = ATOL,
     threshold: float | None = None,
     eigenvalue: str = "smallest",
 ) -> Minimum:
@@ -54,7 +54,7 @@ def heavy_ball(
     force = Direction(direction, geometry, progress.bounds, threshold, eigenvalue)
     path = Trajectory(force, progress, start, inertia=True)
     if not given:
-        force.accuracy = min(scheme.rtol, 0.01) if scheme.adaptive else 0.01
+        force.accuracy = scheme.accuracy
         return path.result or _self_tuned(path, scheme)
     h = step or 1.0
     if friction is None or gain is None:

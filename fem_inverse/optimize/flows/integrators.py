@@ -16,6 +16,7 @@ from fem_inverse.parallel import global_max
 
 State = Array
 INTEGRATORS = ("euler", "heun", "rk4", "adams")
+RTOL, ATOL = 1e-3, 1e-6  # of a step of Adams
 
 
 class System(Protocol):
@@ -64,9 +65,14 @@ class Integrator:
     def __init__(self, name: str, rtol: float, atol: float, *others: str) -> None:
         require_choice("integrator", name, (*INTEGRATORS, *others))
         self.name, self.adaptive = name, name == "adams"
-        self.rtol = optional_number("rtol", rtol) or 1e-3
-        self.atol = optional_number("atol", atol) or 1e-6
+        self.rtol = optional_number("rtol", rtol) or RTOL
+        self.atol = optional_number("atol", atol) or ATOL
         self.restart()
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error of the rates that a flow can bear while it tunes itself."""
+        return min(self.rtol, 0.01) if self.adaptive else 0.01
 
     def restart(self) -> None:
         """Forget the past, since the next step does not continue it."""

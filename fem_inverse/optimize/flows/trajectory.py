@@ -14,7 +14,8 @@ from fem_inverse.petsc.algebra import as_vector
 
 NO_STEP = "no step of the flow lowers the objective"
 
-_BLOW_UP, _PATIENCE = 1e6, 50
+_BLOW_UP = 1e6  # a change of the objective, relative to its first value, that means divergence
+_PATIENCE = 50  # steps above that value that mean the same
 
 
 def plunges(m: PETSc.Vec, trial: PETSc.Vec) -> bool:
