@@ -7,7 +7,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.fem.expressions import Coefficient, expression
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
-from fem_inverse.physics.setting import lagrange
+from fem_inverse.physics.setting import lagrange_space
 
 
 def combustion(
@@ -27,7 +27,7 @@ def combustion(
     """
     if domain.dim != 2:
         raise InputError(f"The combustion model needs a 2D mesh, not one in {domain.dim}D.")
-    V, mesh = lagrange(domain, degree), domain.mesh
+    V, mesh = lagrange_space(domain, degree), domain.mesh
     dx = domain.dx(degree=2 * degree + 2)
     alpha = expression(mesh, velocity, "The velocity", (2,))
     fuel, limit = expression(mesh, c, "c"), expression(mesh, d, "d")

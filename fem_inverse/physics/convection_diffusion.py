@@ -6,7 +6,7 @@ from ufl.core.expr import Expr
 from fem_inverse.fem.expressions import Coefficient, expression
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
-from fem_inverse.physics.setting import lagrange
+from fem_inverse.physics.setting import lagrange_space
 
 
 def convection_diffusion(
@@ -24,7 +24,7 @@ def convection_diffusion(
     degree : int
         Of the Lagrange elements.
     """
-    V = lagrange(domain, degree)
+    V = lagrange_space(domain, degree)
     dx = domain.dx(degree=2 * degree + 2)
     f = expression(domain.mesh, source, "The source")
 

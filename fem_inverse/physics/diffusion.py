@@ -13,7 +13,7 @@ from fem_inverse.fem.time import dt
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
 from fem_inverse.physics.formulas import Known, formula_model
-from fem_inverse.physics.setting import is_zero, lagrange, require_support, rule
+from fem_inverse.physics.setting import is_zero, lagrange_space, require_support, rule
 
 
 def diffusion(
@@ -48,11 +48,13 @@ def diffusion(
     axisymmetric : bool
         Whether x is the distance from an axis, so that each integral has the weight x.
     unknowns : str or sequence of str
-        The names in the formulas that are the parameter.
+        The names in the formulas that are the parameter. One string makes a lone parameter, unless
+        it is constant. Those of a list go by name, as in ``result.parameter["a"]``.
     degree, parameter_degree : int
         Of the Lagrange elements of u and of the unknown fields. Degree 0 is constant on each cell.
     parameter_space : "field", "constant" or "regions", or a mapping of them by name
         Whether an unknown is a field, one number, or a number for each region of the domain.
+        One that a mapping leaves out is a field.
     keywords
         Those of `Model`, such as `times`, `scheme` and `initial_state`.
     """
@@ -61,10 +63,12 @@ def diffusion(
         raise InputError("capacity is for a model in time. Give times too, or leave it out.")
     if steady and is_zero(reaction):
         require_support(values, "value")
-    if axisymmetric and (domain.dim == 3 or bounding_box(domain.mesh)[0, 0] < 0):
-        raise InputError(
-            "An axisymmetric mesh has one or two axes, and its radius x is not negative."
-        )
+    if axisymmetric:
+        low, high = bounding_box(domain.mesh)[:, 0]
+        if domain.dim == 3 or low < -1e-9 * (high - low):  # a mesher rounds the nodes on the axis
+            raise InputError(
+                "An axisymmetric mesh has one or two axes, and its radius x is not negative."
+            )
     r = SpatialCoordinate(domain.mesh)[0] if axisymmetric else 1
     plain = steady and is_zero(reaction)
     exact = rule(domain, degree, parameter_degree) if plain else 2 * degree + parameter_degree
@@ -88,7 +92,7 @@ def diffusion(
         parameter_space,
         parameter_degree,
         (conductivity, capacity),
-        state=lagrange(domain, degree),
+        state=lagrange_space(domain, degree),
         bcs=[domain.dirichlet(name, value) for name, value in (values or {}).items()],
         **keywords,
     )

@@ -1,21 +1,21 @@
 """Isotropic linear elasticity, with an unknown shear modulus or other constants."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 from ufl import Form, div, grad, inner, split, sym
 from ufl.core.expr import Expr
 
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, optional_number
 from fem_inverse.fem.expressions import Coefficient, FieldLike
 from fem_inverse.fem.layout import ByName
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.material import Material
 from fem_inverse.pde.model import Model
-from fem_inverse.physics.setting import material_model
 from fem_inverse.physics.solid import (
     POISSON,
-    Constants,
+    LawConstants,
     let_float,
     linear_body,
     require_held,
@@ -51,10 +51,14 @@ def elasticity(
     unknowns : sequence of "mu", "young", "poisson" and "lam"
         The names of the parameter; the shear modulus mu alone by default. With the known ones they
         are young and poisson, mu and poisson, or mu and lam. An unknown poisson stays below 0.5.
+        mu alone is a lone parameter if `parameter_space` is "field" or "regions". All others go by
+        name, as in ``result.parameter["young"]``.
     plane : "strain" or "stress"
         In 2D only, where plane strain is the default.
-    young, poisson, lam : float
-        Young's modulus, Poisson's ratio up to 0.5, and Lame's lambda, where they are known.
+    young : number or formula
+        Young's modulus, where it is known.
+    poisson, lam : float
+        Poisson's ratio up to 0.5, and Lame's lambda, where they are known.
     body_force : sequence
         f, with a number, formula or UFL expression for each component.
     displacements : mapping from boundary names
@@ -71,15 +75,17 @@ def elasticity(
     mixed : bool
         Whether to solve for a pressure too, which avoids locking. That is the default unless
         `poisson` is known and at most 0.45, and except in plane stress, which does not lock.
+        With an unknown poisson and `degree` 1 it is off too.
     degree : int
         Of the displacement: by default 2 if mixed (Taylor-Hood), else 1. Degree 1 with a pressure
         is the Q1-Q0 pair, on quadrilaterals and hexahedra.
     parameter_space : "field", "constant" or "regions", or a mapping by name
         Whether an unknown is a field, one number, or a number for each region of the domain.
+        A mapping must name every unknown.
     """
     require_plane(domain, plane, ("strain", "stress"))
     known = {"mu": None, "young": young, "poisson": poisson, "lam": lam}
-    constants = Constants(domain, known, unknowns, parameter_space, parameter_degree)
+    constants = LawConstants(domain, known, unknowns, parameter_space, parameter_degree)
     _check(constants, plane, poisson, lam, mixed)
     require_held(displacements, floating)
     if mixed is None:
@@ -124,11 +130,13 @@ def elasticity(
     residual = constants.given_to(saddle_point if mixed else displacement_only)
     moduli = constants.among(["mu", "young", "lam"])
     state: dict[str, Any] = {"state": body.space(pressure=mixed), "bcs": body.bcs}
-    if constants.unknowns == ["mu"] and isinstance(parameter_space, str):
-        lone = lambda u, mu, v: residual(u, {"mu": mu}, v)  # noqa: E731
-        model = material_model(lone, domain, "mu", parameter_space, parameter_degree, **state)
-    else:
+    if constants.unknowns != ["mu"] or not isinstance(parameter_space, str):
         model = Model(residual, parameter=constants.spaces, positive=moduli, **state)
+    elif parameter_space == "constant":
+        model = Model(residual, parameter=constants.spaces, name="mu", positive=True, **state)
+    else:
+        lone = lambda u, mu, v: residual(u, {"mu": mu}, v)  # noqa: E731
+        model = Model(lone, parameter=constants.spaces["mu"], name="mu", positive=True, **state)
     limits = dict.fromkeys(constants.among(["poisson"]), POISSON)
     model.material = Material(moduli, unit, limits, thickness=body.thickness)
     if floating:
@@ -137,7 +145,7 @@ def elasticity(
 
 
 def _check(
-    constants: Constants,
+    constants: LawConstants,
     plane: str | None,
     poisson: float | None,
     lam: float | None,
@@ -150,10 +158,11 @@ def _check(
     ):
         raise InputError("Elasticity needs young and poisson, mu and poisson, or mu and lambda.")
     constants.require_positive("young")
-    if poisson is not None and not -1 < poisson <= 0.5:
-        raise InputError(f"Poisson's ratio must lie above -1 and at most at 0.5, not {poisson}.")
-    if lam is not None and not 0 < lam < float("inf"):
-        raise InputError(f"lambda must be positive and finite, not {lam}.")
+    if poisson is not None and not (isinstance(poisson, Real) and -1 < poisson <= 0.5):
+        raise InputError(
+            f"Poisson's ratio must be a number, above -1 and at most at 0.5, not {poisson!r}."
+        )
+    optional_number("lambda", lam)
     if mixed and (plane == "stress" or (poisson is not None and poisson <= 0)):
         raise InputError("mixed needs a positive lambda, and plane strain or 3D. Leave it out.")
     if mixed is False and poisson == 0.5 and plane != "stress":

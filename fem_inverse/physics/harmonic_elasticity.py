@@ -16,7 +16,7 @@ from fem_inverse.fem.spaces import bounding_box
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.complex_model import ComplexModel
 from fem_inverse.pde.material import Material, Wave
-from fem_inverse.physics.solid import Constants, linear_body, require_plane
+from fem_inverse.physics.solid import LawConstants, linear_body, require_plane
 
 _LONG = 200  # the default length of a compression wave, over the body's size
 
@@ -75,7 +75,7 @@ def harmonic_elasticity(
         raise InputError("An antiplane wave does not compress, so it has no lambda. Leave it out.")
     known = {"storage": storage, "loss": loss}
     unknowns = [name for name in known if known[name] is None]
-    constants = Constants(domain, known, unknowns, parameter_space, parameter_degree)
+    constants = LawConstants(domain, known, unknowns, parameter_space, parameter_degree)
     constants.require_positive("storage")
     body = linear_body(
         domain,

@@ -19,7 +19,7 @@ from fem_inverse.parallel import global_max
 from fem_inverse.pde.material import Material
 from fem_inverse.pde.model import Model
 from fem_inverse.physics.setting import element
-from fem_inverse.physics.solid import Body, Constants, require_held, require_plane
+from fem_inverse.physics.solid import Body, LawConstants, require_held, require_plane
 
 _INCOMPRESSIBLE = 1e7  # bulk over c10 + c01. With no compliance, a body held all round is singular.
 _SPRING = 1e-7  # its pull at a displacement of the body's size, over the mean load
@@ -74,7 +74,7 @@ def hyperelasticity(
     """
     require_plane(domain, plane, ("strain", "stress"))
     known = {"c10": c10, "c01": c01, "c20": c20, "c30": c30, "bulk": bulk}
-    constants = Constants(
+    constants = LawConstants(
         domain, known, unknowns, parameter_space, parameter_degree, any_name=energy is not None
     )
     if mixed is None:
@@ -134,7 +134,7 @@ def _deformation(u: Expr, plane: str | None) -> Expr:
     return as_matrix([[F[0, 0], F[0, 1], 0], [F[1, 0], F[1, 1], 0], [0, 0, across]])
 
 
-def _polynomial(F: Expr, J: Expr, c: Any, constants: Constants) -> Expr:
+def _polynomial(F: Expr, J: Expr, c: Any, constants: LawConstants) -> Expr:
     C, shrink = F.T * F, J ** (-2 / 3)
     A = shrink * tr(C) - 3
     B = shrink**2 * (tr(C) ** 2 - inner(C, C)) / 2 - 3
@@ -148,7 +148,7 @@ def _checked(energy: Any) -> Expr:
     return energy
 
 
-def _check(constants: Constants, plane: str | None, mixed: bool, *, own: bool) -> None:
+def _check(constants: LawConstants, plane: str | None, mixed: bool, *, own: bool) -> None:
     if plane == "stress" and (mixed or "bulk" in constants):
         raise InputError("In plane stress the sheet is incompressible. Leave bulk and mixed out.")
     if not (own or "c10" in constants or "c01" in constants):

@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import product
-from numbers import Integral, Real
 
 import numpy as np
 from ufl import Form, dot, exp, grad
 from ufl.core.expr import Expr
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import InputError
+from fem_inverse.errors import require_count, require_number
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
-from fem_inverse.physics.setting import lagrange
+from fem_inverse.physics.setting import lagrange_space
 
 
 def log_diffusion(domain: Domain, *, degree: int = 1) -> Model:
@@ -22,7 +21,7 @@ def log_diffusion(domain: Domain, *, degree: int = 1) -> Model:
     u = x on the boundaries "left" and "right", and there is no flux through the others. `degree`
     is that of the Lagrange elements of u and m.
     """
-    V = lagrange(domain, degree)
+    V = lagrange_space(domain, degree)
     dx = domain.dx(degree=3 * degree - 1)
 
     def residual(u: Expr, m: Expr, v: Expr) -> Form:
@@ -39,8 +38,7 @@ def sine_modes(count: int) -> list[Callable[[Array], Array]]:
 
 def sine_prior(count: int, scale: float) -> Array:
     """The diagonal of a precision for `sine_modes`: scale (pi^2 (i^2 + j^2) + 10)^2."""
-    if not isinstance(scale, Real) or not 0 <= float(scale) < np.inf:
-        raise InputError(f"The scale of the prior must be a number from 0 up, not {scale!r}.")
+    scale = require_number("The scale of the prior", scale, zero=True)
     return np.array([scale * (np.pi**2 * (i**2 + j**2) + 10) ** 2 for i, j in _frequencies(count)])
 
 
@@ -49,6 +47,5 @@ def _sine(i: int, j: int, x: Array) -> Array:
 
 
 def _frequencies(count: int) -> list[tuple[int, int]]:
-    if not isinstance(count, Integral) or count < 1:
-        raise InputError(f"The count of modes must be a positive whole number, not {count!r}.")
+    count = require_count("The count of modes", count, least=1)
     return list(product(range(1, count + 1), range(1, count + 1)))

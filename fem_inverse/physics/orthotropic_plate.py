@@ -12,7 +12,7 @@ from fem_inverse.fem.layout import ByName
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.material import Material
 from fem_inverse.pde.model import Model
-from fem_inverse.physics.solid import Constants, let_float, linear_body, require_held
+from fem_inverse.physics.solid import LawConstants, let_float, linear_body, require_held
 
 
 def orthotropic_plate(
@@ -53,7 +53,7 @@ def orthotropic_plate(
         raise InputError("An orthotropic plate needs a mesh in 2D.")
     known = {"e1": e1, "e2": e2, "g12": g12, "nu12": nu12}
     names = [name for name in known if known[name] is None] if unknowns is None else unknowns
-    constants = Constants(
+    constants = LawConstants(
         domain, known | {"angle": angle}, names, parameter_space, parameter_degree
     )
     for name in (name for name in known if name not in constants):

@@ -1,6 +1,6 @@
 """What the built-in models share: elements, quadrature and boundary loads."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,7 +12,6 @@ from fem_inverse.errors import InputError, require_choice
 from fem_inverse.fem.blocks import Kind
 from fem_inverse.fem.expressions import expression
 from fem_inverse.mesh.domain import Domain
-from fem_inverse.pde.model import Model
 
 
 def element(
@@ -24,35 +23,14 @@ def element(
     return basix.ufl.element("P" if degree else "DG", domain.mesh.basix_cell(), degree, shape=shape)
 
 
-def lagrange(domain: Domain, degree: int, *, lowest: int = 1) -> fem.FunctionSpace:
+def lagrange_space(domain: Domain, degree: int, *, lowest: int = 1) -> fem.FunctionSpace:
     return fem.functionspace(domain.mesh, element(domain, degree, lowest=lowest))
-
-
-def material_model(
-    residual: Callable[..., ufl.Form],
-    domain: Domain,
-    name: str,
-    space: str,
-    degree: int,
-    **keywords: Any,
-) -> Model:
-    """The model of one positive coefficient: a "field", a "constant", or one for all "regions"."""
-    kind = parameter_kind(domain, name, space, degree)
-    if space == "constant":
-        return Model(
-            lambda u, m, v: residual(u, m[name], v),
-            parameter={name: kind},
-            name=name,
-            positive=True,
-            **keywords,
-        )
-    return Model(residual, parameter=kind, name=name, positive=True, **keywords)
 
 
 def parameter_kind(domain: Domain, name: str, space: str, degree: int) -> Kind:
     require_choice("parameter space", space, ("field", "constant", "regions"))
     if space != "regions":
-        return 1 if space == "constant" else lagrange(domain, degree, lowest=0)
+        return 1 if space == "constant" else lagrange_space(domain, degree, lowest=0)
     kind, owned = domain.region_space(), domain.mesh.topology.index_map(domain.dim).size_local
     if rest := domain.mesh.comm.allreduce(
         owned - sum((c < owned).sum() for c in kind.cells.values())

@@ -12,7 +12,7 @@ from fem_inverse.fem.time import dt
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.pde.model import Model
 from fem_inverse.physics.formulas import Known, formula_model
-from fem_inverse.physics.setting import is_zero, lagrange
+from fem_inverse.physics.setting import is_zero, lagrange_space
 
 
 def shear_waves(
@@ -69,7 +69,7 @@ def shear_waves(
         parameter_space,
         parameter_degree,
         (modulus, viscosity, density),
-        state=lagrange(domain, degree),
+        state=lagrange_space(domain, degree),
         bcs=[domain.dirichlet(name, value) for name, value in (values or {}).items()],
         times=times,
         **keywords,

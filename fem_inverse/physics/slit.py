@@ -18,7 +18,7 @@ from fem_inverse.mesh.domain import Domain
 from fem_inverse.mesh.partition import partitioner
 from fem_inverse.parallel import shared_comm
 from fem_inverse.pde.model import Model
-from fem_inverse.physics.setting import lagrange
+from fem_inverse.physics.setting import lagrange_space
 
 # The cells of one square, by its corners: lower left, lower right, upper left, upper right.
 _CORNERS = {"triangle": [[0, 1, 3], [0, 2, 3]], "quadrilateral": [[0, 1, 2, 3]]}
@@ -66,7 +66,7 @@ def slit(
         require_number("reaction", reaction, zero=True),
     ]
     domain = slit_square(slit_length, cells, cell, comm)
-    V = lagrange(domain, degree)
+    V = lagrange_space(domain, degree)
     conductivity, price, c = (fem.Constant(domain.mesh, value) for value in values)
     dx, ds = domain.dx(degree=2 * degree + 2), domain.ds("top", degree=2 * degree + 2)
     x, y = ufl.SpatialCoordinate(domain.mesh)

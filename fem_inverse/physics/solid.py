@@ -22,7 +22,7 @@ POISSON = -0.9999, 0.4999
 _FREE = " If the loads balance, give data.rigid_motion = true in a case, or floating=True."
 
 
-class Constants:
+class LawConstants:
     """The constants of a law by name. Some are `known`, and the `unknowns` are the parameter."""
 
     def __init__(
@@ -87,6 +87,11 @@ class Body:
         thickness: float | None = None,
         shape: tuple[int, ...] | None = None,
     ) -> None:
+        if shape is None and domain.mesh.geometry.dim != domain.dim:
+            raise InputError(
+                "The mesh is a surface in space. Turn it into the x-y plane and give its nodes "
+                "two coordinates, or mesh the volume."
+            )
         self._domain, self._degree = domain, degree
         self._shape = (domain.dim,) if shape is None else shape
         if thickness is not None and domain.dim != 2:

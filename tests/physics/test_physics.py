@@ -33,6 +33,15 @@ def test_diffusion_converges_at_the_rate_of_its_element(cell):
     assert np.log2(errors[0] / errors[1]) / 2 == pytest.approx(3, abs=0.1)
 
 
+def test_an_axis_may_miss_zero_by_rounding():
+    def rod(axis):
+        return fi.diffusion(fi.box([axis, 1], 20), source=4, values={"right": 0}, axisymmetric=True)
+
+    assert at(rod(-1e-14).solve(1.0), [0.5], [0]) == pytest.approx([1 - 0.5**2], abs=1e-3)
+    with pytest.raises(fi.InputError, match="not negative"):
+        rod(-1e-3)
+
+
 @pytest.mark.parametrize(
     ("settings", "along", "across"),
     [  # strains under unit tension with mu = 1; lambda = 1.5 is a Poisson's ratio of 0.3
@@ -78,6 +87,8 @@ def test_a_body_on_one_roller_is_singular():
     [
         ({}, "either Poisson's ratio or lambda"),
         ({"poisson": 0.7}, "at most at 0.5"),
+        ({"poisson": "0.3"}, "ratio must be a number"),
+        ({"lam": "1"}, "lambda must be a positive number"),
         ({"lam": 1e6, "degree": 1}, "locks"),
         ({"lam": 1, "body_force": [1]}, "needs 2 components"),
         ({"lam": 1, "body_force": ["z", 0]}, "z"),

@@ -35,7 +35,7 @@ def test_sine_modes_and_their_prior_share_their_order():
     x = np.array([[0.2], [0.3]])
     assert sine_modes(3)[1](x) == pytest.approx(np.sin(0.2 * np.pi) * np.sin(0.6 * np.pi))
     assert sine_prior(3, 2.0)[5] == pytest.approx(2 * (13 * np.pi**2 + 10) ** 2)
-    with pytest.raises(fi.InputError, match="positive whole number"):
+    with pytest.raises(fi.InputError, match="whole number of at least 1"):
         sine_modes(0)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx.mesh import locate_entities
+from dolfinx.mesh import create_submesh, locate_entities
 from scipy.optimize import brentq
 
 import fem_inverse as fi
@@ -227,6 +227,14 @@ def test_bad_solids_are_refused_by_name():
     }.items():
         with pytest.raises(fi.InputError, match=message):
             call()
+
+
+@pytest.mark.parametrize("law", [plate, fi.orthotropic_plate, fi.hyperelasticity])
+def test_a_surface_in_space_is_refused(law):
+    cube = fi.box([[0, 0, 0], [1, 1, 1]], 1)
+    wall = fi.Domain.from_mesh(create_submesh(cube.mesh, 2, cube.facets("front"))[0])
+    with pytest.raises(fi.InputError, match="surface in space"):
+        law(wall, displacements={"left": 0})
 
 
 def wobble(size):

@@ -13,12 +13,13 @@ from ufl.core.expr import Expr
 
 from fem_inverse.adaptivity.problem import ControlProblem
 from fem_inverse.errors import InputError, require_number
+from fem_inverse.fem.quadrature import custom_rule
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.mesh.files import read_mesh
 from fem_inverse.pde.model import Model
 from fem_inverse.physics.pipette.constants import Constants
 from fem_inverse.physics.pipette.network import shares
-from fem_inverse.physics.setting import lagrange
+from fem_inverse.physics.setting import lagrange_space
 
 MAX_WALL_FACETS = 20_000
 
@@ -39,11 +40,8 @@ def tissue(pipette: Constants, size: float, comm: MPI.Intracomm, refine: int = 0
 def summed_rule(pieces: int = 8) -> dict[str, Any]:
     """Four Gauss points on each piece of a facet, so that a hole may be shorter than the facet."""
     points, weights = basix.make_quadrature(basix.CellType.interval, 7)
-    return {
-        "quadrature_rule": "custom",
-        "quadrature_points": np.concatenate([(points + i) / pieces for i in range(pieces)]),
-        "quadrature_weights": np.tile(weights, pieces) / pieces,
-    }
+    points = np.concatenate([(points + i) / pieces for i in range(pieces)])
+    return custom_rule(points, np.tile(weights, pieces) / pieces)
 
 
 def profile(distance: Expr, radius: Expr) -> Expr:
@@ -59,7 +57,7 @@ def squared_norm(mesh: Any, counted: Any) -> Any:
 
 def control_problem(pipette: Constants, pairs: int, domain: Domain, degree: int) -> ControlProblem:
     """The forms for so many pairs of holes. By symmetry the objective is twice the half's."""
-    mesh, V = domain.mesh, lagrange(domain, degree)
+    mesh, V = domain.mesh, lagrange_space(domain, degree)
     current, target, sigma, tip_radius, wall, alpha = (
         fem.Constant(mesh, getattr(pipette, name))
         for name in ("current", "target", "sigma", "tip_radius", "wall", "alpha")

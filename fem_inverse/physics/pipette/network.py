@@ -4,6 +4,18 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
+from fem_inverse.arrays import Array
+from fem_inverse.physics.pipette.constants import Constants
+
+
+def currents(pipette: Constants, control: Array) -> Array:
+    """Through the tip and one hole of each pair. `control` has all positions, then all radii."""
+    positions, radii = np.split(control, 2)
+    fractions = shares([*positions], [*radii], pipette.tip_radius, pipette.wall, pipette.slope)
+    return pipette.current * np.array(fractions)
+
 
 def shares(
     positions: Sequence[Any], radii: Sequence[Any], tip_radius: Any, wall: Any, slope: Any

@@ -14,7 +14,7 @@ from fem_inverse.errors import InputError, require_choice, require_count
 from fem_inverse.physics.pipette import holes
 from fem_inverse.physics.pipette.constants import Constants
 from fem_inverse.physics.pipette.forms import control_problem, squared_norm, tissue
-from fem_inverse.physics.pipette.network import shares
+from fem_inverse.physics.pipette.network import currents
 from fem_inverse.physics.pipette.result import PipetteDesign, assess
 
 _VARIED = {"both": [True, True], "positions": [True, False], "sizes": [False, True]}
@@ -50,9 +50,7 @@ class Pipette(Constants):
 
     def currents(self, control: ArrayLike) -> Array:
         """The current through the tip, and through one hole of each pair, from the lowest up."""
-        positions, radii = holes.checked(self, "control", control).reshape(2, -1).tolist()
-        fractions = shares(positions, radii, self.tip_radius, self.wall, self.slope)
-        return self.current * np.array(fractions)
+        return currents(self, holes.checked(self, "control", control))
 
     def problem(
         self,

@@ -14,7 +14,7 @@ from fem_inverse.doubts import doubt
 from fem_inverse.physics.pipette.constants import Constants
 from fem_inverse.physics.pipette.forms import tissue
 from fem_inverse.physics.pipette.holes import fault
-from fem_inverse.physics.pipette.network import shares
+from fem_inverse.physics.pipette.network import currents
 from fem_inverse.physics.pipette.potential import Potential, potential
 from fem_inverse.results.contents import Contents, Picture
 from fem_inverse.results.grids import Grid
@@ -99,13 +99,12 @@ def assess(
         reason = f"the network does not hold for this design: {cause}; narrow the bounds"
         doubt(found.comm, "Not converged: %s.", reason)
         inherited |= {"converged": False, "reason": reason}
-    fractions = shares([*positions], [*radii], pipette.tip_radius, pipette.wall, pipette.slope)
     return PipetteDesign(
         **inherited,
         pipette=pipette,
         positions=positions,
         radii=radii,
-        currents=pipette.current * np.array(fractions),
+        currents=currents(pipette, control),
         peak_voltage=designed.peak,
         activated_area=designed.activated_area,
         plain_peak_voltage=plain.peak,
