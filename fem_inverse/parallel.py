@@ -1,4 +1,4 @@
-"""Collective helpers. Every function here must be called by all ranks of its communicator."""
+"""Collective helpers. All ranks must call each, unless it says that it does not communicate."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -85,9 +85,9 @@ def global_sum(comm: MPI.Intracomm, values: ArrayLike) -> float:
 
 
 def global_max(comm: MPI.Intracomm, values: ArrayLike) -> float:
-    """The maximum of all values on all ranks, or minus infinity if there is none."""
+    """The maximum of all values on all ranks: NaN if any is, and minus infinity without any."""
     local = np.max(np.asarray(values, dtype=float), initial=-np.inf)
-    return float(shared_comm(comm).allreduce(float(local), op=MPI.MAX))
+    return float(shared_comm(comm).allreduce(float(local), op=np.maximum))  # MPI.MAX may lose NaN
 
 
 def global_box(comm: MPI.Intracomm, points: Array) -> Array:
@@ -111,7 +111,7 @@ def warn(comm: MPI.Intracomm, message: str, *arguments: object) -> None:
 
 def gather_rows(comm: MPI.Intracomm, rows: Array) -> Array:
     """The ranks' rows, joined on rank 0. Every other rank gets no row. Collective."""
-    parts = comm.gather(rows, root=0)
+    parts = shared_comm(comm).gather(rows, root=0)
     return rows[:0] if parts is None else np.concatenate(parts)
 
 

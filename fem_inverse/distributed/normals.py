@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from fem_inverse.arrays import Array
+from fem_inverse.distributed.order import scrambled
 
 
 def keyed(*parts: ArrayLike) -> Array:
@@ -24,9 +25,4 @@ def normals(keys: Array, seed: int, samples: Sequence[int]) -> Array:
 
 
 def _mixed(x: Array) -> Array:
-    """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    x = x + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
-        x ^= x >> np.uint64(shift)
-        x *= np.uint64(factor)
-    return np.asarray(x ^ (x >> np.uint64(31)))
+    return scrambled(x).view(np.uint64)

@@ -70,7 +70,10 @@ def position_keys(comm: MPI.Intracomm, points: Array) -> Array:
 
 
 def scrambled(numbers: ArrayLike) -> Array:
-    """Integers of 64 bits that look random, and differ where the given ones do (SplitMix64)."""
+    """Integers of 64 bits that look random, and differ where the given ones do.
+
+    This is the output function of SplitMix64 (Steele, Lea and Flood, 2014).
+    """
     bits = np.asarray(numbers).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
         bits ^= bits >> np.uint64(shift)
@@ -80,7 +83,7 @@ def scrambled(numbers: ArrayLike) -> Array:
 
 def global_quantile(comm: MPI.Intracomm, values: Array, share: float) -> float:
     """The value that stands nearest to this share of the way through all ranks' sorted values."""
-    own = np.sort(values)
+    own = np.sort(np.asarray(values, dtype=np.float64))
     place, bits = int(share * (global_sum(comm, len(own)) - 1) + 0.5), abs(own).view(np.int64)
     bits = np.where(own < 0, -bits, bits)  # which sort as the numbers do
     low, high = -(2**63) + 1, 2**63 - 1

@@ -5,10 +5,10 @@ from numpy.testing import assert_array_equal
 
 from fem_inverse.distributed import memory
 from fem_inverse.distributed.files import write_sections
-from fem_inverse.distributed.order import Sorting, global_median
+from fem_inverse.distributed.order import Sorting, global_median, global_quantile
 from fem_inverse.distributed.routes import Lookup
 from fem_inverse.errors import InputError
-from fem_inverse.parallel import concatenate, local_slice
+from fem_inverse.parallel import concatenate, global_max, local_slice
 
 WORLD = MPI.COMM_WORLD
 ranks = pytest.mark.parallel([1, 2, 3])
@@ -38,6 +38,18 @@ def test_rows_are_fetched_from_any_rank():
 def test_the_median_is_numpys(count):
     values = np.random.default_rng(count).normal(size=count)
     assert global_median(WORLD, values[local_slice(WORLD, count)]) == np.median(values)
+
+
+@pytest.mark.parametrize("kind", [int, np.float32])
+def test_a_quantile_of_any_kind_of_number(kind):
+    assert global_quantile(MPI.COMM_SELF, np.arange(5, dtype=kind), 0.75) == 3
+
+
+@pytest.mark.parallel(2)
+def test_the_maximum_keeps_a_nan_of_any_rank():
+    for rank in range(WORLD.size):
+        assert np.isnan(global_max(WORLD, np.nan if WORLD.rank == rank else 1.0))
+    assert (global_max(WORLD, [WORLD.rank]), global_max(WORLD, [])) == (WORLD.size - 1, -np.inf)
 
 
 @pytest.mark.parametrize("room", [True, False])
