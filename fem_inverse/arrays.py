@@ -10,6 +10,8 @@ type Array = NDArray[Any]
 type Indices = NDArray[np.integer]
 type Mask = NDArray[np.bool_]
 
+AXES = ("x", "y", "z")
+
 
 def spatial_order(points: Array) -> Array:
     """The order that sorts points (n, dim) by x, then y, then z, blind to rounding errors."""

@@ -38,6 +38,11 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"Unknown {kind} '{name}'.{guess} {listing}")
 
 
+def last_line(error: Exception) -> str:
+    """The line of a PETSc error that says what went wrong, without the rank before it."""
+    return str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+
+
 def require_choice(kind: str, name: object, known: Iterable[str]) -> None:
     """Raise `unknown` unless `name` is one of `known`."""
     choices = list(known)

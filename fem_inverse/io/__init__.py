@@ -1,1 +1,1 @@
-"""Tables, formulas and checkpoint files."""
+"""Reading measurements from tables, exports, images and fields; formulas; checkpoint files."""

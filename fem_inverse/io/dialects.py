@@ -10,13 +10,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from fem_inverse.arrays import AXES
 from fem_inverse.errors import InputError, unknown
 from fem_inverse.io.failures import naming
-from fem_inverse.io.text import read_text
+from fem_inverse.io.text import File, read_text
 
-type Choice = str | os.PathLike[str] | None
+type DialectLike = File | None
 
-AXES = ("x", "y", "z")
 VECTOR = ("ux", "uy", "uz")
 HEAD = 50_000  # characters, in which a signature is looked for
 _COMPARISON = re.compile(r"(.+?)\s*(==|!=|<=|>=|<|>)\s*([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)")
@@ -91,7 +91,7 @@ class Dialect:
 PLAIN = Dialect("plain")
 
 
-def named(choice: Choice) -> Dialect | None:
+def named(choice: DialectLike) -> Dialect | None:
     """The dialect of that name, or the one in that TOML file. None leaves it to be found."""
     if choice is None:
         return None

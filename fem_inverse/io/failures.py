@@ -10,6 +10,7 @@ from typing import Any
 
 from fem_inverse.errors import FemInverseError, InputError, SetupError
 
+AGAIN = "Copy or export it again."
 _NO_MEMORY = (
     "There is not enough memory to read it. Use a machine with more, or save only the part that "
     "is needed."

@@ -14,13 +14,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import AXES, Array
 from fem_inverse.errors import InputError, unknown
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 150
 
-_COORDINATES = ("x", "y", "z")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _UNARY = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")
 _ARITY = dict.fromkeys((*_UNARY, "abs", "sign"), 1) | {"atan2": 2, "min": 2, "max": 2, "where": 3}
@@ -128,8 +127,8 @@ class Formula:
         """
         if len(coordinates) < self.dimension:
             raise self._error(
-                f"It uses {_COORDINATES[self.dimension - 1]}, but the points have only "
-                f"{' and '.join(_COORDINATES[: len(coordinates)]) or 'no coordinates'}."
+                f"It uses {AXES[self.dimension - 1]}, but the points have only "
+                f"{' and '.join(AXES[: len(coordinates)]) or 'no coordinates'}."
             )
         operations = {**functions, **_derived(functions)}
 
@@ -177,7 +176,7 @@ class _Parser:
     def __init__(self, names: Sequence[str]) -> None:
         self.numbers: list[float] = []
         self.used: list[str] = []
-        self._names = [name for name in names if name not in _COORDINATES]
+        self._names = [name for name in names if name not in AXES]
         self.dimension = 0
 
     def parse(self, text: str) -> _Leaf | _Operation:
@@ -209,19 +208,19 @@ class _Parser:
                 self.used.append(name)
                 return _Leaf("name", len(self.used) - 1)
             if isinstance(node, ast.Subscript):
-                raise unknown("name", name, [*_COORDINATES, *self._names])
+                raise unknown("name", name, [*AXES, *self._names])
         signed_name = getattr(getattr(node, "operand", None), "id", None) in self._names
         if not signed_name and (literal := _literal(node)) is not None:
             self.numbers.append(literal)
             return _Leaf("number", len(self.numbers) - 1)
         match node:
-            case ast.Name(name) if name in _COORDINATES:
-                self.dimension = max(self.dimension, _COORDINATES.index(name) + 1)
-                return _Leaf("coordinate", _COORDINATES.index(name))
+            case ast.Name(name) if name in AXES:
+                self.dimension = max(self.dimension, AXES.index(name) + 1)
+                return _Leaf("coordinate", AXES.index(name))
             case ast.Name(name) if name in _ARITY:
                 raise InputError(f"'{name}' is a function. Put its argument in brackets.")
             case ast.Name(name):
-                raise unknown("name", name, [*_COORDINATES, *_CONSTANTS, *self._names])
+                raise unknown("name", name, [*AXES, *_CONSTANTS, *self._names])
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.visit(operand)
             case ast.UnaryOp(ast.USub() | ast.Not() as sign, operand):

@@ -11,6 +11,8 @@ from pathlib import Path
 
 from fem_inverse.errors import InputError
 
+type File = str | os.PathLike[str]
+
 MAX_BYTES = 500_000_000
 MAX_UNPACKED_BYTES = 1_000_000_000
 
@@ -39,7 +41,7 @@ _HEADER_BYTES = 100_000
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
-def file_and_part(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
+def file_and_part(path: File) -> tuple[Path, str | None]:
     """Split "book.xlsx#Sheet2" into the file, and the sheet, variable or rows that it names."""
     match = _WITH_PART.fullmatch(os.fspath(path))
     if match and not os.path.exists(path):  # noqa: PTH110  # never raises

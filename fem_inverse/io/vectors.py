@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.distributed.files import mpi_name, reporting
 from fem_inverse.distributed.order import scrambled
+from fem_inverse.errors import last_line
 from fem_inverse.parallel import concatenate
 
 _PREFIX = "fem_inverse_vectors_"
@@ -71,4 +72,4 @@ def _reporting(path: Path, comm: MPI.Intracomm) -> Iterator[None]:
         try:
             yield
         except PETSc.Error as error:
-            raise OSError(str(error).strip().splitlines()[-1]) from error
+            raise OSError(last_line(error)) from error

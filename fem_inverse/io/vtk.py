@@ -13,12 +13,12 @@ import numpy as np
 
 from fem_inverse.errors import InputError
 from fem_inverse.io import frames
+from fem_inverse.io.failures import AGAIN
 from fem_inverse.io.text import require_file, require_unpacked_size
 
 EXODUS = ".e", ".exo", ".ex2", ".exii", ".g", ".gen"
 IN_PIECES = ".pvd", ".pvtu", ".pvti", ".pvtp", ".pvts", ".pvtr"
 SUFFIXES = (".vtu", ".vtk", ".vti", ".vtp", ".vts", ".vtr", ".vtkhdf", *IN_PIECES, *EXODUS)
-AGAIN = "Copy or export it again."
 _DAMAGED = f"It is damaged or empty, or its name ends wrongly. {AGAIN}"
 _PIECE = re.compile(rb'<(?:Piece|DataSet)\b[^>]*?\b(?:Source|file)="([^"]+)"')
 _COUNT = re.compile(

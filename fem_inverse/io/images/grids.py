@@ -7,7 +7,7 @@ from itertools import permutations
 
 import numpy as np
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import AXES, Array
 from fem_inverse.errors import InputError
 from fem_inverse.io import frames, units
 from fem_inverse.io.accounts import listed
@@ -93,11 +93,7 @@ def as_image(variables: Variables, kind: str, choice: Choice, always: bool = Fal
     names = {bare(name) for name in arrays}
     found, stated, others = {}, {}, []
     for name, array in arrays.items():
-        if (
-            bare(name) in (*"xyz",)
-            and name not in grid.coordinates
-            and array.ndim < len(grid.sizes)
-        ):
+        if bare(name) in AXES and name not in grid.coordinates and array.ndim < len(grid.sizes):
             continue
         if name in grid.coordinates or (array is clock and array.shape != grid.sizes):
             continue
@@ -311,7 +307,7 @@ def _coordinates(grid: _Grid, image: Image) -> dict[str, Array]:
 def _named(arrays: Variables, stated: Mapping[str, str], dim: int, choice: Choice) -> Variables:
     """One array a column. The field becomes u, or ux, uy and uz."""
     vectors = [name for name, array in arrays.items() if array.ndim > dim]
-    free = [name for name in arrays if bare(name) not in (*MASKS, *"xyz")]
+    free = [name for name in arrays if bare(name) not in (*MASKS, *AXES)]
     free, wanted = [name for name in free if name not in choice.reserved], choice.wanted
     field = choice.field or next((name for name in vectors if name in wanted), None)
     if field is None and not any(bare(name) in _VALUES and name not in vectors for name in free):

@@ -1,12 +1,11 @@
 """Masks and segmentations: images of whole numbers, in which 0 is outside."""
 
-import os
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from fem_inverse.arrays import Array, Mask
+from fem_inverse.arrays import AXES, Array, Mask
 from fem_inverse.errors import InputError
 from fem_inverse.io import units, variables
 from fem_inverse.io.accounts import listed
@@ -16,7 +15,7 @@ from fem_inverse.io.images.grids import MASKS, Choice, as_image, bare
 from fem_inverse.io.images.image import Image, checked_affine
 from fem_inverse.io.tables.layout import name_and_unit
 from fem_inverse.io.tables.rows import split_part
-from fem_inverse.io.text import file_and_part, require_file, suffix_of
+from fem_inverse.io.text import File, file_and_part, require_file, suffix_of
 
 SUFFIXES = (*volumes.SUFFIXES, *volumes.PICTURES, *variables.SUFFIXES)
 MOST_LABELS = 250
@@ -34,7 +33,7 @@ class Segmentation:
     values: list[int]
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str], axes: str | None = None) -> Self:
+    def read(cls, path: File, axes: str | None = None) -> Self:
         """After a # may follow the name of a variable, and a choice such as label=2."""
         file, part = file_and_part(path)
         name, choices = split_part(part)
@@ -105,15 +104,13 @@ class Segmentation:
 def _lie_alike(first: Image, second: Image) -> bool:
     if first.affine is not None or second.affine is not None:
         return first.unit == second.unit and np.array_equal(first.affine, second.affine)  # type: ignore[arg-type]
-    shared = [header for header in first.arrays if bare(header) in ("x", "y", "z")]
+    shared = [header for header in first.arrays if bare(header) in AXES]
     return all(np.array_equal(first.arrays[h], second.arrays.get(h, ())) for h in shared)
 
 
 def _from_variables(every: variables.Variables, name: str | None, axes: str | None) -> Image:
     arrays, name = variables.with_field(every, name)
-    grids = [
-        n for n, a in arrays.items() if a.squeeze().ndim > 1 and bare(n) not in ("x", "y", "z")
-    ]
+    grids = [n for n, a in arrays.items() if a.squeeze().ndim > 1 and bare(n) not in AXES]
     grids = [n for n in grids if bare(n) not in ("affine", "direction")]
     usual = [name] if name else [n for n in grids if bare(n) in _NAMES] or grids
     if len(usual) != 1:

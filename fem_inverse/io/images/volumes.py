@@ -12,13 +12,12 @@ import numpy as np
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.io import frames
-from fem_inverse.io.failures import library, parsing
+from fem_inverse.io.failures import AGAIN, library, parsing
 from fem_inverse.io.images.image import Image, checked_affine
 from fem_inverse.io.text import require_file, require_unpacked_size, suffix_of
 
 SUFFIXES = ".nii", ".mha", ".mhd"
 PICTURES = ".png", ".tif", ".tiff", ".bmp"
-_AGAIN = "Copy or export it again."
 _NIFTI_UNITS = {"meter": "m", "mm": "mm", "micron": "um"}
 _NIFTI_SECONDS = {"sec": 1, "msec": 1e-3, "usec": 1e-6}
 _VECTOR = 1007  # the intent that ITK gives to a field whose components it has not turned to RAS
@@ -31,7 +30,10 @@ _CHUNK = 1 << 14
 
 
 def read_volume(file: Path, frame: frames.Frame = None, axes: str | None = None) -> Image:
-    """The scalar u, or the vector ux, uy, uz. `axes` can say that a fourth one is "t" or "c"."""
+    """The scalar u, or the vector ux, uy, uz.
+
+    `axes` can say whether the fourth axis of a NIfTI file holds frames (t) or components (c).
+    """
     if suffix_of(file) == ".nii":
         return _from_nifti(file, frame, axes or "")
     frames.choose([{}], frame)
@@ -51,7 +53,7 @@ def _image(kind: str, values: Array, affine: Array, unit: str) -> Image:
 
 def _from_nifti(file: Path, frame: frames.Frame, axes: str) -> Image:
     nibabel = library("nibabel", "NIfTI")
-    with parsing("a NIfTI file", _AGAIN):
+    with parsing("a NIfTI file", AGAIN):
         stored = nibabel.load(file, mmap=False)
         header, shape = stored.header, (*stored.shape, 1, 1, 1, 1)[:5]
         if math.prod(shape) != math.prod(stored.shape):
@@ -123,7 +125,7 @@ def _from_metaimage(file: Path) -> Image:
 
     VTK's reader loses the orientation, and gives stale memory for data that it cannot unpack.
     """
-    with parsing("a MetaImage", _AGAIN):
+    with parsing("a MetaImage", AGAIN):
         keys, start = meta_header(file)
 
         def numbers(names: Sequence[str], default: Array) -> Array:
@@ -188,7 +190,7 @@ def _from_picture(file: Path) -> Image:
     """x counts the columns and y the rows, from the top, as in programs for image correlation."""
     from PIL import Image as Pictures, ImageSequence
 
-    with parsing("a picture", _AGAIN), Pictures.open(file) as picture:
+    with parsing("a picture", AGAIN), Pictures.open(file) as picture:
         require_unpacked_size(4 * picture.width * picture.height * getattr(picture, "n_frames", 1))
         pages = [_grey(page) for page in ImageSequence.Iterator(picture)]
         image = _image("picture", np.array(pages).T[..., None], np.eye(4), "")

@@ -8,7 +8,7 @@ import numpy as np
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, unknown
 from fem_inverse.io import frames, vtk, xdmf
-from fem_inverse.io.failures import parsing
+from fem_inverse.io.failures import AGAIN, parsing
 from fem_inverse.io.tables.arrays import from_vectors
 from fem_inverse.io.tables.columns import Columns
 from fem_inverse.io.tables.layout import name_and_unit
@@ -31,7 +31,7 @@ def read_field(
     another role. Trailing coordinates that are zero are left out.
     """
     kind = "XDMF" if file.suffix.lower() in xdmf.SUFFIXES else vtk.format_of(file)
-    with parsing(f"a file of {kind}", vtk.AGAIN):
+    with parsing(f"a file of {kind}", AGAIN):
         places, label = (_from_xdmf if kind == "XDMF" else _from_vtk)(file, frame)
         arrays = {name: array for _, own in places.values() for name, array in own.items()}
         chosen = _choose(arrays, wanted, reserved, file)
@@ -45,12 +45,12 @@ def read_field(
         unit = name_and_unit(chosen)[1]
         names = [f"u{axis} [{unit}]" for axis in "xyz"]
         vectors |= dict(zip(names, _without_zeros(field, len(axes)), strict=False))
-    elif _bare(chosen) in (*_USUAL, *map(_bare, wanted)):
+    elif _unbracketed(chosen) in (*_USUAL, *map(_unbracketed, wanted)):
         vectors[chosen] = field
     else:
         vectors["u"] = field
-    taken = set(map(_bare, vectors))
-    vectors |= {n: a for n, a in scalars.items() if _bare(n) not in taken and n != chosen}
+    taken = set(map(_unbracketed, vectors))
+    vectors |= {n: a for n, a in scalars.items() if _unbracketed(n) not in taken and n != chosen}
     columns = from_vectors(vectors, place, first=0)
     columns.format = f"{kind}, the array '{chosen}' at its {place}s" + f", {label}" * bool(label)
     return columns
@@ -100,15 +100,20 @@ def _choose(
     """The array of the field, or one of those that hold its components."""
     usable = {name: a for name, a in arrays.items() if a.shape[1:] in ((), (2,), (3,))}
     for name in wanted:
-        matches = [name] if name in usable else [n for n in usable if _bare(n) == _bare(name)]
+        matches = (
+            [name]
+            if name in usable
+            else [n for n in usable if _unbracketed(n) == _unbracketed(name)]
+        )
         if matches:
             return matches[0]
         if name not in _USUAL[:3]:  # which are those of the one vector
             raise unknown("array", name, usable)
-    others = set(map(_bare, reserved))
-    free = [n for n in usable if _bare(n) not in others and not _bare(n).startswith(_GEOMETRY)]
+    others = set(map(_unbracketed, reserved))
+    free = [name for name in usable if _unbracketed(name) not in others]
+    free = [name for name in free if not _unbracketed(name).startswith(_GEOMETRY)]
     vectors = [name for name in free if usable[name].ndim == 2]
-    usual = [name for name in free if _bare(name) in _USUAL and name not in vectors]
+    usual = [name for name in free if _unbracketed(name) in _USUAL and name not in vectors]
     candidates = [*vectors, *usual[:1]] or free
     if not candidates:
         raise InputError("It has no scalar or vector array. Save the field with the mesh.")
@@ -120,7 +125,7 @@ def _choose(
     return candidates[0]
 
 
-def _bare(name: str) -> str:
+def _unbracketed(name: str) -> str:
     return name_and_unit(name)[0].casefold()
 
 

@@ -11,10 +11,9 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, finite_array
 from fem_inverse.io import frames
 from fem_inverse.io.accounts import listed
-from fem_inverse.io.points.opening import File
 from fem_inverse.io.points.reading import Points, Request, describe_times
 from fem_inverse.io.points.series import Objections
-from fem_inverse.io.text import file_and_part, matching
+from fem_inverse.io.text import File, file_and_part, matching
 
 
 def read_frames(request: Request, path: File | Sequence[File]) -> Points:

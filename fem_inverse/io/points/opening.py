@@ -1,15 +1,14 @@
 """From a file of measurements, of any format, to a table with a row for each point."""
 
-import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from fem_inverse.arrays import Mask
+from fem_inverse.arrays import AXES, Mask
 from fem_inverse.errors import InputError
 from fem_inverse.io import dialects, frames, variables
-from fem_inverse.io.dialects import AXES, VECTOR
+from fem_inverse.io.dialects import VECTOR
 from fem_inverse.io.images import volumes
 from fem_inverse.io.images.grids import MASKS, Choice, as_image, bare
 from fem_inverse.io.images.image import Image
@@ -22,9 +21,7 @@ from fem_inverse.io.tables import Table, open_table
 from fem_inverse.io.tables.complex_columns import pairs_among
 from fem_inverse.io.tables.reading import columns_of
 from fem_inverse.io.tables.rows import split_part
-from fem_inverse.io.text import file_and_part, require_file, suffix_of
-
-type File = str | os.PathLike[str]
+from fem_inverse.io.text import File, file_and_part, require_file, suffix_of
 
 OUTSIDE = "outside the mask"
 _LIKE_A_HEADER = re.compile(r"\W*x\b.*\by\b", re.I)

@@ -7,9 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import AXES, Array
 from fem_inverse.errors import InputError, finite_array
-from fem_inverse.io.dialects import AXES
 
 
 @dataclass(frozen=True, eq=False)

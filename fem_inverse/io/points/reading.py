@@ -15,7 +15,7 @@ from fem_inverse.io.accounts import Account, listed
 from fem_inverse.io.dialects import VECTOR
 from fem_inverse.io.failures import naming
 from fem_inverse.io.points.conversion import conversions, units_text
-from fem_inverse.io.points.opening import OUTSIDE, File, open_points
+from fem_inverse.io.points.opening import OUTSIDE, open_points
 from fem_inverse.io.points.pairs import PairedRoles
 from fem_inverse.io.points.placing import Placement
 from fem_inverse.io.points.roles import (
@@ -44,6 +44,7 @@ from fem_inverse.io.points.series import (
 )
 from fem_inverse.io.tables import Table
 from fem_inverse.io.tables.rows import without_invalid
+from fem_inverse.io.text import File
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ class Request:
     weights: str | Sequence[str] | None = None
     dim: int | None = None
     frame: frames.Frame = None
-    dialect: dialects.Choice = None
+    dialect: dialects.DialectLike = None
     mask: File | None = None
     axes: str | None = None
     scale: ArrayLike | None = None

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fem_inverse.arrays import AXES
 from fem_inverse.errors import InputError, unknown
 from fem_inverse.io import units
 from fem_inverse.io.accounts import listed
-from fem_inverse.io.dialects import AXES, VECTOR
+from fem_inverse.io.dialects import VECTOR
 from fem_inverse.io.tables.complex_columns import PARTS
 from fem_inverse.io.tables.table import Table, plain
 

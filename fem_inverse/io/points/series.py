@@ -55,7 +55,7 @@ def one_unit(table: Table, named: Collection[str]) -> Table:
 
 
 class Objections(NamedTuple):
-    """To taking rows that have times as one state; or, if those are `timeless`, as a series."""
+    """Why rows with times are no single state (`refusal`, `doubts`), or no series (`timeless`)."""
 
     refusal: str = ""
     doubts: Sequence[str] = ()

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import AXES, Array
 from fem_inverse.io.tables import cells
 from fem_inverse.io.tables.columns import Columns
 from fem_inverse.io.tables.layout import name_and_unit
@@ -52,7 +52,7 @@ def split_complex(columns: Columns, *, text: bool) -> Columns:
     for k, values in found.items():
         name, unit = name_and_unit(headers[k])
         numbers[k] = values.real
-        if name.casefold() not in ("x", "y", "z") or np.nan_to_num(values.imag).any():
+        if name.casefold() not in AXES or np.nan_to_num(values.imag).any():
             stem, at, frame = name.partition(" @ ")
             headers[k], other = (f"{stem}{part} [{unit}]{at}{frame}" for part in PARTS)
             numbers[len(headers)] = values.imag

@@ -1,7 +1,6 @@
 """From a file of any format to a table. Serial."""
 
 import math
-import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -22,9 +21,8 @@ from fem_inverse.io.tables.rows import selected, split_part, without_totals
 from fem_inverse.io.tables.table import Table
 from fem_inverse.io.tables.tecplot import from_tecplot, is_tecplot
 from fem_inverse.io.tables.workbooks import from_workbook
-from fem_inverse.io.text import file_and_part, read_text, require_file, suffix_of
+from fem_inverse.io.text import File, file_and_part, read_text, require_file, suffix_of
 
-type File = str | os.PathLike[str]
 type Namer = Callable[[int], Sequence[str]]
 
 _RECORDINGS = {

@@ -11,7 +11,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.io import units
 from fem_inverse.io.accounts import listed
-from fem_inverse.io.failures import library, parsing
+from fem_inverse.io.failures import AGAIN, library, parsing
 from fem_inverse.io.tables.arrays import from_vectors
 from fem_inverse.io.tables.columns import Columns
 from fem_inverse.io.tables.delimited import from_lines
@@ -20,7 +20,6 @@ from fem_inverse.io.text import require_unpacked_size
 from fem_inverse.io.variables import Variables
 
 _TIME = "time [s]"
-_AGAIN = "Copy or export it again."
 
 
 def _traces(kind: str, times: Array, headers: list[str], traces: list[Array]) -> Columns:
@@ -35,7 +34,7 @@ def _traces(kind: str, times: Array, headers: list[str], traces: list[Array]) ->
 def from_edf(path: Path) -> Columns:
     """The signals of an EDF or BDF file that have the rate of most of its voltages."""
     edfio = library("edfio", "EDF and BDF")
-    with parsing("an EDF or BDF file", _AGAIN), path.open("rb") as file:
+    with parsing("an EDF or BDF file", AGAIN), path.open("rb") as file:
         start = file.read(256)
         kind = "BDF" if start.startswith(b"\xff") else "EDF"
         if path.stat().st_size <= int(start[184:192]):
@@ -70,7 +69,7 @@ def is_otb(variables: Variables) -> bool:
 def from_otb(variables: Variables) -> Columns:
     """An export of OT Bioelettronica's OTBioLab+."""
     data, headers = variables["Data"], np.ravel(variables["Description"]).tolist()
-    with parsing("an export of OTBioLab+", _AGAIN):
+    with parsing("an export of OTBioLab+", AGAIN):
         data = data.T if data.shape[1] != len(headers) == data.shape[0] else data
         if data.ndim != 2 or data.shape[1] != len(headers):
             raise ValueError(f"Data has the shape {data.shape}, for {len(headers)} descriptions")
@@ -86,7 +85,7 @@ def from_otb(variables: Variables) -> Columns:
 def from_c3d(path: Path) -> Columns:
     """Three columns for each marker, as in hand_x, with NaN where the cameras have lost it."""
     c3d = library("c3d", "C3D")
-    with parsing("a C3D file", _AGAIN), path.open("rb") as file:
+    with parsing("a C3D file", AGAIN), path.open("rb") as file:
         reader = c3d.Reader(file)
         reader.get_analog_transform = lambda: (1, 0)  # not needed, and fails for a lone channel
         count, markers = int(reader.last_frame) - int(reader.first_frame) + 1, reader.point_used

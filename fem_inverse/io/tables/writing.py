@@ -13,12 +13,13 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.io.tables import cells
 from fem_inverse.io.tables.layout import COMMENT
+from fem_inverse.io.text import File
 
 _NEEDS_QUOTES = re.compile(r'[\t;,|"\n\r]')
 _BLOCK = 50_000  # cells that are formatted at a time
 
 
-def write_table(path: str | os.PathLike[str], columns: Mapping[str, ArrayLike]) -> None:
+def write_table(path: File, columns: Mapping[str, ArrayLike]) -> None:
     """Write columns of equal length as UTF-8 CSV, atomically and with full precision.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
