@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from fem_inverse.arrays import AXES
 from fem_inverse.errors import InputError, unknown
 from fem_inverse.io.failures import naming
-from fem_inverse.io.text import File, read_text
+from fem_inverse.io.text import File, expanded, read_text
 
 type DialectLike = File | None
 
@@ -98,7 +98,7 @@ def named(choice: DialectLike) -> Dialect | None:
     if not isinstance(choice, str | os.PathLike):
         raise InputError(f"dialect must be a name, or the path of a TOML file, not {choice!r}.")
     if (text := os.fspath(choice)).lower().endswith(".toml"):
-        own = _load(Path(text))
+        own = _load(Path(expanded(text)))
         if len(own) != 1:
             raise InputError(f"{text} must hold one dialect, below its name, as in [My-Scanner].")
         return replace(_completed(own[0]), written=own[0])

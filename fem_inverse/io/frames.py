@@ -38,14 +38,19 @@ def numbered(name: str, values: Sequence[float]) -> list[Label]:
     return [{name: f"{value:.10g}"} for value in values]
 
 
-def is_same(wanted: str, value: str) -> bool:
-    """As text in any case, or as numbers up to single precision."""
+def is_same(wanted: str, value: str, tolerance: float = 2e-7) -> bool:
+    """As text in any case, or as numbers, by default up to single precision.
+
+    Whole numbers that are written out, such as dates and serial numbers, must be equal.
+    """
     if wanted.casefold() == value.casefold():
         return True
     first, second = _NUMBER.fullmatch(wanted), _NUMBER.fullmatch(value)
     with suppress(ValueError):
         if first and second:
-            return math.isclose(float(first[1]), float(second[1]), rel_tol=2e-7)
+            a, b = float(first[1]), float(second[1])
+            whole = a.is_integer() and b.is_integer() and "e" not in (first[1] + second[1]).lower()
+            return a == b if whole else math.isclose(a, b, rel_tol=tolerance)
     return False
 
 

@@ -33,17 +33,22 @@ _CODE_PAGES = {
     "cp1251": rb"[\[(](\xec\xea?|\xf1)[\xec\xf1\xc2]?[\])]",
 }
 _WITH_PART = re.compile(
-    r"(?:(.+?\.(?:xls[xm]?|npz|mat|p?vt[ukipsr]|vtkhdf|pvd|xdmf|xmf|e|exo|ex2))|(.+?\.\w+)(?=#[^/]+=))"
-    r"#([^/]+)",
+    r"(?:(.+?\.(?:xls[xm]?|npz|mat|p?vt[ukipsr]|vtkhdf|pvd|xdmf[23]?|xmf|e|exo|ex2|exii|g|gen))"
+    r"|(.+?\.\w+)(?=#[^/]+=))#([^/]+)",
     re.I,
 )
 _HEADER_BYTES = 100_000
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
+def expanded(path: File) -> str:
+    """With the home folder for a tilde. A name such as ``~$book.xlsx`` stays as it is."""
+    return os.path.expanduser(path)  # noqa: PTH111  # pathlib raises for an unknown user
+
+
 def file_and_part(path: File) -> tuple[Path, str | None]:
     """Split "book.xlsx#Sheet2" into the file, and the sheet, variable or rows that it names."""
-    match = _WITH_PART.fullmatch(os.fspath(path))
+    match = _WITH_PART.fullmatch(path := expanded(path))
     if match and not os.path.exists(path):  # noqa: PTH110  # never raises
         return Path(match[1] or match[2]), match[3]
     return Path(path), None
@@ -51,7 +56,7 @@ def file_and_part(path: File) -> tuple[Path, str | None]:
 
 def matching(pattern: str, folder: Path | None = None) -> list[str]:
     """The files that a pattern matches, in the order in which people number them."""
-    found = glob.glob(os.path.expanduser(pattern), root_dir=folder, recursive=True)  # noqa: PTH111, PTH207
+    found = glob.glob(expanded(pattern), root_dir=folder, recursive=True)  # noqa: PTH207
     files = (name for name in found if Path(folder or "", name).is_file())
     return sorted(files, key=_as_numbered)
 

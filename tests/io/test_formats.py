@@ -14,6 +14,7 @@ from scipy.io import savemat
 from fem_inverse.errors import InputError
 from fem_inverse.identification.data import read_points
 from fem_inverse.io import text
+from fem_inverse.io.points import fields
 from fem_inverse.io.tables import read_table
 from fem_inverse.io.tables.arrays import from_vectors
 from fem_inverse.semg.files import read_electrodes, read_firings, read_signals
@@ -215,3 +216,9 @@ def test_a_field_from_vtk(tmp_path, suffix, place):
 def test_a_format_cannot_hand_in_columns_of_unequal_shapes(second):
     with pytest.raises(InputError, match="Column 'y' has the shape"):
         from_vectors({"x": np.ones(2), "y": second})
+
+
+def test_an_array_can_be_named_in_every_format_of_fields():
+    for suffix in fields.SUFFIXES:
+        file, part = text.file_and_part(f"a{suffix}#disp")
+        assert (file.name, part) == (f"a{suffix}", "disp")

@@ -245,3 +245,57 @@ def test_any_file_gives_a_table_or_a_message(read, content):
         table = read(content)
         for name in table.names:
             assert len(table.text(name)) == len(table.numbers(name)) == len(table)
+
+
+@pytest.mark.parametrize(
+    ("names", "separator"), [("1", ","), ("1 2 3", ";"), ("0 1 2", " "), ("3 4 64 force", "\t")]
+)
+@pytest.mark.parametrize("title", ["", "A recording\n"])
+def test_columns_may_be_named_by_numbers(read, title, names, separator):
+    names = ["time_s", *names.split()]
+    rows = [names, *([str(k + t) for k in range(len(names))] for t in (0, 0.5))]
+    table = read(title + "".join(separator.join(row) + "\n" for row in rows))
+    assert table.names == tuple(names)
+    assert table.numbers(names[1]).tolist() == [1, 1.5]
+
+
+@pytest.mark.parametrize("first", ["a,1,2\nb,3,4\n", "NaN,1,2\n0,3,4\n", "a,2,1\n0,3,4\n"])
+def test_a_labelled_row_is_no_header(read, first):
+    assert read("# n,x,y\n" + first).numbers("x")[1] == 3
+    with pytest.raises(InputError, match="no header"):
+        read(first)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ["20240101", "20240102", "20240103.0"],
+        ["2.0240101e+07", "2.0240102e+07"],
+        ["1700000000.25", "1700000000.5"],
+    ],
+)
+def test_large_numbers_choose_only_their_own_rows(path, values):
+    path.write_text("x,date\n" + "".join(f"{k},{value}\n" for k, value in enumerate(values)))
+    for k, value in enumerate(values):
+        assert read_table(f"{path}#date={float(value)}").numbers("x").tolist() == [k]
+
+
+def test_only_a_rounded_number_stands_for_the_chosen_one(path):
+    path.write_text("x,t\n0,0.10000000149\n1,9.999999795e+10\n2,20240101\n")
+    assert [read_table(f"{path}#t={t}").numbers("x")[0] for t in (0.1, 1e11)] == [0, 1]
+    with pytest.raises(InputError, match="No row has t=20240102"):
+        read_table(f"{path}#t=20240102")
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    write_table("~/a.csv", {"x": [1, 2], "k": [3, 4]})
+    assert read_table("~/a.csv#k=4").numbers("x").tolist() == [2]
+    assert read_table("~/a.csv").numbers("x").tolist() == [1, 2]
+    with pytest.raises(InputError, match="does not exist"):
+        read_table("~$a.xlsx")
+
+
+def test_masked_entries_are_written_as_missing(path):
+    write_table(path, {"a": np.ma.array([0.1, -9], mask=[0, 1]), "n": np.ma.array([1, 2])})
+    assert path.read_text() == "a,n\n0.1,1\nnan,2\n"

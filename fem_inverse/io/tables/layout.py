@@ -120,7 +120,11 @@ def _attempt(sample: list[tuple[int, str]], separator: str) -> tuple[list[int], 
         return [], None
     width = mode(len(row.cells) for row in reversed(data))
     digits = sum(len(cell.removesuffix(",")) for row in data for cell in row.numbers)
-    header = _plain_header(rows, width) or _comment_header(sample, data[0].line, width, separator)
+    header = (
+        _plain_header(rows, width)
+        or _comment_header(sample, data[0].line, width, separator)
+        or _numbered_header(data, width, separator)
+    )
     if header is None and not rows[0].values:  # too narrow, which its rows will report
         header = max(
             (row for row in rows if row.line <= data[0].line and not row.values),
@@ -209,6 +213,20 @@ def _comment_header(
     lines = (_cut(n, text, mark) for n, text in comments[::-1] for mark in (separator, *SEPARATORS))
     fitting = [line for line in lines if len(line.cells) == width and not line.values]
     return min(fitting, key=lambda line: _is_units(line.cells), default=None)
+
+
+def _numbered_header(data: list[_Line], width: int, separator: str) -> _Line | None:
+    """A line such as time,1,2,3: a word above a column of numbers, and then rising numbers."""
+    full = [row for row in data if len(row.cells) == width]
+    if len(full) < 2 or (separator == " " and width < 3):  # "Run 1" is a title
+        return None
+    header, below = full[:2]
+    place = next(k for k, cell in enumerate(header.cells) if cell)
+    word, *names = header.cells[place:]
+    if number(word) is not None or is_missing(word) or number(below.cells[place]) is None:
+        return None
+    counts = [float(name) for name in names if name.isdecimal()]
+    return header if len(counts) == header.values and counts == sorted({*counts}) else None
 
 
 def _is_units(cells: list[str]) -> bool:

@@ -21,6 +21,7 @@ _STATISTIC = re.compile(
     r"|range|variance|rms|mittelwert|moyenne)\b[ .:]*(value|\(.*\))?",
     re.I,
 )
+_ROUNDING = 1e-12  # the relative error of a time that was summed up from its steps
 _MOST_SUMS = 3
 _LEAST_ROWS = 5  # among fewer, one may be the sum of the others by chance
 
@@ -36,7 +37,9 @@ def selected(table: Table, choices: Mapping[str, str]) -> Table:
     """The rows in which each of these columns has that value."""
     for name, wanted in choices.items():
         values, places = np.unique(table.text(name), return_inverse=True)
-        fits = np.array([frames.is_same(wanted, value) for value in values.tolist()])
+        fits = np.array([frames.is_same(wanted, value, _ROUNDING) for value in values.tolist()])
+        if not fits.any():  # the column may have been kept in single precision
+            fits = np.array([frames.is_same(wanted, value) for value in values.tolist()])
         if not fits.any():
             raise InputError(f"No row has {name}={wanted}. Choose from: {listed(values)}.")
         table = table.rows(fits[places])

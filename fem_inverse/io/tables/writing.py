@@ -13,7 +13,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.io.tables import cells
 from fem_inverse.io.tables.layout import COMMENT
-from fem_inverse.io.text import File
+from fem_inverse.io.text import File, expanded
 
 _NEEDS_QUOTES = re.compile(r'[\t;,|"\n\r]')
 _BLOCK = 50_000  # cells that are formatted at a time
@@ -24,7 +24,7 @@ def write_table(path: File, columns: Mapping[str, ArrayLike]) -> None:
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
-    path = Path(path)
+    path = Path(expanded(path))
     arrays = {name: _as_column(values) for name, values in columns.items()}
     shapes = {name: array.shape for name, array in arrays.items()}
     if len(set(shapes.values())) != 1 or any(len(shape) != 1 for shape in shapes.values()):
@@ -43,6 +43,8 @@ def write_table(path: File, columns: Mapping[str, ArrayLike]) -> None:
 
 
 def _as_column(values: ArrayLike) -> Array:
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(object))
     return values if type(values) is np.ndarray else np.asarray(values, dtype=object)
 
 
