@@ -182,6 +182,48 @@ def test_grids_under_other_names(tmp_path):
         read(path, columns=parts)
 
 
+@pytest.mark.parametrize("axes", ["tyxc", "ctxy", "ytxc", "tyx"])
+def test_frames_along_any_axis_of_a_grid_without_coordinates(tmp_path, axes):
+    u = field(np.stack(np.meshgrid(np.arange(4.0), np.arange(5.0)), axis=-1))
+    u = np.multiply.outer(np.arange(6), u if "c" in axes else u[..., 0])
+    np.savez(tmp_path / "a.npz", u=u.transpose([*map("tyxc".index, axes)]), spacing=[1, 1])
+    check(read(tmp_path / "a.npz", axes=axes, frame=2), 20, 2)
+
+
+@pytest.mark.parametrize("shape", ["grid", "vectors", "matrix"])
+@pytest.mark.parametrize("names", ["ux uy", "displacement_x displacement_y", "values", "motion"])
+def test_the_units_in_text_variables(tmp_path, names, shape):
+    points = np.stack(np.meshgrid(AXES["x"], AXES["y"]), axis=-1)
+    points = points if shape == "grid" else points.reshape(-1, 2)
+    u, names = field(points) / 1000, names.split()
+    arrays = {"points": points} if shape == "matrix" else {"x": points[..., 0], "y": points[..., 1]}
+    arrays |= dict(zip(names, np.moveaxis(u, -1, 0) if len(names) > 1 else [u], strict=True))
+    for stated in {"u_unit": "m"}, {f"{name}_unit": "m" for name in names}:
+        np.savez(tmp_path / "a.npz", **arrays, **stated, unit="mm")
+        check(read(tmp_path / "a.npz"), 20)
+
+
+def test_the_unit_of_u_is_not_that_of_another_array(tmp_path):
+    x, y = np.meshgrid(AXES["x"], AXES["y"])
+    u = field(np.stack([x, y], axis=-1))
+    np.savez(tmp_path / "a.npz", x=x, y=y, u=1000 * u, other=u, unit="mm", u_unit="um")
+    check(read(tmp_path / "a.npz"), 20)
+    check(read(tmp_path / "a.npz#other"), 20)
+
+
+@pytest.mark.parametrize("data", ["xy", "yx"])
+@pytest.mark.parametrize("mask", ["xy", "yx", None])
+def test_a_mask_with_coordinates_runs_in_its_own_order(tmp_path, data, mask):
+    x = np.arange(6.0)
+    places = {"xy": {"affine": np.eye(3)}, "yx": {"x": x, "y": x}, None: {}}
+    inside = np.tile(x < 2, (6, 1))
+    np.savez(tmp_path / "a.npz", u=np.ones((6, 6)), **places[data])
+    np.savez(
+        tmp_path / "m.npz", mask=inside.T if (mask or data) == "xy" else inside, **places[mask]
+    )
+    assert read(tmp_path / "a.npz", mask=tmp_path / "m.npz").points.max(axis=0).tolist() == [1, 5]
+
+
 def test_masks(tmp_path):
     labels = np.zeros(SHAPE, dtype=np.int16)
     labels[:2], labels[3] = 1, 2

@@ -29,6 +29,37 @@ def bare(header: str) -> str:
     return units.in_name(name_and_unit(header)[0])[0].casefold()
 
 
+def unit_of(header: str) -> str:
+    """The unit that `bare` leaves off, or nothing."""
+    return name_and_unit(header)[1] or units.in_name(header)[1] or ""
+
+
+def units_beside(variables: Variables, reserved: Collection[str]) -> dict[str, str]:
+    """By name, the unit that a text variable gives to an array whose name has none, or nothing.
+
+    `u_unit` is that of u, ux and their like. Without those, it is that of whatever may be measured.
+    """
+    texts = _texts(variables)
+    free = [name for name in variables if bare(name) not in (*AXES, *_POINTS, *_TIMES, *MASKS)]
+    free = [name for name in free if name not in reserved]
+    usual = [name for name in variables if bare(name) in _VALUES]
+    measured = usual if {*usual} & {*free} else [*usual, *free]
+    found = {}
+    for name in variables:
+        keys = [f"{bare(name)}_unit", f"{bare(name)}_units"]
+        keys += ["unit", "units"] if bare(name) in AXES else ["u_unit"] * (name in measured)
+        found[name] = "" if unit_of(name) else next(filter(None, map(texts.get, keys)), "")
+    return found
+
+
+def _texts(variables: Variables) -> dict[str, str]:
+    return {
+        name.casefold(): str(array.ravel()[0])
+        for name, array in variables.items()
+        if array.dtype.kind == "U" and array.size == 1
+    }
+
+
 @dataclass
 class _Grid:
     """`order` has a letter for each axis of the file's arrays, and `sizes` their lengths."""
@@ -63,23 +94,18 @@ def as_image(variables: Variables, kind: str, choice: Choice, always: bool = Fal
     With `always`, a lone matrix is an image too.
     """
     field, frame = choice.field, choice.frame
-    texts = {
-        n.casefold(): str(a.ravel()[0])
-        for n, a in variables.items()
-        if a.dtype.kind == "U" and a.size == 1
-    }
+    texts, beside = _texts(variables), units_beside(variables, choice.reserved)
     axes = _checked_axes(choice.axes or texts.get("axes", ""))
     numeric = {n: a.squeeze() for n, a in variables.items() if a.dtype.kind in "biufc" and a.size}
     geometry = {bare(n): a for n, a in numeric.items() if bare(n) in _GEOMETRY and a.size <= 16}
     arrays = {n: a for n, a in numeric.items() if a.ndim and bare(n) not in geometry}
     large = {n: a for n, a in arrays.items() if a.ndim > 1 and field in (None, n)}
-    spatial = "".join(letter for letter in axes if letter in "xyz")
     grid = (
         _of_coordinates(arrays)
-        or _of_axes(arrays, large, spatial)
+        or _of_axes(arrays, large, _spatial(axes))
         or _of_list(arrays, field)
         or _of_indices(
-            large, geometry, spatial, always or bool(axes) or len({*large} & {*choice.wanted}) > 1
+            large, geometry, axes, always or bool(axes) or len({*large} & {*choice.wanted}) > 1
         )
     )
     if grid is None:
@@ -91,7 +117,7 @@ def as_image(variables: Variables, kind: str, choice: Choice, always: bool = Fal
     image.order, image.placed, image.notes = grid.order, grid.placed, [grid.note] * bool(grid.note)
     clock = next((a for n, a in arrays.items() if bare(n) in _TIMES and a.ndim == 1), None)
     names = {bare(name) for name in arrays}
-    found, stated, others = {}, {}, []
+    found, others = {}, []
     for name, array in arrays.items():
         if bare(name) in AXES and name not in grid.coordinates and array.ndim < len(grid.sizes):
             continue
@@ -113,9 +139,6 @@ def as_image(variables: Variables, kind: str, choice: Choice, always: bool = Fal
             array, letters = array.take(chosen, letters.index("t")), letters.replace("t", "")
         if "c" in letters and "c" not in axes and not _OF_VECTORS.fullmatch(bare(name)):
             image.notes.append(f"'{name}' is taken as a vector. If it holds frames, give frame.")
-        own = texts.get(f"{bare(name)}_unit") or texts.get(f"{bare(name)}_units")
-        own = own or (texts.get("u_unit") if bare(name) in _VALUES else None)
-        stated[name] = name_and_unit(name)[1] or units.in_name(name)[1] or own or ""
         found[name] = array.transpose([letters.index(a) for a in "xyzc" if a in letters])
     if field is not None and field not in found:
         if len(grid.sizes) == 1 and field not in grid.coordinates:
@@ -131,7 +154,7 @@ def as_image(variables: Variables, kind: str, choice: Choice, always: bool = Fal
             f"Its coordinates count pixels. If {listed(vectors)} are its axes, name them with "
             'columns, as in x = "NAME".'
         )
-    image.arrays = _coordinates(grid, image) | _named(found, stated, len(grid.sizes), choice)
+    image.arrays = _coordinates(grid, beside, unit) | _named(found, beside, len(grid.sizes), choice)
     return image
 
 
@@ -144,6 +167,10 @@ def _checked_axes(axes: str) -> str:
     if axes and "".join(sorted(set(axes) & set("xyz"))) not in ("xy", "xyz"):
         raise InputError(f"axes must name x, y and maybe z, not just '{axes}'.")
     return axes
+
+
+def _spatial(axes: str) -> str:
+    return "".join(letter for letter in axes if letter in AXES)
 
 
 def _find(arrays: Variables, least: int, most: int) -> list[str]:
@@ -209,9 +236,9 @@ def _of_list(arrays: Variables, field: str | None) -> _Grid | None:
     return None
 
 
-def _of_indices(large: Variables, geometry: Variables, given: str, always: bool) -> _Grid | None:
+def _of_indices(large: Variables, geometry: Variables, axes: str, always: bool) -> _Grid | None:
     """No coordinates, but maybe an origin and a spacing."""
-    shapes = [array.shape for array in large.values()]
+    shapes, given = [array.shape for array in large.values()], _spatial(axes)
     values = sum(bare(name) in (*_VALUES, *MASKS) for name in large)
     if not shapes or not (always or geometry or values > 1 or max(map(len, shapes)) > 2):
         return None
@@ -231,6 +258,8 @@ def _of_indices(large: Variables, geometry: Variables, given: str, always: bool)
     if len(smallest) < dim:
         raise InputError(f"Its array has the shape {smallest}, and so not the {dim} axes {order}.")
     sizes = smallest[-dim:] if smallest[0] <= 3 < smallest[-1] else smallest[:dim]
+    if whole := next((shape for shape in shapes if len(shape) == len(axes)), None):
+        sizes = tuple(size for size, letter in zip(whole, axes, strict=True) if letter in AXES)
     try:
         if affine is None:
             turn = geometry.get("direction", np.eye(dim)).reshape(dim, dim)
@@ -290,21 +319,24 @@ def _letters(
     return None if extra is None else extra[:start] + grid.order + extra[start:]
 
 
-def _coordinates(grid: _Grid, image: Image) -> dict[str, Array]:
+def _coordinates(grid: _Grid, beside: Mapping[str, str], usual: str) -> dict[str, Array]:
     found: Variables = {}
     back = np.argsort([*grid.order])
     for name, array in grid.coordinates.items():
-        unit = name_and_unit(name)[1] or units.in_name(name)[1] or image.unit
+        unit = unit_of(name) or beside[name] or usual
         if array.ndim > len(grid.sizes):
             rows = array.T if len(array) == grid.sizes[0] else array
             found |= {f"{axis} [{unit}]": row for axis, row in zip("xyz", rows, strict=False)}
         else:
-            plain = unit == image.unit and unit
-            found[f"{name} [{unit}]" if plain else name] = array.transpose(back)
+            found[_header(name, beside)] = array.transpose(back)
     return found
 
 
-def _named(arrays: Variables, stated: Mapping[str, str], dim: int, choice: Choice) -> Variables:
+def _header(name: str, beside: Mapping[str, str]) -> str:
+    return f"{name} [{beside[name]}]" if beside[name] else name
+
+
+def _named(arrays: Variables, beside: Mapping[str, str], dim: int, choice: Choice) -> Variables:
     """One array a column. The field becomes u, or ux, uy and uz."""
     vectors = [name for name, array in arrays.items() if array.ndim > dim]
     free = [name for name in arrays if bare(name) not in (*MASKS, *AXES)]
@@ -316,7 +348,7 @@ def _named(arrays: Variables, stated: Mapping[str, str], dim: int, choice: Choic
         field = only[0] if len(only) == 1 and not {*wanted} & {*arrays} else None
     found: Variables = {}
     for name, array in arrays.items():
-        unit = stated[name]
+        unit = unit_of(name) or beside[name]
         if name in vectors:
             stem = "u" if name == field else f"{bare(name)}_"
             found |= {
@@ -325,5 +357,5 @@ def _named(arrays: Variables, stated: Mapping[str, str], dim: int, choice: Choic
         elif name == field:
             found[f"u [{unit}]"] = array
         elif field is None or bare(name) not in _VALUES:
-            found[name if unit in name else f"{name} [{unit}]"] = array
+            found[_header(name, beside)] = array
     return found

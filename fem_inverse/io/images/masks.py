@@ -11,9 +11,8 @@ from fem_inverse.io import units, variables
 from fem_inverse.io.accounts import listed
 from fem_inverse.io.failures import naming
 from fem_inverse.io.images import volumes
-from fem_inverse.io.images.grids import MASKS, Choice, as_image, bare
+from fem_inverse.io.images.grids import MASKS, Choice, as_image, bare, unit_of
 from fem_inverse.io.images.image import Image, checked_affine
-from fem_inverse.io.tables.layout import name_and_unit
 from fem_inverse.io.tables.rows import split_part
 from fem_inverse.io.text import File, file_and_part, require_file, suffix_of
 
@@ -67,10 +66,8 @@ class Segmentation:
 
     @property
     def unit(self) -> str:
-        stated = (
-            name_and_unit(h)[1] or units.in_name(h)[1] for h in self.image.arrays if bare(h) == "x"
-        )
-        return self.image.unit or next(stated, None) or ""
+        stated = (unit_of(header) for header in self.image.arrays if bare(header) == "x")
+        return next(stated, "") or self.image.unit
 
     def at(self, points: Array, unit: str | None) -> Mask:
         """Whether the voxel that holds each point (dim, n) is inside."""

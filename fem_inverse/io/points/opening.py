@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from fem_inverse.errors import InputError
 from fem_inverse.io import dialects, frames, variables
 from fem_inverse.io.dialects import VECTOR
 from fem_inverse.io.images import volumes
-from fem_inverse.io.images.grids import MASKS, Choice, as_image, bare
+from fem_inverse.io.images.grids import MASKS, Choice, as_image, bare, units_beside
 from fem_inverse.io.images.image import Image
 from fem_inverse.io.images.masks import Segmentation
 from fem_inverse.io.points import fields
@@ -57,13 +58,18 @@ def open_points(
             named = {key.lower(): text.removeprefix("-") for key, text in columns.items() if text}
         choice = Choice(field, wanted, reserved, frame, axes)
         image = as_image(arrays, variables.format_of(file), choice)
-        found = None if image else columns_of(variables.chosen(every, name), file)
+        if not image:
+            found = columns_of(variables.chosen(every, name), file)
+            if "x" in map(bare, found.headers):  # and so the coordinates are known from the values
+                beside = units_beside(arrays, reserved)
+                pairs = zip(found.headers, found.units, strict=True)
+                found.units = tuple(unit or beside.get(header) or None for header, unit in pairs)
         frame = None if image and image.frame else frame
     if axes and not image:
         raise InputError("It holds no grid, and so has no use for axes. Remove that.")
 
     order = image.order[: len(image.shape)] if image and len(image.shape) > 1 else None
-    segmentation, keep = None if mask is None else Segmentation.read(mask, order), None
+    segmentation, keep = None if mask is None else _read_mask(mask, order, axes), None
     if image:
         keep = segmentation.on(image) if segmentation else _own_mask(image, dialect)
         if keep is not None and not keep.any():
@@ -94,6 +100,18 @@ def _with_named_axes(
     return {new.get(n, n): a for n, a in kept.items()}, {
         k: new.get(n, n) for k, n in columns.items()
     }
+
+
+def _read_mask(mask: File, order: str | None, axes: str | None) -> Segmentation:
+    """One that says where it lies runs in its own order, and any other in that of the data.
+
+    The user's `axes` hold for both files.
+    """
+    if order and not axes:
+        with suppress(InputError):  # its own order may be ambiguous
+            if (own := Segmentation.read(mask)).image.placed:
+                return own
+    return Segmentation.read(mask, order)
 
 
 def _own_mask(image: Image, dialect: dialects.Dialect | None) -> Mask | None:
