@@ -101,3 +101,25 @@ def test_an_amplitude_and_a_phase_are_refused_by_name(tmp_path):
     pd.DataFrame(PLACES | columns).to_csv(tmp_path / "u.csv", index=False)
     with pytest.raises(fi.InputError, match="an amplitude A and a phase p"):
         fi.read_points(tmp_path / "u.csv")
+
+
+def test_the_imaginary_part_takes_the_unit_of_the_real_one(tmp_path):
+    (tmp_path / "u.csv").write_text("x,u_re [mm],u_im [um]\n0,1,50\n1,2,500\n")
+    (tmp_path / "re.csv").write_text("x,u [mm]\n0,1\n1,2\n")
+    (tmp_path / "im.csv").write_text("x,u [um]\n1,500\n0,50\n")
+    expected = np.array([[1 + 0.05j], [2 + 0.5j]])
+    check(tmp_path / "u.csv", ["u"], expected)
+    check(tmp_path / "re.csv", ["u"], expected, imaginary=tmp_path / "im.csv")
+
+
+def test_repeated_points_in_two_files_are_paired_by_their_rows(tmp_path):
+    def read(imaginary):
+        (tmp_path / "re.csv").write_text("x,u\n0,1\n1,2\n0,3\n1,4\n")
+        (tmp_path / "im.csv").write_text("x,u\n" + imaginary)
+        data = fi.read_points(tmp_path / "re.csv", imaginary=tmp_path / "im.csv", frame="all")
+        return data.values.T.tolist()
+
+    assert read("0,10\n1,20\n0,30\n1,40\n") == [[1, 2, 3, 4], [10, 20, 30, 40]]
+    assert read("1,20\n0,10\n1,20\n") == [[1, 2, 3, 4], [10, 20, 10, 20]]
+    with pytest.raises(fi.InputError, match="cannot be paired"):
+        read("0,10\n1,20\n1,40\n")

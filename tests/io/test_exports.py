@@ -226,6 +226,52 @@ def test_velocities_take_the_length_of_the_coordinates(read, caplog):
         read("x_mm,y_mm,ux_px,uy_px\n1,2,3,4\n")
 
 
+@pytest.mark.parametrize("header", ["u [mV],sd [uV]", "u_mV,sd_uV", "u [mm],sd [um]"])
+def test_the_noise_of_a_scalar_takes_its_unit(read, header):
+    data = read(f"x,y,{header}\n0,0,1,50\n1,0,2,50\n", noise=header.split(",")[1])
+    assert (data.values.ravel().tolist(), data.noise.ravel().tolist()) == ([1, 2], [0.05, 0.05])
+
+
+def test_units_that_cannot_be_converted_get_a_warning(read, caplog):
+    read("x,u [kPa],sd [kPa]\n0,1,50\n1,2,50\n", noise="sd")
+    assert "cannot be converted" not in caplog.text
+    read("x,u [kPa],sd [Pa]\n0,1,50\n1,2,50\n", noise="sd")
+    assert "'sd' is in Pa, which cannot be converted to kPa" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["u", "ux"])
+def test_several_files_take_the_units_of_the_first(tmp_path, name):
+    (tmp_path / "1.csv").write_text(f"x,{name} [mm],sd [mm],t [s]\n0,1,1,0.25\n1,2,1,0.25\n")
+    (tmp_path / "2.csv").write_text(f"x,{name} [um],sd [um],t [ms]\n0,10,5,500\n3,20,5,500\n4,\n")
+    data = fi.read_points(tmp_path / "*.csv", noise="sd", comm=SELF)
+    assert data.values.ravel().tolist() == [1, 2, 0.01, 0.02]
+    assert data.noise.ravel().tolist() == [1, 1, 0.005, 0.005]
+    assert data.times.tolist() == [0.25, 0.25, 0.5, 0.5]
+    facts = [data.account.facts[key] for key in ("rows", "bounding box", "range")]
+    assert facts == ["4 of 5", "[0, 3]", f"{name} [0.01, 2]"]
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"columns": {"x": 1, "u": 3}},
+        {"columns": ["x", "y", "u"]},
+        {"noise": [0.1, 0.2]},
+        {"weights": np.ones(2)},
+        {"weights": 2.0},
+        {"dim": 2.0},
+    ],
+)
+def test_a_keyword_of_the_wrong_kind_is_named(read, keywords):
+    with pytest.raises(InputError, match=f"{next(iter(keywords))} (takes|must be)"):
+        read("x,y,u\n0,0,1\n1,0,2\n", **keywords)
+
+
+def test_none_ignores_a_column(read):
+    data = read("x,y,z,t,u\n0,0,5,1,1\n1,0,5,1,2\n", columns={"z": None, "t": None})
+    assert (rows(data).tolist(), data.times) == ([[0, 0, 1], [1, 0, 2]], None)
+
+
 def test_a_header_that_cannot_be_split_is_not_ignored(read):
     assert_allclose(rows(read("# x pos   y pos   disp x   disp y\n" + lines(PLATE))), PLATE)
     with pytest.raises(InputError, match="one name for each column"):

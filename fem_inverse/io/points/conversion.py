@@ -1,9 +1,11 @@
 """Measured values in the unit of their coordinates."""
 
+from fractions import Fraction
 from typing import Any
 
 from fem_inverse.errors import InputError
 from fem_inverse.io import units
+from fem_inverse.io.accounts import Account
 from fem_inverse.io.points.roles import Roles, stem_and_part
 from fem_inverse.io.tables import Table
 
@@ -13,17 +15,21 @@ def conversions(
 ) -> tuple[list[Any], str | None]:
     """The factor of each column, and the unit that they reach. It is None unless they are lengths.
 
-    Displacements take the `unit` of the coordinates, and velocities do so with their length.
+    Displacements take the `unit` of the coordinates, and velocities do so with their length. A
+    scalar keeps its unit, which its imaginary part and its noise take.
     """
-    one = units.factor("m", "m")
+    if {stem_and_part(key)[0] for key in roles.values} == {"u"}:
+        written = [written_unit(table, name) for name in names]
+        return [
+            factor_or_doubt(table.account, f"The column '{name}'", own, written[0])
+            for name, own in zip(names, written, strict=True)
+        ], None
     stated = {name: own for name in names if (own := table.length_unit(name))}
     first = next(iter(stated.values()), unit or "")
     above, slash, below = first.partition("/")
     other = stated and not units.is_length(above) and (slash or units.is_unit(first))
-    if {stem_and_part(key)[0] for key in roles.values} == {"u"} or (
-        other and len(set(stated.values())) == 1
-    ):
-        return [one] * len(names), None
+    if other and len(set(stated.values())) == 1:
+        return [Fraction(1)] * len(names), None
     if not unit and stated:
         sentence = f"The coordinates have no unit, and are taken to be in {above} like the values."
         small = units.canonical(above) in ("um", "nm")
@@ -42,6 +48,22 @@ def conversions(
                 f"header, as in '{name} [{first}]'."
             )
     return factors, to
+
+
+def written_unit(table: Table, name: str) -> str | None:
+    """That in brackets, or else at the end of the name."""
+    return table.unit(name) or units.in_name(table.name(name))[1]
+
+
+def factor_or_doubt(account: Account, what: str, unit: str | None, to: str | None) -> Fraction:
+    """The factor from one unit to another. It is 1 unless both are stated and can be converted."""
+    factor = units.factor(unit, to) if unit and to else Fraction(1)
+    if factor is None:
+        account.doubts.append(
+            f"{what} is in {unit}, which cannot be converted to {to}, and is taken as it is "
+            "written. Give both in one unit."
+        )
+    return factor or Fraction(1)
 
 
 def units_text(unit: str | None, to: str | None, roles: Roles) -> str:

@@ -11,7 +11,13 @@ from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, finite_array
 from fem_inverse.io import frames
 from fem_inverse.io.accounts import listed
-from fem_inverse.io.points.reading import Points, Request, describe_times
+from fem_inverse.io.points.reading import (
+    Points,
+    Request,
+    describe_rows,
+    describe_times,
+    in_one_unit,
+)
 from fem_inverse.io.points.series import Objections
 from fem_inverse.io.text import File, file_and_part, matching
 
@@ -72,6 +78,7 @@ def _joined(parts: Sequence[Points], times: Array | None, what: str, name: str) 
                 f"The frames differ: {part.account.path} has {_kind(part)}, but {account.path} has "
                 f"{_kind(first)}."
             )
+    parts = in_one_unit(parts)
     for other in (part.account for part in parts[1:]):
         account.doubts += [each for each in other.doubts if each not in account.doubts]
         for reason, count in other.dropped.items():
@@ -87,9 +94,9 @@ def _joined(parts: Sequence[Points], times: Array | None, what: str, name: str) 
         pairs = zip(parts, times, strict=True)
         account.facts["files"] = listed(f"{Path(p.account.path).name} at {t:g}" for p, t in pairs)
     account.facts.pop("frame", None)
-    account.facts = {
-        ("range of the first" if k == "range" else k): v for k, v in account.facts.items()
-    }
+    count = len(arrays["points"])
+    account.facts["rows"] = f"{count:,} of {count + sum(account.dropped.values()):,}"
+    account.facts |= describe_rows(arrays["points"], arrays["values"], first.components)
     account.path, account.facts["times"] = name, describe_times(arrays["times"])
     refusal = "It holds several times, but the model is steady. Choose one frame."
     return replace(first, **arrays, as_steady=Objections(refusal * bool(np.ptp(arrays["times"]))))

@@ -1,20 +1,22 @@
 """The usable rows of a file of measurements, in one unit and in the mesh's frame of reference."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
+from reprlib import repr as brief
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from fem_inverse.arrays import Array, describe_box
+from fem_inverse.arrays import Array, Indices, Mask, describe_box
 from fem_inverse.errors import InputError, unknown
 from fem_inverse.io import dialects, frames
 from fem_inverse.io.accounts import Account, listed
 from fem_inverse.io.dialects import VECTOR
 from fem_inverse.io.failures import naming
-from fem_inverse.io.points.conversion import conversions, units_text
+from fem_inverse.io.points.conversion import conversions, factor_or_doubt, units_text, written_unit
 from fem_inverse.io.points.opening import OUTSIDE, open_points
 from fem_inverse.io.points.pairs import PairedRoles
 from fem_inverse.io.points.placing import Placement
@@ -52,7 +54,8 @@ class Points:
     """Finite rows. `noise` and `weights` are None unless columns hold them.
 
     `unit` is that of the coordinates, if the file states it and they are not scaled. Rows with
-    `times` may be no single state, which `as_steady` then says.
+    `times` may be no single state, which `as_steady` then says. `units` has those of the "values"
+    and of the "times", where they are known.
     """
 
     points: Array
@@ -64,6 +67,7 @@ class Points:
     unit: str | None = None
     times: Array | None = None
     as_steady: Objections = field(default_factory=Objections)
+    units: Mapping[str, str | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,12 +101,14 @@ class Request:
     in_time: bool | None = None
 
     def read(self, path: File) -> Points:
+        self._check()
         dialect = dialects.named(self.dialect)
         with naming(path):
             rows = self._read(path, dialect, real=self.imaginary is not None)
         if self.imaginary is not None:
             with naming(self.imaginary):
-                rows = _with_imaginary(rows, self._read(self.imaginary, dialect, real=True))
+                other = self._read(self.imaginary, dialect, real=True)
+                rows = _with_imaginary(*in_one_unit([rows, other]))
         if self.conjugate:
             if not stem_and_part(rows.components[0])[1]:
                 raise InputError(
@@ -112,16 +118,33 @@ class Request:
             rows.account.notes.append("The values are conjugated.")
         return rows
 
-    def _read(self, path: File, dialect: dialects.Dialect | None, *, real: bool) -> Points:
-        if self.dim not in (None, 1, 2, 3):
+    def _check(self) -> None:
+        if self.dim is not None and not (isinstance(self.dim, Integral) and 1 <= self.dim <= 3):
             raise InputError(f"dim must be 1, 2 or 3, not {self.dim!r}.")
+        if not isinstance(self.columns, Mapping) or not all(
+            isinstance(key, str) and isinstance(name, str | None)
+            for key, name in self.columns.items()
+        ):
+            raise InputError(
+                'columns takes names as text, as in {"u": "T"}, or {"u": "3"} for the third column '
+                f"of a file without a header, not {brief(self.columns)}."
+            )
+        for key, given in ("noise", self.noise), ("weights", self.weights):
+            number = key == "weights" and isinstance(given, Real) and given != 1
+            if number or not all(isinstance(name, str) for name in _names(given)):
+                raise InputError(
+                    f"{key} takes {'one number or ' * (key == 'noise')}the names of columns, not "
+                    f"{brief(given)}. Put the numbers into a column, or give them to PointData."
+                )
+
+    def _read(self, path: File, dialect: dialects.Dialect | None, *, real: bool) -> Points:
         spread, emphasis = _names(self.noise), _names(self.weights)
         limits = quality_limits(self.quality)
         clock = {key: name for key, name in self.columns.items() if key.lower() == "t"}
         reserved = [*emphasis, *spread, *limits, *filter(None, clock.values())]
         table, columns, segmentation = open_points(
             path,
-            {key: name for key, name in self.columns.items() if key not in clock},
+            {key: name or "" for key, name in self.columns.items() if key not in clock},
             reserved,
             dim=self.dim,
             frame=self.frame,
@@ -186,23 +209,17 @@ class Request:
                 for k, name in enumerate(own)
             }
         )
-        values, noise = self._placed(table, roles, points, unit, spread)
-        account.facts |= {
-            "bounding box": describe_box([[*map(end, points.T)] for end in (np.min, np.max)]),
-            "range": ", ".join(
-                f"{key} {describe_box([[own.min()], [own.max()]])}"
-                for key, own in zip(roles.values, values.T, strict=True)
-            ),
-        }
+        values, noise, reached = self._placed(table, roles, points, unit, spread)
+        account.facts |= describe_rows(points, values, [*roles.values])
         if times is not None:
             account.facts["times"] = describe_times(times)
         if table.dialect.note:
             account.notes.append(table.dialect.note)
         weights = np.column_stack([*map(table.numbers, emphasis)]) if emphasis else None
         unit = None if self.scale is not None else unit
-        return Points(
-            points, values, tuple(roles.values), noise, weights, account, unit, times, as_steady
-        )
+        units = {"values": reached, "times": written_unit(table, when) if when else None}
+        rows = points, values, tuple(roles.values)
+        return Points(*rows, noise, weights, account, unit, times, as_steady, units)
 
     def _narrow(self, roles: Roles, table: Table) -> list[str]:
         """Keep the wanted components and coordinates. Returns the columns of the other axes."""
@@ -224,8 +241,8 @@ class Request:
 
     def _placed(
         self, table: Table, roles: Roles, points: Array, unit: str | None, spread: list[str]
-    ) -> tuple[Array, Array | None]:
-        """Move the `points`. Returns the values and their noise."""
+    ) -> tuple[Array, Array | None, str | None]:
+        """Move the `points`. Returns the values, their noise, and the unit of both."""
         dim, count = points.shape[1], len(roles.values)
         placement = Placement.of(dim, self.scale, self.shift, self.flip)
         signs = np.array([-1.0 if key in roles.negated else 1.0 for key in roles.columns])
@@ -262,7 +279,27 @@ class Request:
                 "the coordinates"
                 + (", and then scaled." if moved else ". For another length, give scale.")
             )
-        return values, noise
+        return values, noise, to or written_unit(table, names[0])
+
+
+def in_one_unit(parts: Sequence[Points]) -> list[Points]:
+    """With their values and times in the first units that any of them states."""
+    found = [*parts]
+    for kind, keys in ("values", ["values", "noise"]), ("times", ["times"]):
+        to = next(filter(None, (part.units[kind] for part in parts)), None)
+        for k, part in enumerate(found):
+            what = f"The column of {kind} in {part.account.path}"
+            factor = factor_or_doubt(parts[0].account, what, part.units[kind], to)
+            if factor != 1:
+                arrays: Any = {
+                    key: array * factor.numerator / factor.denominator
+                    for key in keys
+                    if (array := getattr(part, key)) is not None
+                }
+                found[k] = replace(part, **arrays)
+                note = f"The {kind} of other files are converted from {part.units[kind]} to {to}."
+                parts[0].account.notes.append(note)
+    return found
 
 
 def _with_imaginary(real: Points, other: Points) -> Points:
@@ -273,10 +310,7 @@ def _with_imaginary(real: Points, other: Points) -> Points:
             f"As the imaginary part of {listed(names)}, it must hold the same real components, "
             f"but it holds {listed(other.components)}."
         )
-    distance, match = np.full(len(real.points), np.inf), np.zeros(len(real.points), dtype=int)
-    if other.points.shape[1] == real.points.shape[1]:
-        distance, match = KDTree(other.points).query(real.points)
-    both = distance <= 1e-6 * np.ptp(real.points, axis=0).max()
+    match, both = _partners(real.points, other)
     if 2 * both.sum() <= len(both):
         raise InputError(f"Its points are not those of the real part, {real.account.path}.")
     real.account.drop("no imaginary part", np.count_nonzero(~both))
@@ -288,7 +322,37 @@ def _with_imaginary(real: Points, other: Points) -> Points:
         for own in (real.noise, real.weights)
     )
     rows = real.points[both], values.view(float), in_parts(names)
-    return Points(*rows, noise, weights, real.account, real.unit, as_steady=real.as_steady)
+    units = {**real.units, "values": real.units["values"] or other.units["values"]}
+    return Points(*rows, noise, weights, real.account, real.unit, None, real.as_steady, units)
+
+
+def _partners(points: Array, other: Points) -> tuple[Indices, Mask]:
+    """For each point a row of the imaginary part, and whether that lies at the same place."""
+    rows, near = np.arange(len(points)), 1e-6 * np.ptp(points, axis=0).max()
+    if other.points.shape[1] != points.shape[1]:
+        return rows, np.zeros(len(points), dtype=bool)
+    if len(other.points) == len(points) and abs(other.points - points).max() <= near:
+        return rows, np.ones(len(points), dtype=bool)
+    tree = KDTree(other.points)
+    twins = other.values[tree.query(other.points)[1]]
+    if abs(twins - other.values).max() > 1e-6 * abs(other.values).max():
+        raise InputError(
+            "Its points repeat, and its rows are not those of the real part, so they cannot be "
+            "paired. Put both parts in one file."
+        )
+    distance, match = tree.query(points)
+    return match, distance <= near
+
+
+def describe_rows(points: Array, values: Array, components: Sequence[str]) -> dict[str, str]:
+    """The facts of an account that say where the points and the values lie."""
+    return {
+        "bounding box": describe_box([[*map(end, points.T)] for end in (np.min, np.max)]),
+        "range": ", ".join(
+            f"{key} {describe_box([[own.min()], [own.max()]])}"
+            for key, own in zip(components, values.T, strict=True)
+        ),
+    }
 
 
 def describe_times(times: Array) -> str:
