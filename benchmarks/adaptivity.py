@@ -67,7 +67,7 @@ def coarsest(cell):
     tried, n = {}, 64
     while n not in tried:
         problem = fi.slit(cells=n, cell=cell)
-        result = fi.adapt(*problem, initial=0.67, algorithm="global", max_refinements=0)
+        result = fi.adapt(*problem, initial=0.67, method="global", max_refinements=0)
         tried[n] = {"n": n, "nodes": result.nodes, "goal": result.goal}
         n = 2 * ceil(n * abs(EXACT - result.goal) / ERROR / 2)
     return tried[min(n for n, mesh in tried.items() if abs(EXACT - mesh["goal"]) <= ERROR)]

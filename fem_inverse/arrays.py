@@ -18,6 +18,11 @@ def spatial_order(points: Array) -> Array:
     return np.lexsort([levels(column)[1] for column in points.T[::-1]])
 
 
+def as_xyz(points: Array) -> Array:
+    """Points of the shape (n, dim) in the shape (3, n), as DOLFINx gives them to a callable."""
+    return np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0)))
+
+
 def describe_box(corners: Iterable[Iterable[float]]) -> str:
     """The lowest and the highest corner as text, such as "[0, 1] x [0, 2]"."""
     return " x ".join(f"[{low:g}, {high:g}]" for low, high in zip(*corners, strict=True))

@@ -38,6 +38,13 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"Unknown {kind} '{name}'.{guess} {listing}")
 
 
+def either(name: str, value: Any, older: str, other: Any, default: Any = None) -> Any:
+    """The value of a keyword that also has an `older` name."""
+    if value is not None and other is not None and (default is None or other != default):
+        raise InputError(f"{older} is another name for {name}. Give only {name}.")
+    return other if value is None else value
+
+
 def last_line(error: Exception) -> str:
     """The line of a PETSc error that says what went wrong, without the rank before it."""
     return str(error).strip().splitlines()[-1].split("] ", 1)[-1]

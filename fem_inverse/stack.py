@@ -7,11 +7,14 @@ at logout, a closed pipe ends a Jupyter kernel, and a pool's workers end in cras
 import ctypes
 import signal
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
+from math import inf
+from typing import Any
 
 from fem_inverse.errors import SetupError
 
@@ -111,3 +114,13 @@ def _take_signals_back() -> None:
         for number in _SENT_FROM_OUTSIDE:
             if (handler := signal.getsignal(number)) is not None:
                 signal.signal(number, handler)
+
+
+def meet(comm: Any, seconds: float = inf) -> bool:
+    """A barrier that leaves the processor to those who still work. False if time runs out."""
+    request, deadline = comm.Ibarrier(), time.monotonic() + seconds
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True

@@ -15,9 +15,11 @@ versions. `help(name)` has the details, and so has the site that `make docs` bui
 
 - Calls are collective, with the same arguments on every rank, unless a docstring says otherwise.
 - Options are keywords, and the same thing has the same name: `initial`, `lower`, `upper`,
-  `tolerance`, `max_iterations`, `callback`, `seed`, `checkpoint`, `comm`.
-- A few names differ. `adapt` calls its method `algorithm`. A design's `standard_deviations` are its
-  `standard_errors.std`, and its `level` is no probability. In `semg`, `noise` is relative.
+  `method`, `tolerance`, `max_iterations`, `callback`, `components`, `seed`, `checkpoint`, `comm`.
+- A few names differ. A design's `standard_deviations` are its `standard_errors.std`, and its
+  `level` is no probability. In `semg`, `noise` is relative. A goal of one argument gets the state
+  in `adapt`, and the parameter in `posterior` and `place_sensors`. With `lambda u, m:` it means
+  the same in all three.
 - Results have `converged`, `reason`, `iterations` and `timings`, and
   [save and show themselves](results.md). A run that does not converge returns its last iterate.
 - Errors are raised on every rank.

@@ -24,6 +24,7 @@ from fem_inverse.control.integrals import Functional, is_data
 from fem_inverse.doubts import doubting
 from fem_inverse.errors import (
     InputError,
+    either,
     optional_number,
     require_choice,
     require_count,
@@ -50,7 +51,7 @@ def adapt(
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     tolerance: float | None = None,
-    algorithm: str = "fully-adaptive",
+    method: str | None = None,
     weights: str = "auto",
     geometry: str | Sequence[str] | None = None,
     marking: float = 0.5,
@@ -64,6 +65,7 @@ def adapt(
     max_iterations: int | None = None,
     callback: Callable[[Iteration], bool | None] | None = None,
     checkpoint: CheckpointLike = None,
+    algorithm: str = "fully-adaptive",
 ) -> Adaptation:
     """Minimise an objective over a few controls, and refine the mesh until a goal is accurate.
 
@@ -85,9 +87,10 @@ def adapt(
     tolerance : float
         The error in the goal to reach. Without it, the run makes `max_refinements`; but a fit
         goes on until the error of each number is a tenth of its standard error.
-    algorithm : "fully-adaptive", "mesh-adaptive" or "global"
-        The first refines once the iteration's error is below `balance` times the mesh's. The
-        others let Newton's method converge on each mesh, and the last refines every cell.
+    method : "fully-adaptive", "mesh-adaptive" or "global"
+        The first, and default, refines once the iteration's error is below `balance` times the
+        mesh's. The others let Newton's method converge on each mesh, and the last refines every
+        cell. `algorithm` is another name for it.
     weights : "auto", "bubble", "enriched" or "patch"
         How the fields' errors are approximated. By default by a solve of one degree higher, or for
         degree 1 by bubbles, as long as the goal moves as they foretell.
@@ -117,13 +120,14 @@ def adapt(
     if not isinstance(model, Model):
         raise InputError(f"model must be a Model, not {type(model).__name__}.")
     model.require_steady("adapt")
-    require_choice("algorithm", algorithm, ALGORITHMS)
+    method = either("method", method, "algorithm", algorithm, ALGORITHMS[0])
+    require_choice("method", method, ALGORITHMS)
     fit = is_data(objective) and goal is None
     if tolerance is None and max_refinements is None and not fit:
         raise InputError("Give a tolerance for the error in the goal, or max_refinements.")
     usual_limit = 500 if alternate is None else 5000
     settings = Settings(
-        algorithm,
+        method,
         optional_number("tolerance", tolerance),
         _fraction("marking", marking),
         _fraction("damping", damping),

@@ -13,8 +13,8 @@ from fem_inverse.adaptivity.point_terms import AtPoints, apart
 from fem_inverse.control.integrals import Functional, functional, is_data
 from fem_inverse.errors import InputError
 from fem_inverse.fem.blocks import BoundaryField, RegionNumbers, block
+from fem_inverse.fem.forms import values_of
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.operators import values_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ from fem_inverse.doubts import doubt
 from fem_inverse.errors import SolveError
 from fem_inverse.fem.spaces import sizes
 from fem_inverse.optimize.box_step import BoxStep
+from fem_inverse.optimize.progress import HALTED
 from fem_inverse.parallel import global_any, inform
 
 ALGORITHMS = ("fully-adaptive", "mesh-adaptive", "global")
@@ -38,7 +39,6 @@ _FLATTERING = (
     "Between the last two meshes the goal moved by %.2g, but the estimates foretold %.2g. Do not "
     "rely on the estimate yet: refine further%s."
 )
-_STOPPED = "stopped by the callback"
 _NO_MINIMUM = (
     "the objective has no minimum: it keeps falling as the control grows. Give bounds, or add a "
     "cost of the control"
@@ -103,7 +103,7 @@ class AdaptiveLoop:
             converged, reason = False, str(error).rstrip(".")
         if self.point.goal_unseen:
             doubt(self._comm, _UNSEEN)
-        if reason in (interrupts.REASON, _STOPPED, _NO_MINIMUM):
+        if reason in (interrupts.REASON, HALTED, _NO_MINIMUM):
             return converged, reason
         if self._unbounded():
             return False, _NO_MINIMUM
@@ -142,7 +142,7 @@ class AdaptiveLoop:
         estimate = self.estimator(newton.point, newton.plan().free) if wanted else None
         self.point, self.estimate, self.solves = newton.point, estimate, self.solves + wanted
         if self._record(newton):
-            raise _End(False, _STOPPED)
+            raise _End(False, HALTED)
 
     def _mesh_error_dominates(self, newton: Newton) -> bool:
         if self.estimate is None or not newton.regular or newton.plan().indefinite:

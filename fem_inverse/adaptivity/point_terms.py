@@ -21,8 +21,8 @@ from fem_inverse.errors import InputError
 from fem_inverse.fem.blocks import block
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.probes import probe_matrix
-from fem_inverse.pde.checks import is_uniform
 from fem_inverse.pde.model import Model
+from fem_inverse.pde.user_forms import is_uniform
 from fem_inverse.petsc.algebra import gather, scatter, times, transpose_times
 
 

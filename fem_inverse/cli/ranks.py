@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any, NamedTuple, NoReturn
 
 from fem_inverse.errors import SetupError
-from fem_inverse.stack import load_mpi
+from fem_inverse.stack import load_mpi, meet
 
 PATIENCE = 3.0  # seconds that a failed rank waits for the others
 
@@ -53,12 +53,12 @@ class Ending:
     def finish(self, status: int) -> NoReturn:
         """Exit with `status`, unless another rank has failed."""
         if self._comm is not None:
-            _wait(self._comm.Ibarrier(), float("inf"))
+            meet(self._comm)
         self._leave(None, status)
 
     def fail(self, failure: Failure) -> NoReturn:
         """Exit on all ranks, by force if the others do not arrive soon."""
-        if self._comm is not None and not _wait(self._comm.Ibarrier(), PATIENCE):
+        if self._comm is not None and not meet(self._comm, PATIENCE):
             self._abort(failure)
         self._leave(failure, failure.status)
 
@@ -82,15 +82,6 @@ class Ending:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())  # MPI adds its own message.
         _world().Abort(failure.status)
         os._exit(failure.status)
-
-
-def _wait(request: Any, seconds: float) -> bool:
-    deadline = time.monotonic() + seconds
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.005)
-    return True
 
 
 def _report(failure: Failure) -> None:

@@ -56,7 +56,7 @@ def field_pictures(
     subject: Subject, grid: Any, key: str, true_key: str, logarithmic: bool, formulas: Sequence[str]
 ) -> Iterator[Picture]:
     """One for each component of the field `key`, beside the truth if the grid has it."""
-    fields = grid.point_data | grid.cell_data
+    fields = grid.fields
     caption = (
         f"The values are in {subject.file}.csv, and with the state in fields.vtu.{grid.remark}"
     )
@@ -81,7 +81,7 @@ def _at_points(formula: str) -> Exact:
 def frame_pictures(name: str, frames: Frames) -> Iterator[Picture]:
     """Of a vector in space its magnitude, and of other components each."""
     assert frames.grid is not None
-    first = next(iter((frames.grid.point_data | frames.grid.cell_data).values()))
+    first = next(iter(frames.grid.fields.values()))
     count, label = first[0].size, name.replace("_", " ")
     caption = f"ParaView plays the whole run from the XDMF file.{frames.grid.remark}"
     for k in [None] if count in (1, frames.grid.dimension) else range(min(count, 4)):
@@ -93,7 +93,7 @@ def frame_pictures(name: str, frames: Frames) -> Iterator[Picture]:
 
 def state_pictures(grid: Grid | None) -> Iterator[Picture]:
     assert grid is not None
-    for name, values in (grid.point_data | grid.cell_data).items():
+    for name, values in grid.fields.items():
         if name.partition("_")[0] == "state":
             label = name.replace("_", " ") + ", magnitude" * (values.ndim > 1)
             draw = partial(field_figure, grid, {name: ""}, label)

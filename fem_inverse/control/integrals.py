@@ -26,17 +26,11 @@ from fem_inverse.fem.internals import mesh_of
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.quadrature import fix_quadrature
 from fem_inverse.fem.time import Time, depends_on_time, rates
-from fem_inverse.pde.checks import (
-    accepts,
-    as_integral,
-    is_uniform,
-    require_ingredients,
-    wants_time,
-    written,
-)
+from fem_inverse.pde.checks import require_ingredients
 from fem_inverse.pde.complex_model import ComplexModel
 from fem_inverse.pde.model import Model
 from fem_inverse.pde.operators import finite
+from fem_inverse.pde.user_forms import accepts, as_integral, is_uniform, wants_time, written
 from fem_inverse.petsc.algebra import Pair, matrix_sum, times, total, transpose_times
 
 type Functional = Callable[..., Any]

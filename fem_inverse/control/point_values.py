@@ -25,7 +25,7 @@ from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.probes import Probe, probe_matrix
 from fem_inverse.fem.spaces import new_vector, sizes, value_components
 from fem_inverse.fem.time import depends_on_time, rates
-from fem_inverse.pde.checks import as_integral
+from fem_inverse.pde.user_forms import as_integral
 from fem_inverse.petsc.algebra import Pair, as_vector, transpose_times
 
 

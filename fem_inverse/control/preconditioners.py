@@ -165,7 +165,7 @@ def balanced(
     `columns` are the Hessian's for the numbers, and S is the `smoother` on the fields.
     """
     H = np.column_stack([column.array_r for column in columns])
-    fields = blocks.spread(isinstance(block, Field) for block in blocks)
+    fields = blocks.in_fields
 
     def apply(dual: PETSc.Vec) -> PETSc.Vec:
         numbers = inverse @ blocks.gather_numbers(dual)

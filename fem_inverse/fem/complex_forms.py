@@ -16,6 +16,7 @@ from ufl.corealg.multifunction import MultiFunction
 
 from fem_inverse.errors import InputError
 from fem_inverse.fem.complex_fields import is_complex
+from fem_inverse.fem.forms import values_of
 
 type Parts = tuple[Any, Any]
 """A real and an imaginary part. The second is None where it vanishes."""
@@ -57,12 +58,8 @@ class Splitter:
 
     def update(self) -> None:
         for known, (real, imaginary) in self.twins.items():
-            values = _values(known)
-            _values(real)[...], _values(imaginary)[...] = values.real, values.imag
-
-
-def _values(known: Any) -> Any:
-    return known.value if isinstance(known, fem.Constant) else known.x.array
+            values = values_of(known)
+            values_of(real)[...], values_of(imaginary)[...] = values.real, values.imag
 
 
 def _filled(parts: Parts) -> Parts:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from fem_inverse.arrays import Array, describe_box
+from fem_inverse.arrays import Array, as_xyz, describe_box
 from fem_inverse.errors import InputError, real_array
 from fem_inverse.fem.forms import compile_expression, update_ghosts
 from fem_inverse.fem.spaces import Component, bounding_box
@@ -115,7 +115,7 @@ def nodal_values(
     if isinstance(value, Real) and value == value:
         return indices, lambda: np.full(len(indices), float(value))
 
-    x = np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0)))
+    x = as_xyz(points)
     if isinstance(value, Moving):
 
         def present() -> Array:

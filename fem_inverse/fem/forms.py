@@ -188,3 +188,9 @@ def take_ownership(matrix: PETSc.Mat) -> PETSc.Mat:
     handle = copy(matrix)
     matrix.destroy()
     return handle
+
+
+def values_of(known: fem.Constant | fem.Function) -> Array:
+    """The numbers themselves, and no copy."""
+    values: Array = known.value if isinstance(known, fem.Constant) else known.x.array
+    return values

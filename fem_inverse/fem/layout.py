@@ -171,6 +171,11 @@ class Blocks:
         """For each of this rank's unknowns, the value of its block."""
         return np.repeat(list(values), [each.sizes[0] for each in self])
 
+    @property
+    def in_fields(self) -> Array:
+        """Which of this rank's unknowns belong to a field."""
+        return self.spread(each in self.fields for each in self)
+
     def by_name(self, value: Any, what: str, *, complete: bool = False) -> dict[Block, Any]:
         """A value for each block, from one for all or from a mapping. None where that has none."""
         lone = not self.named and not (isinstance(value, Mapping) and [*value] == self.names)

@@ -9,7 +9,6 @@ from petsc4py import PETSc
 from fem_inverse.arrays import Array
 from fem_inverse.control.unknowns import differ
 from fem_inverse.errors import SolveError
-from fem_inverse.fem.blocks import Field
 from fem_inverse.identification.problem import InverseProblem
 from fem_inverse.linalg.factors import factor_bytes
 from fem_inverse.petsc.algebra import absolute, as_vector, gather, product, transpose_times
@@ -68,7 +67,7 @@ class CoarseSpace:
         self._mean = absolute(self.prolongation)
         ones = as_vector(1.0, self._mean.createVecLeft())
         self._shares = transpose_times(self._mean, ones).array_r.copy()
-        fields = blocks.spread(isinstance(block, Field) for block in blocks)
+        fields = blocks.in_fields
         self.used = gather(blocks.filled(fields & (self._shares > 1e-8))) > 0
 
     def restricted(self, vector: PETSc.Vec, elsewhere: PETSc.Vec | None = None) -> PETSc.Vec:

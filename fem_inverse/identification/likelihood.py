@@ -149,7 +149,7 @@ class NumberSpread:
     def _let_fields_follow(self, pulls: Array, sizes: Array, precondition: Columns | None) -> None:
         """Block conjugate gradients, until no combination of the numbers gains variance."""
         point, blocks = self._point, self._point.problem.blocks
-        fields = blocks.spread(each in blocks.fields for each in blocks)[:, None]
+        fields = blocks.in_fields[:, None]
         precondition = precondition or by_columns(point.precondition, point.m)
         steps = images = np.zeros((len(fields), 0))
         gains = [inf]

@@ -16,7 +16,7 @@ from fem_inverse.fem.spaces import bounding_box, components, subspaces
 from fem_inverse.identification.priors.covariances import Covariance
 from fem_inverse.identification.regularization import Part, Quadratic, Regularizer, TotalVariation
 from fem_inverse.parallel import global_max
-from fem_inverse.pde.checks import accepts, written
+from fem_inverse.pde.user_forms import accepts, written
 from fem_inverse.petsc.algebra import join
 
 KINDS = "h1", "l2", "tv"

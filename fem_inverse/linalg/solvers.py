@@ -9,13 +9,12 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from fem_inverse.arrays import Array
-from fem_inverse.errors import SolveError
+from fem_inverse.errors import SolveError, last_line
 from fem_inverse.parallel import global_any, global_sum
 from fem_inverse.petsc.algebra import as_vector, dense_matrix, times, transpose_times
 from fem_inverse.petsc.options import (
     Options,
     apply_options,
-    cause,
     raising_from_callbacks,
     reason_name,
     report_unused,
@@ -214,7 +213,7 @@ class LinearSolver:
                     nested.update(self.ksp.pc, self.matrix, self.ksp.getOptionsPrefix())
                 self.ksp.setUp()
         except PETSc.Error as error:
-            raise SolveError(f"The linear solver cannot be set up: {cause(error)}") from error
+            raise SolveError(f"The linear solver cannot be set up: {last_line(error)}") from error
         if self._cholmod and self.ksp.pc.getFailedReason():
             raise SolveError(_SINGULAR)
         if self._lacks_room():

@@ -10,7 +10,7 @@ from fem_inverse.arrays import Array, Indices
 from fem_inverse.errors import InputError
 from fem_inverse.io import vtk
 from fem_inverse.io.accounts import Account
-from fem_inverse.io.failures import parsing
+from fem_inverse.io.failures import AGAIN, parsing
 from fem_inverse.mesh.listing import MOST_TAGS, NO_TAGS, tag_name
 from fem_inverse.mesh.parts import SUPPORTED, ElementBlock, Parts, Set
 
@@ -29,7 +29,7 @@ _ORDERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # of pixels and voxel
 def read_vtk(file: Path, account: Account) -> Parts:
     """Arrays of a few whole numbers on the cells are tags. Those of 0 and 1 on nodes are sets."""
     account.facts["format"] = kind = vtk.format_of(file)
-    with parsing(f"a file of {kind}", vtk.AGAIN):
+    with parsing(f"a file of {kind}", AGAIN):
         reader = vtk.reader_of(file)
         if kind == "Exodus":
             return _from_exodus(reader)

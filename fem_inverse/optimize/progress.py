@@ -11,6 +11,7 @@ from fem_inverse.optimize.protocol import Iteration, Minimum, Monitor, Objective
 from fem_inverse.parallel import global_any
 from fem_inverse.petsc.algebra import Operator, masked
 
+HALTED = "stopped by the callback"
 STALLED = "the line search found no lower value"
 UNBOUNDED = "the objective falls without limit"
 _ABYSS = 1e40  # times the first value
@@ -71,7 +72,7 @@ class Progress:
         if interrupts.requested(point.m.comm.tompi4py()):
             return self.end(interrupts.REASON)
         if halted:
-            return self.end("stopped by the callback")
+            return self.end(HALTED)
         if len(self.history) > self.stopping.max_iterations:
             return self.end(exhausted(self.stopping.max_iterations))
         return None

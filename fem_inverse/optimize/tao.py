@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from fem_inverse.errors import last_line
 from fem_inverse.optimize.line_search import attempt
 from fem_inverse.optimize.progress import Progress
 from fem_inverse.optimize.protocol import Minimum, Point, restrained_hessian
 from fem_inverse.petsc.algebra import as_vector
 from fem_inverse.petsc.options import (
     apply_options,
-    cause,
     raising_from_callbacks,
     reason_name,
     report_unused,
@@ -66,7 +66,7 @@ def tao(
     except PETSc.Error as error:
         if not progress.history:
             raise
-        return progress.end(f"TAO gave up ({cause(error)})")
+        return progress.end(f"TAO gave up ({last_line(error)})")
     if len(progress.history) > 1:
         report_unused(x.comm, keys, petsc_options or {})
     name = reason_name(PETSc.TAO.ConvergedReason, solver.getConvergedReason())

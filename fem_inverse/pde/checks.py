@@ -1,14 +1,13 @@
-"""Calling the functions in which users write forms, and what a `Model` takes from them."""
+"""Which states and weak forms a `Model` takes."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+from dolfinx.mesh import MeshTags, exterior_facet_indices
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
@@ -21,12 +20,19 @@ from fem_inverse.errors import InputError
 from fem_inverse.fem.block_forms import Derivatives
 from fem_inverse.fem.blocks import BoundaryField
 from fem_inverse.fem.forms import at_zero
-from fem_inverse.fem.layout import Blocks, Symbols
-from fem_inverse.fem.points import cell_volumes
+from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.quadrature import fix_quadrature
 from fem_inverse.fem.spaces import components
-from fem_inverse.fem.time import Time, rates
-from fem_inverse.parallel import global_any, global_sum
+from fem_inverse.fem.time import rates
+from fem_inverse.parallel import global_any
+from fem_inverse.pde.user_forms import (
+    accepts,
+    as_integral,
+    is_uniform,
+    names_of,
+    wants_time,
+    written,
+)
 from fem_inverse.pde.weak_form import WeakForm
 
 
@@ -105,29 +111,6 @@ def weak_form(
     return WeakForm(lagrangian, states, adjoint, m)
 
 
-def accepts(function: Callable[..., Any], count: int) -> bool:
-    """Whether it can be called with so many arguments."""
-    try:
-        inspect.signature(function).bind(*range(count))
-    except (TypeError, ValueError):  # the second is for a built-in without a signature
-        return False
-    return True
-
-
-def wants_time(function: Callable[..., Any], count: int) -> bool:
-    """Whether it needs one more argument after so many, or has one there that is called t."""
-    needed = not accepts(function, count) or names_of(function)[count:][:1] == ["t"]
-    return accepts(function, count + 1) and needed
-
-
-def names_of(function: Callable[..., Any]) -> list[str]:
-    """Those of its arguments, if it has a signature."""
-    try:
-        return [*inspect.signature(function).parameters]
-    except (TypeError, ValueError):
-        return []
-
-
 def _called(u: fem.Function, states: Blocks) -> str:
     return f"u.{u.name}" if states.named else "u"
 
@@ -145,64 +128,6 @@ def _require_linear(form: ufl.Form, lagrangian: Derivatives, tests: Sequence[Any
     if not rest.empty() or any({*tests} & {*lagrangian.first(w).coefficients()} for w in tests):
         raise fault
     return None
-
-
-def written(function: Callable[..., Any], arguments: Sequence[Any], of: Sequence[Blocks]) -> Any:
-    """Call a user's function of the symbols of some blocks, and explain its usual mistakes."""
-    for unknown in (f for blocks in of for f in blocks.functions):
-        unknown.evaluate = _no_value  # in place of UFL's, which never returns
-    try:
-        return function(*arguments)
-    except (TypeError, ValueError) as error:
-        if any(sign in str(error) for sign in ("__float__", "ufunc", "as bool", "array element")):
-            if any(isinstance(each, Time) for each in arguments):
-                raise InputError(
-                    "The time t, the state and the parameter are symbols in a form. Take sin, exp "
-                    "and conditional from UFL, in place of those of NumPy and of if. For a Python "
-                    "function f of time, write t.apply(f)."
-                ) from error
-            _no_value()
-        for symbols in (a for a in arguments if isinstance(a, Symbols)):
-            if not isinstance(error, InputError) and (
-                "Symbols" in str(error) or repr(symbols) in str(error)
-            ):
-                named = ", ".join(
-                    repr(a)[1:-1] for a in dict.fromkeys(arguments[:2]) if isinstance(a, Symbols)
-                )
-                raise InputError(
-                    f"A form needs a part by its name, as in m.mu. It gets {named}."
-                ) from error
-        if "'Form'" in str(error) and "unsupported operand" in str(error):
-            if not any(f"for {sign}" in str(error) for sign in "+-"):
-                raise InputError(
-                    "UFL takes a factor before the measure only, as in u / 2 * dx. To calculate "
-                    "with the value of a form, write fem_inverse.integral(u * dx)."
-                ) from error
-            raise InputError(
-                "A form and a term without a measure cannot be added. If that term holds only "
-                "numbers, return the two as a tuple: (form, term). To calculate with the value of "
-                "a form, write fem_inverse.integral(form)."
-            ) from error
-        raise
-
-
-def is_uniform(term: object) -> bool:
-    """Whether this is a scalar UFL expression in numbers alone."""
-    return (
-        isinstance(term, Expr)
-        and not (term.ufl_shape or term.ufl_free_indices)
-        and not extract_type(term, ufl.classes.GeometricQuantity)
-        and all(f.ufl_element().is_real for f in extract_coefficients(term))
-    )
-
-
-def as_integral(term: ufl.Form | Expr, mesh: Mesh) -> ufl.Form:
-    """A form, or the form whose value is that of a uniform expression."""
-    if isinstance(term, ufl.Form):
-        return term
-    volume = fem.Constant(mesh, global_sum(mesh.comm, cell_volumes(mesh, 2)))
-    volume.is_volume = True  # to be renewed if the mesh changes its shape
-    return term / volume * ufl.dx(domain=mesh, degree=2)
 
 
 def require_ingredients(name: str, form: ufl.Form, parameters: Blocks) -> None:
@@ -249,12 +174,3 @@ def _require_within(name: str, block: BoundaryField, kind: str, tag: Any, tags: 
             f"The {name} integrates {block.name} where it has no values: it lies on the boundary "
             f"'{block.kind.label}' only. Use domain.ds of that boundary."
         )
-
-
-def _no_value(*_: Any, **__: Any) -> NoReturn:
-    raise InputError(
-        "The state and the parameter are symbols in a form, and have no value at a point. For "
-        "u(point), take fem_inverse.point_value in an objective, and in a residual integrate u "
-        "against a narrow bump around the point. Take exp, max_value and conditional from UFL, in "
-        "place of those of math and NumPy, and of if."
-    )

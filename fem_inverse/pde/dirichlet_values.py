@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.core.expr import Expr
 
+from fem_inverse.arrays import AXES
 from fem_inverse.errors import InputError
 from fem_inverse.fem.blocks import Block, BoundaryField
 from fem_inverse.fem.dirichlet import Constraints, Dirichlet, Piece
@@ -25,7 +26,7 @@ from fem_inverse.fem.spaces import cell_unknowns, global_indices, sizes
 from fem_inverse.fem.time import Moving, Time
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import global_any
-from fem_inverse.pde.checks import names_of, wants_time
+from fem_inverse.pde.user_forms import names_of, wants_time
 from fem_inverse.petsc.algebra import block_matrix, sandwich, sparse_matrix, transpose_times
 
 
@@ -41,7 +42,7 @@ def bound_condition(
         return bc
     symbols: dict[str, Expr] = {} if t is None else {"t": t}
     for f in parameters.functions:
-        if f.name in ("x", "y", "z") or (f.name in ("e", "pi") and not parameters.named):
+        if f.name in AXES or (f.name in ("e", "pi") and not parameters.named):
             continue
         symbols[f.name] = f[0] if f.ufl_shape == (1,) else f
         symbols |= {f"{f.name}[{i}]": f[i] for i in range(len(f) if len(f.ufl_shape) == 1 else 0)}

@@ -9,10 +9,10 @@ import ufl
 from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
+from fem_inverse.fem.forms import values_of
 from fem_inverse.fem.spaces import global_indices
 from fem_inverse.pde.linearization import Linearization, Solution
 from fem_inverse.pde.model import Model
-from fem_inverse.pde.operators import values_of
 from fem_inverse.petsc.algebra import Pair, as_vector, join, total, triangle
 
 _DEPENDENT = 1e-12  # the part of a load that the others cannot make, below which it has none

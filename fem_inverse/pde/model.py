@@ -23,7 +23,7 @@ from fem_inverse.linalg.iterative import Iterative, strategy_for
 from fem_inverse.linalg.nullspace import NullSpace
 from fem_inverse.linalg.solvers import LinearSolver
 from fem_inverse.parallel import shared_comm
-from fem_inverse.pde.checks import first_field, names_of, wants_time, weak_form, written
+from fem_inverse.pde.checks import first_field, weak_form
 from fem_inverse.pde.dirichlet_values import DirichletValues, bound_condition
 from fem_inverse.pde.linearization import Linearization
 from fem_inverse.pde.load_table import load_table
@@ -34,6 +34,7 @@ from fem_inverse.pde.transient.evolution import Levels
 from fem_inverse.pde.transient.run import Run
 from fem_inverse.pde.transient.solution import TransientSolution
 from fem_inverse.pde.transient.trajectory import Trajectory
+from fem_inverse.pde.user_forms import names_of, wants_time, written
 from fem_inverse.pde.weak_form import WeakForm
 from fem_inverse.petsc.options import Options
 from fem_inverse.threads import limit_threads

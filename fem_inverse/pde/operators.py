@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from fem_inverse.arrays import Array
 from fem_inverse.errors import SolveError
+from fem_inverse.fem.forms import values_of
 from fem_inverse.pde.weak_form import WeakForm
 from fem_inverse.petsc.algebra import Pair, times, total, transpose_times
 
@@ -89,12 +90,6 @@ class Operators:
         with self.at(u, m, w):
             parts = [None if form.empty else form.assemble() for form in self.forms.curvature]
         return Curvature(*(part and finite(part, "second derivative") for part in parts))
-
-
-def values_of(known: fem.Constant | fem.Function) -> Array:
-    """The numbers themselves, and no copy."""
-    values: Array = known.value if isinstance(known, fem.Constant) else known.x.array
-    return values
 
 
 def finite[T: (PETSc.Vec, PETSc.Mat)](

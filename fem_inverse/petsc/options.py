@@ -9,7 +9,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from fem_inverse.doubts import doubt
-from fem_inverse.errors import InputError
+from fem_inverse.errors import InputError, last_line
 from fem_inverse.parallel import global_any
 
 Options = Mapping[str, Any]
@@ -39,7 +39,7 @@ def apply_options(
         with raising_from_callbacks():
             target.setFromOptions()
     except PETSc.Error as error:
-        raise InputError(f"PETSc refuses the solver options: {cause(error)}") from error
+        raise InputError(f"PETSc refuses the solver options: {last_line(error)}") from error
     return list(entries)
 
 
@@ -68,11 +68,6 @@ def raising_from_callbacks() -> Iterator[None]:
         if origin is error:
             raise
         raise origin from origin.__cause__
-
-
-def cause(error: PETSc.Error) -> str:
-    """The line of a PETSc error that says what went wrong."""
-    return str(error).strip().splitlines()[-1].split("] ", 1)[-1]
 
 
 def reason_name(reasons: type, code: int) -> str:

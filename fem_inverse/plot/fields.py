@@ -106,7 +106,7 @@ def _view(grid: Grid) -> tuple[Array, str]:
 
 def _scalar(grid: Grid, name: str, component: int | None) -> tuple[Array, bool]:
     """The values to show, and whether they belong to the cells."""
-    values = (grid.point_data | grid.cell_data)[name]
+    values = grid.fields[name]
     if values.ndim == 2:
         values = np.linalg.norm(values, axis=1) if component is None else values[:, component]
     return values, name in grid.cell_data

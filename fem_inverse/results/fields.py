@@ -144,7 +144,10 @@ def sorted_nodes(function: fem.Function) -> tuple[Array, Array]:
     return points, values
 
 
-def parts_of(name: str, function: fem.Function) -> Iterator[tuple[str, fem.Function]]:
+def parts_of(
+    name: str, function: fem.Function, path: str | None = None
+) -> Iterator[tuple[str, fem.Function]]:
+    """Of a mixed function, the first has its name, and the others their `path` of sub-spaces."""
     element = function.function_space.ufl_element()
     if is_complex(function):
         for part, values in ("re", function.x.array.real), ("im", function.x.array.imag):
@@ -157,7 +160,8 @@ def parts_of(name: str, function: fem.Function) -> Iterator[tuple[str, fem.Funct
         yield name, function
         return
     for i in range(element.num_sub_elements):
-        yield from parts_of(f"{name}_sub{i}" if i else name, function.sub(i).collapse())
+        own = f"{path or name}_sub{i}"
+        yield from parts_of(own if i else name, function.sub(i).collapse(), own)
 
 
 def _is_cellwise(function: fem.Function) -> bool:

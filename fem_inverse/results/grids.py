@@ -39,6 +39,10 @@ class Grid:
     thinned_from: int | None = None
 
     @property
+    def fields(self) -> dict[str, Array]:
+        return self.point_data | self.cell_data
+
+    @property
     def shape(self) -> str:
         """Of the cells: "interval", "triangle", "quadrilateral", or else "solid"."""
         return _SHAPES.get(int(self.cell_types[0]), "solid")

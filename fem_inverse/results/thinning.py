@@ -11,7 +11,7 @@ from mpi4py import MPI
 from fem_inverse.arrays import Array
 from fem_inverse.distributed.order import Sorting, global_quantile, position_keys, scrambled
 from fem_inverse.fem.spaces import accumulated, owned_cells
-from fem_inverse.parallel import concatenate, gather_rows, global_box, global_sum, shared_comm
+from fem_inverse.parallel import concatenate, gather_rows, global_box, global_sum
 from fem_inverse.results.grids import Grid
 
 MOST_MARKS = 50_000
@@ -136,7 +136,7 @@ def _firsts(
         new = np.ones(len(order), dtype=bool)
         new[1:] = (keys[order[1:]] != keys[order[:-1]]).any(axis=1)
         keys, ties, *columns = (
-            gather_rows(shared_comm(comm), rows[order[new]]) for rows in (keys, ties, *columns)
+            gather_rows(comm, rows[order[new]]) for rows in (keys, ties, *columns)
         )
     return keys, columns
 
@@ -153,7 +153,7 @@ def thinned_rows(points: Array, comm: MPI.Intracomm) -> Array:
     axes = np.flatnonzero(sides > 1e-9 * sides.max())
     if len(axes) == 3:
         normal = 2 - int(sides[::-1].argmin())
-        depths = abs(keys[:, normal] - global_quantile(comm, keys[:, normal].astype(float), 0.5))
+        depths = abs(keys[:, normal] - global_quantile(comm, keys[:, normal], 0.5))
         rows = rows[depths <= global_quantile(comm, depths, 0.7 / count ** (1 / 3))]
         count, axes = global_sum(comm, len(rows)), np.delete(axes, normal)
     if count <= MOST_MARKS:

@@ -10,6 +10,8 @@ from scipy.interpolate import CubicSpline
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError, real_array, require_number
 
+HALF_LENGTH = 0.038  # [m] from the junction to each end, unless it is given
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class Fibre:
@@ -44,7 +46,7 @@ class Fibre:
 
     @classmethod
     def straight(
-        cls, center: ArrayLike, direction: ArrayLike = (1, 0, 0), lengths: ArrayLike = 0.038
+        cls, center: ArrayLike, direction: ArrayLike = (1, 0, 0), lengths: ArrayLike = HALF_LENGTH
     ) -> Self:
         """A line with its junction at `center`. `lengths` is one for both halves, or two."""
         middle, along = real_array("center", center), real_array("direction", direction)
@@ -71,7 +73,7 @@ class Fibre:
         return self.at(tau * np.where(tau < 0, *self.lengths))
 
 
-def reference_fibre(height: float = 0.029, half_length: float = 0.038) -> Fibre:
+def reference_fibre(height: float = 0.029, half_length: float = HALF_LENGTH) -> Fibre:
     """The benchmark's curve: an arc of radius 0.1, tilted by 2 degrees."""
     angle, tilt = half_length / 0.1 * np.linspace(-1, 1, 101), np.pi / 90
     x, y = 0.1 * np.sin(angle), 0.1 * np.cos(angle) - 0.0965

@@ -15,7 +15,7 @@ from fem_inverse.io.points.roles import coordinates
 from fem_inverse.io.tables import Table, open_table, write_table
 from fem_inverse.io.tables.cells import number
 from fem_inverse.io.tables.layout import name_and_unit
-from fem_inverse.io.tables.reading import File
+from fem_inverse.io.text import File
 from fem_inverse.parallel import logger
 from fem_inverse.semg.channels import signals_in
 from fem_inverse.semg.electrodes import Electrodes

@@ -135,7 +135,7 @@ def _history(history: pd.DataFrame) -> Figure:
     figure, axes = style.panel(6.4, 3.2)
     axes.semilogy(history.iteration, history.objective + 1, "o", color=style.GREY, ms=4)
     axes.step(history.iteration, history.best + 1, where="post", color=style.BLUE, label="best")
-    axes.locator_params(axis="x", integer=True)
+    style.counting(axes.xaxis)
     axes.legend(frameon=False)
     style.chart(axes, "local run", "J + 1")
     return figure

@@ -14,7 +14,7 @@ from fem_inverse.io import units
 from fem_inverse.io.accounts import Account, listed, read_and_tell
 from fem_inverse.io.failures import naming
 from fem_inverse.io.tables import Table, open_table, write_table
-from fem_inverse.io.tables.reading import File
+from fem_inverse.io.text import File
 from fem_inverse.sensorimotor.moments import Moments
 from fem_inverse.sensorimotor.system import System, require_steps
 from fem_inverse.sensorimotor.trials.preparation import (

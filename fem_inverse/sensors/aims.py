@@ -47,7 +47,7 @@ def with_a_belief(
         return Aim(table, _precision(covariance, table.names), goal_weights(table, goal))
     if choices["names"] is not None:
         raise InputError("A design for a field chooses its own modes, so leave names out.")
-    response = Response(model, parameter, choices["component"], choices["times"], None)
+    response = Response(model, parameter, choices["components"], choices["times"], None)
     aim, sites = FieldAim(belief, response, goal), response.sites(choices["candidates"])
     response.modes = aim.choose_modes(sites, weight)
     response.names = tuple(f"mode {k + 1}" for k in range(len(response.modes.nominal)))

@@ -104,7 +104,7 @@ def _measured(grid: Grid, component: int | None) -> Grid:
     """With one component as its "state". They count through all the fields of a mixed state."""
     if component is None:
         return grid
-    fields = grid.point_data | grid.cell_data
+    fields = grid.fields
     names = [name for name in fields if re.fullmatch(r"state(_sub\d+)*", name)]
     names.sort(key=lambda name: [*map(int, name.split("_sub")[1:])])
     columns = [(name, own) for name in names for own in np.atleast_2d(fields[name].T)]
@@ -131,7 +131,7 @@ def _stems(
     figure = style.canvas(7.5, 3.8 if grid is None else 5.4)
     panels = figure.subplots(1 + (grid is not None), sharex=True, squeeze=False)[:, 0]
     axes = panels[-1]
-    if grid is not None and (state := (grid.point_data | grid.cell_data).get("state")) is not None:
+    if grid is not None and (state := grid.fields.get("state")) is not None:
         x = (
             grid.points[grid.cells, 0].mean(axis=1)
             if "state" in grid.cell_data
@@ -190,7 +190,7 @@ def _along(axes: Axes, points: Array | None, labels: Sequence[str] | None) -> st
 
 def _field(grid: Grid | None, name: str, title: str) -> Figure | None:
     """Maps of a field to draw sensors on, or None if it does not fill any."""
-    if grid is None or name not in grid.point_data | grid.cell_data:
+    if grid is None or name not in grid.fields:
         return None
     if name in grid.point_data and not np.isfinite(grid.point_data[name][grid.cells]).all(1).any():
         return None

@@ -25,7 +25,7 @@ def measured_components(model: Model, given: Any) -> tuple[Field, list[int]]:
     pairs = [_component(model, own) for own in (given if several else [given])]
     fields, which = {field for field, _ in pairs}, [place for _, place in pairs]
     if len(fields) != 1 or len({*which}) < len(which):
-        raise InputError(f"component must name different parts of one field, not {given!r}.")
+        raise InputError(f"components must name different parts of one field, not {given!r}.")
     return fields.pop(), which
 
 

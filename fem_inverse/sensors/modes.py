@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from fem_inverse.arrays import Array
+from fem_inverse.arrays import Array, as_xyz
 from fem_inverse.errors import InputError, real_array
 from fem_inverse.fem.blocks import BoundaryField, Field, RegionNumbers
 from fem_inverse.fem.layout import Blocks
@@ -92,7 +92,7 @@ class _Sampler:
         blocks, parts = model.parameters, components(model.parameter_space)
         if [*map(type, blocks)] == [Field] and len(parts) == 1 and parts[0].nodal:
             points = parts[0].nodes(np.arange(blocks.sizes[0]))[1]
-            self.points = np.ascontiguousarray(np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0))))
+            self.points = np.ascontiguousarray(as_xyz(points))
 
     def __call__(self, value: Any, what: str) -> Array:
         plain = callable(value) and not isinstance(value, ufl.core.expr.Expr)

@@ -17,6 +17,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.doubts import doubting
 from fem_inverse.errors import (
     InputError,
+    either,
     optional_number,
     require_choice,
     require_count,
@@ -65,7 +66,7 @@ def place_sensors(
     *,
     modes: Sequence[FieldLike] | None = None,
     candidates: Places | None = None,
-    component: int | str | Sequence[int | str] | None = None,
+    components: int | str | Sequence[int | str] | None = None,
     times: ArrayLike | None = None,
     among: str | None = None,
     names: Sequence[str] | None = None,
@@ -92,6 +93,7 @@ def place_sensors(
     options: Mapping[str, Any] | None = None,
     callback: Callable[[Iteration], bool | None] | None = None,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
+    component: int | str | Sequence[int | str] | None = None,
 ) -> SensorDesign:
     """Find where to measure, and how precisely. Collective, with the same arguments.
 
@@ -103,7 +105,7 @@ def place_sensors(
     model : Model, list of them, Sensitivities or array
         An array has the shape (candidates, parameters), or (candidates, rows, parameters) for
         sensors with several readings. It is shared out over `comm`.
-    parameter, modes, candidates, component, times, among, names
+    parameter, modes, candidates, components, times, among, names, component
         For models, as in `sensitivities`.
     criterion : "A", "D", "determinant", "E" or "prediction"
         Of the covariance C, minimise the trace of W C W^T, log det C, det C, the `power`-norm of
@@ -166,7 +168,7 @@ def place_sensors(
     choices: dict[str, Any] = {
         "modes": modes,
         "candidates": candidates,
-        "component": component,
+        "components": either("components", components, "component", component),
         "names": names,
     }
     choices |= {"times": times, "among": among}

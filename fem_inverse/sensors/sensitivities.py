@@ -13,8 +13,8 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from fem_inverse.arrays import Array, Indices
-from fem_inverse.errors import InputError, require_choice
+from fem_inverse.arrays import Array, Indices, as_xyz
+from fem_inverse.errors import InputError, either, require_choice
 from fem_inverse.io.formulas import Formula
 from fem_inverse.parallel import (
     collective_errors,
@@ -105,11 +105,7 @@ class Sensitivities(Candidates):
                 raise InputError("These candidates have no places. Give prices as a list.")
             with collective_errors(self.comm):
                 x = self.points.T
-                own = (
-                    Formula(prices)(x)
-                    if isinstance(prices, str)
-                    else prices(np.pad(x, ((0, 3 - len(x)), (0, 0))))
-                )
+                own = Formula(prices)(x) if isinstance(prices, str) else prices(as_xyz(x.T))
                 own = as_numbers(own, len(self.points), "prices")
         elif self.neighbours is not None:
             raise InputError(
@@ -238,11 +234,12 @@ def sensitivities(
     *,
     modes: Sequence[FieldLike] | None = None,
     candidates: Places | None = None,
-    component: int | str | Sequence[int | str] | None = None,
+    components: int | str | Sequence[int | str] | None = None,
     times: ArrayLike | None = None,
     among: str | None = None,
     names: Sequence[str] | None = None,
     domain: Domain | None = None,
+    component: int | str | Sequence[int | str] | None = None,
 ) -> Sensitivities:
     """Differentiate a model's state at the candidates, by one block solve. Collective.
 
@@ -259,8 +256,9 @@ def sensitivities(
         All nodes by default. Else those of a named region or boundary, or of several; those where
         a formula such as "x <= 1.75" or a callable of points with shape (3, k) is true; or any
         points in the mesh, as an array of shape (k, dim).
-    component : int, "x", "y" or "z"; or a list of those, or "all"
+    components : int, "x", "y" or "z"; or a list of those, or "all"
         What a sensor measures of a vector or mixed state. Of named fields, as in "p" or "u.x".
+        `component` is another name for it.
     times : array_like
         For a model in time, when each sensor is read. By default at the end.
     among : "places", "cases" or "times"
@@ -274,7 +272,8 @@ def sensitivities(
     from fem_inverse.sensors.modes import entry_names, modes_of
     from fem_inverse.sensors.response import Response
 
-    response = Response(model, parameter, component, times, domain)
+    components = either("components", components, "component", component)
+    response = Response(model, parameter, components, times, domain)
     first = response.model
     response.modes = modes_of(first, response.origin, modes)
     if names is None and modes is None:

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from fem_inverse.arrays import Array, describe_box
+from fem_inverse.arrays import Array, as_xyz, describe_box
 from fem_inverse.errors import InputError, unknown
 from fem_inverse.fem.points import cell_volumes
 from fem_inverse.fem.spaces import Component, bounding_box, global_indices, new_vector, sizes
@@ -66,7 +66,7 @@ def choose_nodes(
     if isinstance(where, str) and not named and set(where) & set("<>="):
         chosen &= _holds(mesh, Formula(where), points.T)
     elif callable(where):
-        chosen &= _holds(mesh, where, np.pad(points.T, ((0, 3 - points.shape[1]), (0, 0))))
+        chosen &= _holds(mesh, where, as_xyz(points))
     elif names := as_names(where):
         chosen &= np.isin(dofs, _named_dofs(domain, part, names))
     if not global_any(mesh.comm, chosen):

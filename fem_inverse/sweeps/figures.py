@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from fem_inverse.plot.style import BLUE, GREY, canvas, chart, plain
+from fem_inverse.plot.style import BLUE, GREY, canvas, chart, counting, plain, spans_decades
 
 _MARKERS = "osD^vP"
 _DASHES = ("-", "--", ":", "-.")
@@ -96,18 +96,17 @@ def _scale(axes: Axes, x: pd.Series, y: pd.Series, ticks: Any) -> None:
         slant: dict[str, Any] = {"rotation": 30, "ha": "right"}
         axes.set_xticks(places, labels, **(slant if len("".join(labels)) > 30 else {}))
         axes.set_xlim(-0.5, len(ticks) - 0.5)
-    elif _spans_decades(x) and np.quantile(x.unique(), 0.5, method="lower") < 0.35 * x.max():
+    elif (
+        spans_decades(x.min(), x.max())
+        and np.quantile(x.unique(), 0.5, method="lower") < 0.35 * x.max()
+    ):
         axes.set_xscale("log")
     elif x.dtype.kind != "f":
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        counting(axes.xaxis, 6)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(3))
-    if _spans_decades(y):
+    if spans_decades(y.min(), y.max()):
         axes.set_yscale("log")
         axes.yaxis.set_minor_formatter(NullFormatter())
     elif (y.dropna() % 1 == 0).all():
-        axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
-
-
-def _spans_decades(values: pd.Series) -> bool:
-    return bool(values.min() > 0 and values.max() >= 30 * values.min())
+        counting(axes.yaxis, 6)

@@ -8,7 +8,6 @@ import gc
 import shutil
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ from mpi4py import MPI
 from fem_inverse import interrupts
 from fem_inverse.errors import InputError, SetupError, SolveError, require_count
 from fem_inverse.parallel import from_root, global_any, shared_comm
-from fem_inverse.stack import load_dolfinx
+from fem_inverse.stack import load_dolfinx, meet
 from fem_inverse.threads import one_thread
 
 CLAIMS = ".fem-inverse-claims-"
@@ -48,7 +47,7 @@ class Group:
 
     def agree(self, error: str | None) -> str | None:
         """The first error of any rank, once all have left the run."""
-        if not _meet(self.spare, _PATIENCE if error else float("inf")):
+        if not meet(self.spare, _PATIENCE if error else float("inf")):
             raise SolveError(
                 f"One rank of a run has failed alone, and the others wait for it: {error} "
                 "Go on with --resume and one rank per run, where this stops no other run."
@@ -98,7 +97,7 @@ def grouped(comm: MPI.Intracomm, size: int, folder: Path | None) -> Iterator[Gro
             yield Group(shared_comm(spare), spare, claim)
     finally:
         gc.unfreeze()
-    _meet(shared_comm(comm), float("inf"))
+    meet(shared_comm(comm))
     spare.Free()
     if claims is not None and comm.rank == 0:
         shutil.rmtree(claims, ignore_errors=True)
@@ -108,13 +107,3 @@ def _scratch(folder: Path | None) -> Path | None:
     with suppress(OSError):
         return Path(tempfile.mkdtemp(prefix=CLAIMS, dir=folder))
     return None
-
-
-def _meet(comm: MPI.Intracomm, seconds: float) -> bool:
-    """A barrier that leaves the processor to those who still work. False if time runs out."""
-    request, deadline = comm.Ibarrier(), time.monotonic() + seconds
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.002)
-    return True

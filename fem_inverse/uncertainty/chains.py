@@ -194,6 +194,6 @@ def require_density(laplace: Laplace) -> None:
     if noise.level is not None and (noise.uneven or problem.robust):
         raise InputError("MCMC needs the noise of these data. State it for each set of them.")
     laplace.require_determined("Markov chains")
-    fields = problem.blocks.spread(each in problem.blocks.fields for each in problem.blocks)
+    fields = problem.blocks.in_fields
     if global_any(problem.comm, problem.held & fields):
         raise InputError("MCMC cannot hold a part of a field by equal bounds. Widen them.")

@@ -1,8 +1,6 @@
 """A number that follows from the parameter, and its interval. All calls are collective."""
 
-import inspect
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +20,7 @@ from fem_inverse.mesh.conditions import is_condition
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import collective_errors, global_any
 from fem_inverse.pde.model import Model
+from fem_inverse.pde.user_forms import accepts
 from fem_inverse.petsc.algebra import total
 
 
@@ -38,10 +37,7 @@ class Goal:
     """A function of the parameter, or of a load case's state and the parameter."""
 
     def __init__(self, given: Callable[..., Any], model: Model, case: int) -> None:
-        self._model, self.case, self.of_state = model, case, True
-        with suppress(TypeError, ValueError):
-            inspect.signature(given).bind(None)
-            self.of_state = False
+        self._model, self.case, self.of_state = model, case, not accepts(given, 1)
         self._term = as_term("goal", given if self.of_state else lambda u, m: given(m), model)
         if isinstance(self._term, Integral):
             self.of_state = self._term.reads(0)

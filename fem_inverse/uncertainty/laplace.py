@@ -45,7 +45,7 @@ class Laplace:
     def __init__(self, point: ProblemPoint, *, for_chains: bool = False) -> None:
         self.point, problem = point, point.problem
         self._blocks, self._comm, self._prior = problem.blocks, problem.comm, problem.prior
-        self._in_fields = self._blocks.spread(b in self._blocks.fields for b in self._blocks)
+        self._in_fields = self._blocks.in_fields
         self.fields: LowRank | Saddle | None = None
         if self._prior and self._blocks.fields:
             self.fields = self._route(self._prior.fields, for_chains)

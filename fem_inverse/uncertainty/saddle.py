@@ -63,7 +63,7 @@ class Saddle:
 
     def __init__(self, point: ProblemPoint, prior: Covariances, variance: float) -> None:
         problem, blocks, self._prior = point.problem, point.problem.blocks, prior
-        self._rows = np.flatnonzero(blocks.spread(each in blocks.fields for each in blocks))
+        self._rows = np.flatnonzero(blocks.in_fields)
         A, M = (block_diagonal([getattr(part, name) for part in prior.parts]) for name in "AM")
         chain = selection(self._rows, blocks.sizes, blocks.comm).transpose()
         chain.diagonalScale(point._slope)

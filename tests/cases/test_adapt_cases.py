@@ -27,6 +27,20 @@ def test_the_slit_case_meets_its_tolerance():
     assert result.history["nodes"][0] == 27
 
 
+@pytest.mark.parametrize("key", ["method", "algorithm"])
+def test_the_method_has_two_names(key, tmp_path):
+    older = tmp_path / "older.toml"
+    older.write_text(
+        shipped("problems").joinpath("slit.toml").read_text().replace("method", "algorithm")
+    )
+    for case in ("slit", older):
+        assert load_case(str(case), [f"adapt.{key}=global"]).settings.adapt.algorithm == "global"
+    result = fi.adapt(*fi.slit(), initial=1.0, max_refinements=0, **{key: "global"})
+    assert result.summary()["algorithm"] == "global"
+    with pytest.raises(fi.InputError, match="Give only method"):
+        fi.adapt(*fi.slit(), max_refinements=0, method="mesh-adaptive", algorithm="global")
+
+
 def test_check_gives_the_size_of_the_first_mesh():
     facts = load_case("slit", ["model.cells=8"]).settings.check(MPI.COMM_WORLD)
     assert facts == {"unknowns": 85, "controls": 1}

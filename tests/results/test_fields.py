@@ -87,6 +87,16 @@ def test_mixed_and_other_elements():
         assert grid.to_pyvista()["w"].shape == (len(x), 3)
 
 
+def test_each_field_of_a_nested_mixed_space_is_kept():
+    scalar, mixed = basix.ufl.element("P", "triangle", 1), basix.ufl.mixed_element
+    w = fem.Function(fem.functionspace(unit_mesh("triangle"), mixed([mixed([scalar] * 2), scalar])))
+    for value, part in enumerate([w.sub(0).sub(0), w.sub(0).sub(1), w.sub(1)]):
+        part.interpolate(lambda x, value=value: value + 0 * x[0])
+    if (grid := gather_grid({"w": w})) is not None:
+        means = {name: values.mean() for name, values in grid.point_data.items()}
+        assert means == pytest.approx({"w": 0, "w_sub0_sub1": 1, "w_sub1": 2})
+
+
 def test_a_curved_mesh_stays_curved_under_a_linear_field():
     domain = fem.interpolate_geometry(
         unit_mesh("triangle"), fem.coordinate_element(mesh.CellType.triangle, 2)

@@ -4,10 +4,10 @@ import inspect
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from mpi4py import MPI
-from pydantic import Field, PlainValidator, WrapValidator, model_validator
+from pydantic import AliasChoices, Field, PlainValidator, WrapValidator, model_validator
 
 import fem_inverse as fi
 from fem_inverse.cases.python_model import load_function, require_problem, user_code
@@ -93,7 +93,11 @@ class Data(Table):
 class Adaptivity(Table):
     """The algorithm, and when it ends."""
 
-    algorithm: Literal["fully-adaptive", "mesh-adaptive", "global"] = "fully-adaptive"
+    algorithm: Literal["fully-adaptive", "mesh-adaptive", "global"] = Field(
+        default="fully-adaptive",
+        validation_alias=AliasChoices("method", "algorithm"),
+        description="Also called method, as in the other tasks",
+    )
     tolerance: Positive | None = about(
         "The error in the goal to reach; of a fit, 0.1 standard errors"
     )
@@ -107,6 +111,8 @@ class Adaptivity(Table):
     max_refinements: Natural | None = about("Without a tolerance, the number to make")
     max_unknowns: Count | None = about("Reaching it gives exit status 3")
     max_iterations: Count | None = about("Of Newton steps. Reaching it gives exit status 3")
+
+    excludes: ClassVar = {"method": ("algorithm",), "algorithm": ("method",)}
 
 
 class Adapt(Task):

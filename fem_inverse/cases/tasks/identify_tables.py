@@ -15,6 +15,7 @@ from pydantic import (
     model_validator,
 )
 
+from fem_inverse.arrays import AXES
 from fem_inverse.cases.schema import (
     ByName,
     Count,
@@ -73,7 +74,7 @@ def _frame(value: Any) -> Any:
 
 
 def _flip(value: Any) -> Any:
-    if not (isinstance(value, str | list) and all(axis in ("x", "y", "z") for axis in value)):
+    if not (isinstance(value, str | list) and all(axis in AXES for axis in value)):
         raise ValueError(f'Expected axes, such as "y" or ["y", "z"], not {spell(value)}.')
     return value
 
@@ -110,7 +111,7 @@ def _component(value: Any) -> Any:
 
 def _direction(value: Any) -> Any:
     vector = isinstance(value, list) and all(map(is_number, value)) and any(value)
-    if not (vector or value in ("x", "y", "z")):
+    if not (vector or value in AXES):
         raise ValueError(f'Expected "x", "y", "z" or a vector such as [1, 1], not {spell(value)}.')
     return value
 

@@ -252,7 +252,9 @@ class Semg(Task):
 
     @property
     def _half_length(self) -> float:
-        return (self.source and self.source.half_length) or 0.038
+        from fem_inverse.semg.fibre import HALF_LENGTH
+
+        return (self.source and self.source.half_length) or HALF_LENGTH
 
     @property
     def _times(self) -> Any:

@@ -226,7 +226,7 @@ class Sensors(Task):
         modes, parameters = model.value("modes"), model.value("parameters")
         found = places.given("times", "among") | {"model": built, "names": model.names}
         found["candidates"] = places.region or points
-        found["component"] = places.components or places.component
+        found["components"] = places.components or places.component
         if self.prior:
             first = built if isinstance(built, fi.Model) else built[0]
             priors = self.prior.of(first)

@@ -15,8 +15,8 @@ from fem_inverse.fem.dirichlet import Constraints, Dirichlet
 from fem_inverse.fem.expressions import is_sequence
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.time import Moving, Time, depends_on_time
-from fem_inverse.pde.checks import is_uniform
 from fem_inverse.pde.dirichlet_values import DirichletValues, bound_condition
+from fem_inverse.pde.user_forms import is_uniform
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ def run_all(solve: Callable[..., Any], exact: float, *, adaptive: int, uniform: 
     counts = {"global": uniform, "mesh-adaptive": adaptive, "fully-adaptive": adaptive}
     runs = {}
     for algorithm, count in counts.items():
-        meshes = solve(algorithm=algorithm, max_refinements=count).meshes
+        meshes = solve(method=algorithm, max_refinements=count).meshes
         runs[algorithm] = meshes.assign(error=exact - meshes["goal"])
     return runs
 

@@ -14,9 +14,8 @@ from fem_inverse.io import units
 from fem_inverse.io.accounts import Account, listed
 from fem_inverse.io.points.roles import coordinates
 from fem_inverse.io.tables import Table
-from fem_inverse.io.tables.reading import File
 from fem_inverse.io.tables.rows import without_invalid
-from fem_inverse.io.text import matching
+from fem_inverse.io.text import File, matching
 
 TIME = ("t", "time")
 TRIAL = "trial", "trial id", "trial number", "trial no", "trial index", "repetition"

@@ -7,7 +7,7 @@ from time import perf_counter
 from mpi4py import MPI
 
 from fem_inverse import interrupts
-from fem_inverse.optimize.progress import exhausted
+from fem_inverse.optimize.progress import HALTED, exhausted
 from fem_inverse.parallel import global_any, inform
 from fem_inverse.sensors.design import Design
 
@@ -70,7 +70,7 @@ class Progress:
         if interrupts.requested(self.comm):
             return interrupts.REASON
         if self.callback is not None and global_any(self.comm, bool(self.callback(row))):
-            return "stopped by the callback"
+            return HALTED
         if count >= self.max_iterations:
             return exhausted(self.max_iterations)
         return None
