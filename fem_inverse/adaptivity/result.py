@@ -20,7 +20,7 @@ from fem_inverse.io.accounts import Account, listed
 from fem_inverse.mesh.domain import Domain
 from fem_inverse.parallel import on_root, shared_comm
 from fem_inverse.results.base import Result
-from fem_inverse.results.contents import Contents, Files
+from fem_inverse.results.contents import Contents, Files, with_error
 from fem_inverse.results.fields import Fields
 from fem_inverse.results.grids import Grid
 from fem_inverse.standard_errors import StandardErrors
@@ -59,7 +59,7 @@ class Adaptation(Result):
     """
 
     task: ClassVar[str] = "adapt"
-    title: ClassVar[str] = "Optimal control with an error estimate"
+    title: ClassVar[str] = "Adaptive solution with an error estimate"
 
     comm: MPI.Intracomm
     control: Array
@@ -155,9 +155,8 @@ class Adaptation(Result):
 
     def _about_the_fit(self, table: pd.DataFrame) -> str:
         numbers = (
-            f"{name} = {value:.6g}"
-            + (f" ± {std:.2g}" if 0 < std < np.inf else "")
-            + f" (mesh error {error:.2g})"
+            f"{name} = {with_error(value, std) if 0 < std < np.inf else f'{value:.6g}'}"
+            f" (mesh error {error:.2g})"
             for name, value, std, error in table.iloc[:, :4].itertuples(index=False)
         )
         answer = (

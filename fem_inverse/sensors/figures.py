@@ -212,7 +212,8 @@ def _dots(points: Array, values: Array | None = None, title: str = "candidates")
     if values is not None:
         scale = style.sequential(values)
         look = {"color": scale.to_rgba(values[order])}
-    figure = style.canvas(*((6.8, 5.6) if len(planes) == 1 else (12.5, 4.2)))
+    height = 1.4 + style.map_size(high - low, 5.4, 4.2)[1]
+    figure = style.canvas(*((6.8, height) if len(planes) == 1 else (12.5, 4.2)))
     panels = figure.subplots(1, len(planes), squeeze=False)[0]
     for axes, plane in zip(panels, map(list, planes), strict=True):
         axes.scatter(*points[order][:, plane].T, np.clip(4e4 / len(order), 4, 90), **look)

@@ -314,7 +314,8 @@ class SensorDesign(Result, Precision):
     def _answer(self) -> str:
         if not len(self.clusters):
             return "No measurement is worth its cost."
-        answer, points = f"Measure at {counted(len(self.clusters), 'place')}", self.clusters.points
+        told = self.clusters if self.variance is None else self._layout  # whose variance follows
+        answer, points = f"Measure at {counted(len(told), 'place')}", told.points
         if points is not None and len(points) <= _FEW:
             answer += ": " + ", ".join(f"({', '.join(map(rounded_to, own))})" for own in points)
         if self.chosen:
@@ -324,9 +325,8 @@ class SensorDesign(Result, Precision):
             return f"{answer} {self._about_the_field()}"
         if self.rounded is not None:
             sensors = counted(int(self.rounded.counts.sum()), "equal sensor")
-            answer += (
-                f" A layout of {sensors} has {self.rounded.efficiency:.1%} of the best efficiency."
-            )
+            subject = "That choice" if self.chosen else f"A layout of {sensors}"
+            answer += f" {subject} has {self.rounded.efficiency:.1%} of the best efficiency."
         if self.compared is not None:
             answer += f" The layout that you compared has {self.compared.efficiency:.1%}."
         return answer
