@@ -1,6 +1,5 @@
 """Plan an experiment, fit it on a mesh that is fine enough, and plan the next one."""
 
-import numpy as np
 from dolfinx.fem import functionspace
 from ufl import dot, dx, grad
 
@@ -34,7 +33,6 @@ print(f"Adapted mesh: k = {fit.parameter['k']:.3f} ± {fit.standard_errors['k']:
 print(f", and the mesh errs by {fit.mesh_errors[0]:.4f}")
 fit.save("planned-fit")
 
-known = np.linalg.inv(fit.standard_errors.covariance)
-then = fi.place_sensors(plate(fit.domain), fit.parameter, candidates="x > 0.1", prior=known, **four)
+then = fi.place_sensors(plate(fit.domain), prior=fit, candidates="x > 0.1", **four)
 print("Next at", then.rounded.layout.points.round(2).tolist())
 print(f"That will leave ± {then.rounded.standard_deviations[0]:.3f}")

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from fem_inverse import interrupts
 from fem_inverse.adaptivity.estimator import ErrorEstimate, Estimator
+from fem_inverse.adaptivity.fit_errors import FitEstimator
 from fem_inverse.adaptivity.history import Iteration, Move, NumberError
 from fem_inverse.adaptivity.kkt import KKTPoint
 from fem_inverse.adaptivity.newton import Newton
@@ -270,7 +271,8 @@ class AdaptiveLoop:
         self.history.append(row := row.about(row.numbers))
         error = f"  error = {estimate.mesh:.2e} {estimate.iteration:+.2e}" if estimate else ""
         labels = point.kkt.forms.control_forms.model.parameters.labels if row.numbers else None
-        name = labels[NumberError.worst(row.numbers)] if labels else "goal"
+        plain = "misfit" if isinstance(self.estimator, FitEstimator) else "goal"
+        name = labels[NumberError.worst(row.numbers)] if labels else plain
         inform(
             comm, "%4d  %7d nodes  %s = %.10g%s", row.iteration, row.nodes, name, row.goal, error
         )

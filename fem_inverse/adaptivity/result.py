@@ -10,6 +10,7 @@ import pandas as pd
 from dolfinx import fem
 from mpi4py import MPI
 
+from fem_inverse import interrupts
 from fem_inverse.adaptivity.fit_errors import standard_errors
 from fem_inverse.adaptivity.history import Iteration
 from fem_inverse.adaptivity.loop import AdaptiveLoop
@@ -18,6 +19,7 @@ from fem_inverse.arrays import Array
 from fem_inverse.fem.spaces import sizes
 from fem_inverse.io.accounts import Account, listed
 from fem_inverse.mesh.domain import Domain
+from fem_inverse.optimize.progress import HALTED
 from fem_inverse.parallel import on_root, shared_comm
 from fem_inverse.results.base import Result
 from fem_inverse.results.contents import Contents, Files, with_error
@@ -191,7 +193,8 @@ def conclude(loop: AdaptiveLoop, converged: bool, reason: str, *, setup: float) 
     last, errors = history[-1], None
     if isinstance(misfit := kkt.forms.control_forms.at_points[0], Misfit):
         errors = standard_errors(point, movable := loop.controls.lower < loop.controls.upper)
-        misfit.review(point.objective, errors, movable & ~loop.plan().free)
+        if reason not in (HALTED, interrupts.REASON):  # whose residual says nothing of the fit
+            misfit.review(point.objective, errors, movable & ~loop.plan().free)
     mesh_errors = np.array([own.mesh + own.iteration for own in last.numbers])
     return Adaptation(
         comm=shared_comm(kkt.refined_mesh.mesh.comm),

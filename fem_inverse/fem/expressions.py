@@ -1,5 +1,6 @@
 """Users' values (numbers, formulas, callables, UFL) as UFL expressions and as nodal values."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any, TypeGuard
@@ -147,12 +148,20 @@ def _rows(function: Callable[[Array], ArrayLike], x: Array) -> Array:
     """What a callable of points gives, with a row for each component."""
     try:
         return np.atleast_2d(function(x))
+    except AttributeError as error:
+        if error.obj is not x:
+            raise
+        raise InputError(
+            f"A function gets the points, which have no '{error.name}'. To use a parameter, name "
+            f'it in a formula, as in "2*{error.name}".'
+        ) from error
     except TypeError as error:
-        if isinstance(function, Moving) or not str(error).endswith("argument: 't'"):
+        if isinstance(function, Moving) or not re.search(r"argument: '\w+'$", str(error)):
             raise
         raise InputError(
             "A function of x and t serves only as a Dirichlet value or as the start of a model "
-            "with times. Give the model its times, or give a function of x alone."
+            "with times, and its second argument must be called t. Give the model its times, or "
+            "give a function of x alone."
         ) from error
 
 

@@ -35,6 +35,11 @@ class Time(fem.Constant):
         self._followers.append((follower, function))
         return follower
 
+    @property
+    def constants(self) -> list[fem.Constant]:
+        """Itself, and those that follow it."""
+        return [self, *(follower for follower, _ in self._followers)]
+
     def set(self, t: float) -> None:
         self.value = t
         for follower, function in self._followers:

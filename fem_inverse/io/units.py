@@ -45,9 +45,10 @@ _METRES = {
     "ft": "0.3048",
     "mil": "0.0000254",
 }
+_LONG_TIMES = {"min": "60", "h": "3600", "d": "86400"}  # only in brackets, as x_min has no unit
 _SCALES = (
     _METRES,
-    {"s": "1", "ms": "1e-3", "us": "1e-6"},
+    {"s": "1", "ms": "1e-3", "us": "1e-6", **_LONG_TIMES},
     {"V": "1", "mV": "1e-3", "uV": "1e-6", "nV": "1e-9"},
 )
 _OTHERS = re.compile(r"[mu\u00b5\u03bckMG]?(s|V|A|N|Pa|Hz|g|rad)|sec|deg|%|\u00b0C?|a\.u\.|\w+/\w+")
@@ -74,7 +75,7 @@ def in_name(name: str) -> tuple[str, str | None]:
     """The parts of a name that ends in a unit, such as x_mm, x/mm, "x in mm" or u_mm_per_s."""
     for mark in _BEFORE_UNIT.finditer(name, 1):
         above, *below = re.split(r"_per_|[_/]", name[mark.end() :])
-        per_time = not below or (len(below) == 1 and (factor(below[0], "s") or below == ["frame"]))
+        per_time = [*map(canonical, below)] in ([], ["s"], ["ms"], ["us"], ["frame"])
         if canonical(above) in _SPELLINGS and above != "v" and per_time:
             return name[: mark.start()], "/".join([above, *below])
     return name, None

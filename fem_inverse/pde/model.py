@@ -31,6 +31,7 @@ from fem_inverse.pde.material import Material
 from fem_inverse.pde.operators import Loads, Operators
 from fem_inverse.pde.steady import SteadyEquation
 from fem_inverse.pde.transient.evolution import Levels
+from fem_inverse.pde.transient.prescribed import doubt_standstill
 from fem_inverse.pde.transient.run import Run
 from fem_inverse.pde.transient.solution import TransientSolution
 from fem_inverse.pde.transient.trajectory import Trajectory
@@ -134,14 +135,17 @@ class Model:
             self.run.start(m, initial_state, initial_velocity)
         t = self.run.t if self.run else None
         forms = weak_form(residual, self.states, m, t, plain=self.plain)
+        given = [m.symbols(), *[t] * (t is not None and callable(bcs) and wants_time(bcs, 1))]
         if callable(bcs):
-            given = [m.symbols(), *[t] * (t is not None and wants_time(bcs, 1))]
-            bcs = written(bcs, [t] if t is not None and names_of(bcs) == ["t"] else given, [m])
+            given = [t] if t is not None and names_of(bcs) == ["t"] else given
+            bcs = written(bcs, given, [m])
         held: Any = [bcs] if isinstance(bcs, Dirichlet | fem.DirichletBC) else bcs
         self.constraints = Constraints(
             self.states.spaces,
             [bc if self.plain and t is None else bound_condition(bc, m, t) for bc in held],
         )
+        if t is not None and given[-1] is t:
+            doubt_standstill(self.constraints, t)
         self._set_forms(forms)
         used = set(m.functions) & set(forms.lagrangian.form.coefficients())
         if not (

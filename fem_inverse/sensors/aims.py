@@ -8,6 +8,7 @@ import numpy as np
 from fem_inverse.arrays import Array
 from fem_inverse.errors import InputError
 from fem_inverse.identification.experiments import alike_models
+from fem_inverse.io.accounts import listed
 from fem_inverse.parallel import concatenate
 from fem_inverse.sensors.belief import Belief
 from fem_inverse.sensors.fields import FieldAim
@@ -55,10 +56,28 @@ def with_a_belief(
     return Aim(table, 1.0, *aim.weighting())
 
 
+def after_a_fit(fit: Any, model: Any) -> tuple[Array, Any]:
+    """The inverse covariance of a fit's numbers; and for a model, those numbers."""
+    errors, blocks = getattr(fit, "standard_errors", fit), getattr(model, "parameters", None)
+    if errors is None or (blocks and blocks.fields):
+        raise InputError("A fit is a prior for a few numbers. For a field, give fi.posterior(fit).")
+    if not np.isfinite(errors.covariance).all():
+        raise InputError(
+            "The fit has no standard error for some numbers. Give its places as existing= instead."
+        )
+    if blocks and [*blocks.labels] != [*errors.names]:
+        raise InputError(
+            f"The fit is of {listed(errors.names)}, but the model has {listed(blocks.labels)}."
+        )
+    return _precision(errors.covariance, errors.names), blocks and blocks.from_numbers(
+        errors.estimates
+    )
+
+
 def _precision(covariance: Array, names: tuple[str, ...]) -> Array:
     sizes = np.sqrt(covariance.diagonal())
     for k in np.flatnonzero(~(sizes > 0))[:1]:
-        raise InputError(f"The posterior holds {names[k]} fixed. Design for a model without it.")
+        raise InputError(f"The prior holds {names[k]} fixed. Design for a model without it.")
     return np.asarray(np.linalg.inv(covariance / np.outer(sizes, sizes)) / np.outer(sizes, sizes))
 
 

@@ -15,8 +15,9 @@ from fem_inverse.pde.model import Model
 
 def measured_components(model: Model, given: Any) -> tuple[Field, list[int]]:
     """The field, and the places in it. Of a complex one, each real part has its imaginary one."""
-    if isinstance(given, str) and given == "all":
-        field = model.states.fields[0]
+    named = {each.name: each for each in model.states.fields if model.states.named}
+    if isinstance(given, str) and (given == "all" or given in named):
+        field = named.get(given, model.states.fields[0])
         half = half_of(field.space)
         count = len(components(subspaces(half or field.space)[0]))
         halves = [0, len(components(half))] if half else [0]
@@ -54,6 +55,6 @@ def _place(space: fem.FunctionSpace, given: int | str | None) -> int:
         raise InputError(f"The state is a scalar, with no component {given!r}. Leave it out.")
     choices = ", ".join(map(repr, [*axes, *range(count)]))
     raise InputError(
-        f"The state has {count} components, and component must say which one a sensor measures: "
+        f"The state has {count} components, and components must say which one a sensor measures: "
         f"one of {choices}, a list of them or 'all'; not {given!r}."
     )

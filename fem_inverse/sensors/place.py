@@ -40,6 +40,7 @@ from fem_inverse.sensors.layout import Layout, as_layout
 from fem_inverse.sensors.readings import flat, scaled
 from fem_inverse.sensors.result import SensorDesign
 from fem_inverse.sensors.sensitivities import Places, Sensitivities, as_sensitivities, sensitivities
+from fem_inverse.standard_errors import StandardErrors
 from fem_inverse.threads import limit_threads
 
 if TYPE_CHECKING:  # a bare matrix needs no DOLFINx
@@ -119,10 +120,11 @@ def place_sensors(
     goal : callable or str
         In place of weights, the one number that matters, as in `Posterior.interval`. Unlike in
         `adapt`, a function of one argument gets the parameter: for the state, take (u, m).
-    prior : array_like, Prior or Posterior
+    prior : array_like, Prior, Posterior or a fit
         What is known beforehand: an inverse covariance, or its diagonal, which may be singular.
         Or the `prior` of `identify`, with its `transform`; or a posterior's Laplace approximation.
-        Their mean is the default `parameter`. For a field, the design lowers its mean variance.
+        Or, for a few numbers, a result with `standard_errors`. Their mean is the default
+        `parameter`. For a field, the design lowers its mean variance.
     existing : Layout
         Sensors that are there already. Their information is added to the prior.
     sensors : int
@@ -250,6 +252,13 @@ def _aim(
 ) -> tuple[Sensitivities, Any, Any, float]:
     """The sensitivities, their prior and weights, and what no design lowers of the criterion."""
     first = model[0] if isinstance(model, list | tuple) and model else model
+    if not hasattr(prior, "_distribution") and (
+        isinstance(prior, StandardErrors) or hasattr(prior, "standard_errors")
+    ):
+        from fem_inverse.sensors.aims import after_a_fit
+
+        prior, fitted = after_a_fit(prior, first)
+        parameter = fitted if parameter is None else parameter
     believed = isinstance(prior, Mapping) or any(
         hasattr(prior, k) for k in ("_distribution", "length")
     )

@@ -258,7 +258,7 @@ def sensitivities(
         points in the mesh, as an array of shape (k, dim).
     components : int, "x", "y" or "z"; or a list of those, or "all"
         What a sensor measures of a vector or mixed state. Of named fields, as in "p" or "u.x".
-        `component` is another name for it.
+        "all" is the whole of the first field. `component` is another name for this keyword.
     times : array_like
         For a model in time, when each sensor is read. By default at the end.
     among : "places", "cases" or "times"

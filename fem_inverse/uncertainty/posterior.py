@@ -113,6 +113,11 @@ def posterior(
 
 
 def _minimum(result: Identification) -> ProblemPoint:
+    if getattr(result, "task", None) == "adapt":
+        raise InputError(
+            "A fit by adapt has its standard_errors, and is a prior for place_sensors as it is. "
+            "For a posterior, call identify with a model on its domain."
+        )
     if not isinstance(result, Identification) or result._solved is None:
         raise InputError(
             "posterior needs the result of identify, from this process: a stored one lacks the "

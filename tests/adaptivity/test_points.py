@@ -205,19 +205,41 @@ def test_a_case_fits_a_file(tmp_path):
     folder = MPI.COMM_WORLD.bcast(tmp_path)
     if MPI.COMM_WORLD.rank == 0:
         np.savetxt(
-            folder / "u.csv", np.c_[POINTS, VALUES], delimiter=",", header="x,y,T", comments=""
+            folder / "u.csv",
+            np.c_[1e3 * np.array(POINTS), VALUES],
+            delimiter=",",
+            header="x,y,T",
+            comments="",
         )
         (folder / "fin.py").write_text(
             f"import runpy\nfin = lambda domain: runpy.run_path({__file__!r})['fin'](4, 2)"
         )
         (folder / "fin.toml").write_text(
             'task = "adapt"\nmodel.python = "fin.py:fin"\n'
-            'data = { file = "u.csv", columns = { u = "T" }, noise = 0.02 }\n'
+            'data = { file = "u.csv", columns = { u = "T" }, noise = 0.02, scale = 1e-3 }\n'
             "control = { initial = { k = 2, c = 3 }, lower = { k = 0.1 } }\n"
         )
     MPI.COMM_WORLD.barrier()
     same = fi.adapt(fin(4, 2), fi.PointData(POINTS, VALUES, noise=0.02), **START)
     assert fi.run(folder / "fin.toml").parameter == pytest.approx(same.parameter)
+
+
+@both
+def test_a_fit_is_the_prior_of_the_next_design():
+    model, data = fin(4, 2), fi.PointData(POINTS, VALUES, noise=0.02)
+    fit = fi.adapt(model, data, **START, max_refinements=0, method="mesh-adaptive")
+    known = fi.Layout(POINTS, 1 / 0.02**2)
+    best = fi.place_sensors(model, fit.parameter, existing=known, budget=1e4).objective
+    for prior in (fit, fit.standard_errors, fi.identify(model, data, **START)):
+        assert fi.place_sensors(model, prior=prior, budget=1e4).objective == pytest.approx(
+            best, rel=1e-3
+        )
+    with pytest.raises(fi.InputError, match="call identify"):
+        fi.posterior(fit)
+    stopped = fi.adapt(
+        model, fi.PointData(POINTS, VALUES, noise=1e-5), **START, callback=lambda _: True
+    )
+    assert not any("residual" in each for each in stopped.warnings)
 
 
 @both

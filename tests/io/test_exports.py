@@ -457,3 +457,10 @@ def test_real_exports_of_comsol(name):
 def test_a_real_file_of_matlab_7_3():
     table = read_table(REAL / "matlab_v73.mat#data.arr_two_three", unnamed=lambda count: "ab")
     assert table.lengths("ab")[0].tolist() == [[1, 2], [3, 4], [5, 6]]
+
+
+def test_minutes_beside_seconds_are_converted(tmp_path):
+    paths = [tmp_path / "a.csv", tmp_path / "b.csv"]
+    for path, unit in zip(paths, ("s", "min"), strict=True):
+        path.write_text(f"x,t [{unit}],u\n0,2,1\n1,3,1\n")
+    assert fi.read_points(paths).times.tolist() == [2, 3, 120, 180]

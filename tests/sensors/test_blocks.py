@@ -127,6 +127,18 @@ def test_a_sensor_reads_each_component_in_each_load_case():
     assert design.estimate(values, method="identify").parameter == pytest.approx([1.2, 1.7])
 
 
+def test_a_sensor_reads_the_whole_of_a_named_field():
+    square = fi.box([[0, 0], [1, 1]], 2)
+    V, W = (fem.functionspace(square.mesh, own) for own in (("P", 1), ("P", 1, (2,))))
+    model = fi.Model(
+        lambda s, q, w: (dot(s.u - q, w.u) + s.p * w.p) * dx, state={"p": V, "u": W}, parameter=2
+    )
+    table = fi.sensitivities(model, [1, 2], components="u")
+    assert table.of(fi.Layout([[0.3, 0.4]]))[0] == pytest.approx(np.eye(2))
+    with pytest.raises(fi.InputError, match="Give only components"):
+        fi.sensitivities(model, [1, 2], components="u", component="p")
+
+
 @both
 def test_load_cases_are_chosen(tmp_path):
     models, given = plates(), {"candidates": POINTS, "component": "all"}

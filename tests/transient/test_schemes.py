@@ -169,6 +169,25 @@ def test_each_kind_of_boundary_value_follows_the_time():
 
 
 @both
+def test_a_condition_that_took_only_the_start_gets_a_warning(caplog):
+    domain, V = rod()
+    dofs = fem.locate_dofs_topological(V, 0, domain.facets("left"))
+    for follows, bcs in (
+        (True, lambda t: domain.dirichlet("left", 1 + t)),
+        (True, lambda t: fem.dirichletbc(t.apply(np.square), dofs, V)),
+        (False, lambda t: fem.dirichletbc(1.0 + t.value, dofs, V)),
+        (False, lambda t: domain.dirichlet("left", lambda x: t.value + x[0])),
+    ):
+        caplog.clear()
+        fi.Model(heat, state=V, bcs=bcs, times=[0, 1])
+        assert ("no condition changes" in caplog.text) == (not follows and V.mesh.comm.rank == 0)
+    with pytest.raises(fi.InputError, match="must be called t"):
+        fi.Model(heat, state=V, bcs=domain.dirichlet("left", lambda x, time: time), times=[0, 1])
+    with pytest.raises(fi.InputError, match="in a formula"):
+        fi.Model(heat, state=V, initial_state=lambda m: m.k, times=[0, 1])
+
+
+@both
 def test_a_function_of_x_and_t_as_the_start():
     model = fi.Model(heat, state=rod()[1], times=[2, 3], initial_state=lambda x, t: t * x[0] ** 2)
     assert model.solve().values(X)[0] == pytest.approx(2 * X**2)

@@ -25,7 +25,7 @@ from fem_inverse.cases.schema import (
 )
 from fem_inverse.cases.source import spell
 from fem_inverse.cases.task import Outcome, Task
-from fem_inverse.cases.tasks.identify_tables import Component
+from fem_inverse.cases.tasks.identify_tables import Component, DataFile
 from fem_inverse.cases.tasks.mesh import Mesh
 from fem_inverse.cases.tasks.model import model_table
 from fem_inverse.errors import InputError
@@ -81,11 +81,10 @@ class Control(Table):
     )
 
 
-class Data(Table):
+class Data(DataFile):
     """Measurements to fit, in place of an objective."""
 
     file: File = Field(description="A table of x, y, z and u or ux, uy, uz")
-    columns: dict[str, str] | None = about("The file's names for them")
     components: list[Component] | None = about('As in ["uy"]; all')
     noise: Positive | str | None = about("Standard deviation: a number or a column")
 
@@ -191,9 +190,9 @@ class Adapt(Task):
         if self.data:
             if not isinstance(problem, fi.Model):
                 raise InputError(f"With [data], {self.model.python} must return just a Model.")
-            keywords = self.data.given("columns", "components", "noise")
-            dim = domain.mesh.geometry.dim
-            return problem, fi.read_points(self.data.file, dim=dim, comm=comm, **keywords)
+            keywords = {"dim": domain.mesh.geometry.dim} | self.data.given(*Data.model_fields)
+            keywords |= {"quality": self.data.limits}
+            return problem, fi.read_points(keywords.pop("file"), comm=comm, **keywords)
         require_problem(
             problem,
             self.model.python,

@@ -185,17 +185,11 @@ def _times(value: Any) -> Any:
     return value
 
 
-class Measurement(Table):
-    """The keys of [data] that a load case may replace."""
+class DataFile(Table):
+    """The keys that say how to read a file of points."""
 
     file: File | None = about(
         "A table of x, y, z and u or ux, uy, uz; an export, an image or a field"
-    )
-    files: SeveralFiles | None = about(
-        'Or one for each of times: a list, or a pattern as "u_*.csv"'
-    )
-    times: Annotated[Any, AfterValidator(_times)] | None = about(
-        "Of those files, of one's frames, or to simulate. A list, or { first, step, count }"
     )
     columns: dict[str, str] | None = about('The file\'s names for them, as in { ux = "u" }')
     dialect: Annotated[Any, PlainValidator(_dialect)] | None = about(
@@ -214,14 +208,30 @@ class Measurement(Table):
         'The axes to reverse, as "y" or ["y", "z"]'
     )
     shift: list[float] | None = about("Added to the coordinates, after scale and flip")
+    quality: Quality | None = None
+    weights: str | None = about("The column with each row's weight")
+
+    @property
+    def limits(self) -> tuple[str, float | None, float | None] | None:
+        """`quality`, as `read_points` takes it."""
+        return (own.column, own.min, own.max) if (own := self.quality) else None
+
+
+class Measurement(DataFile):
+    """The keys of [data] that a load case may replace."""
+
+    files: SeveralFiles | None = about(
+        'Or one for each of times: a list, or a pattern as "u_*.csv"'
+    )
+    times: Annotated[Any, AfterValidator(_times)] | None = about(
+        "Of those files, of one's frames, or to simulate. A list, or { first, step, count }"
+    )
     imaginary: File | None = about("A second file like the first, with the imaginary parts")
     conjugate: bool | None = about("For complex data that follow exp(-i omega t)")
     rigid_motion: bool | None = about("Fit a translation and a small rotation of the specimen too")
     slice_offsets: Annotated[Any, AfterValidator(_slices)] | None = about(
         'Fit an offset for each slice and component too: true, their axis as "z", or their normal'
     )
-    quality: Quality | None = None
-    weights: str | None = about("The column with each row's weight")
     components: Annotated[list[Component], Field(min_length=1)] | None = about(
         'As in ["uy"] or [0, 1, 2]; all but a pressure'
     )
@@ -245,9 +255,8 @@ class Measurement(Table):
         """How to read the file."""
         from fem_inverse.io.points.reading import Request
 
-        quality = (own.column, own.min, own.max) if (own := self.quality) else None
         given = self.given("components", "noise", *READING)
-        return Request(quality=quality, times=self.reading_times(), **defaults | given)
+        return Request(quality=self.limits, times=self.reading_times(), **defaults | given)
 
     def reading_times(self) -> list[float] | None:
         if not isinstance(own := self.times, dict):

@@ -76,7 +76,7 @@ def _joined(parts: Sequence[Points], times: Array | None, what: str, name: str) 
         if _kind(part) != _kind(first):
             raise InputError(
                 f"The frames differ: {part.account.path} has {_kind(part)}, but {account.path} has "
-                f"{_kind(first)}."
+                f"{_kind(first)}. Export them alike, with the same columns and unit of length."
             )
     parts = in_one_unit(parts)
     for other in (part.account for part in parts[1:]):

@@ -10,11 +10,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
+from fem_inverse.doubts import doubt
 from fem_inverse.errors import InputError
 from fem_inverse.fem.dirichlet import Constraints, Dirichlet
 from fem_inverse.fem.expressions import is_sequence
+from fem_inverse.fem.internals import unwrapped
 from fem_inverse.fem.layout import Blocks
 from fem_inverse.fem.time import Moving, Time, depends_on_time
+from fem_inverse.parallel import global_any
 from fem_inverse.pde.dirichlet_values import DirichletValues, bound_condition
 from fem_inverse.pde.user_forms import is_uniform
 
@@ -29,11 +32,8 @@ class Prescribed:
     @property
     def changes(self) -> bool:
         """Whether they may do so with time. The value of a DOLFINx condition may be t itself."""
-        return any(isinstance(bc, fem.DirichletBC) for bc in self.constraints.bcs) or any(
-            isinstance(piece.source, Moving)
-            or (piece.expression is not None and depends_on_time(piece.expression))
-            for piece in self.constraints.holding()
-        )
+        natives = any(isinstance(bc, fem.DirichletBC) for bc in self.constraints.bcs)
+        return natives or _names_time(self.constraints)
 
     def values(self) -> PETSc.Vec:
         found = self.constraints.values()
@@ -41,6 +41,27 @@ class Prescribed:
 
     def derivatives(self, states: Blocks, parameters: Blocks) -> DirichletValues:
         return DirichletValues(self.constraints, states, parameters)
+
+
+def _names_time(constraints: Constraints) -> bool:
+    return any(
+        isinstance(piece.source, Moving)
+        or (piece.expression is not None and depends_on_time(piece.expression))
+        for piece in constraints.holding()
+    )
+
+
+def doubt_standstill(constraints: Constraints, t: Time) -> None:
+    """Of conditions that were made from t, which may have taken just its first value."""
+    natives = [unwrapped(bc.g) for bc in constraints.bcs if isinstance(bc, fem.DirichletBC)]
+    follows = _names_time(constraints) or any(unwrapped(own) in natives for own in t.constants)
+    if not global_any(constraints.comm, follows):
+        doubt(
+            constraints.comm,
+            "bcs takes t, but no condition changes with it. It is called only once, so t.value or "
+            "an interpolation gives the start. Give domain.dirichlet an expression in t, or a "
+            "function of (x, t).",
+        )
 
 
 def initial_level(value: Any, what: str, states: Blocks, parameters: Blocks, t: Time) -> Prescribed:
