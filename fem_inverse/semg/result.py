@@ -204,9 +204,9 @@ class MotorUnits(Result):
     task: ClassVar[str] = "semg"
     title: ClassVar[str] = "Motor units from surface EMG"
 
-    comm: MPI.Intracomm
+    comm: MPI.Intracomm = field(repr=False)
     units: Mapping[str, MotorUnit]
-    timings: Mapping[str, float]
+    timings: Mapping[str, float] = field(repr=False)
     warnings: list[str] = field(default_factory=list, kw_only=True)
 
     def __post_init__(self) -> None:
