@@ -112,7 +112,7 @@ def test_a_component_of_a_quadratic_vector_state(model):
     assert concatenate(COMM, S.rows) == pytest.approx(np.tile([0, 0.25], (81, 1)))
     assert (S.volumes > 0).all()
     assert S.identify(Layout(POINTS), [3] * 4).parameter[1] == pytest.approx(9, rel=1e-4)
-    with pytest.raises(fi.InputError, match="component must say"):
+    with pytest.raises(fi.InputError, match="components must say"):
         sensitivities(vector, [1, 4])
     with pytest.raises(fi.InputError, match="not finite.*q2"):
         sensitivities(vector, [1, 0], component=1)
